@@ -1,0 +1,178 @@
+"""The one place where users' data becomes a clean array, or an error that names the column and the cause."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from decimal import Decimal
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._numerics.arrays import Booleans, Floats
+
+Data: TypeAlias = Any
+"""An array, nested lists, or a pandas or polars frame."""
+Names: TypeAlias = tuple[str, ...] | None
+
+MIN_ROWS = 10
+
+
+def label(names: Names, column: int) -> str:
+    return f"column {column}" if names is None else f"column {names[column]!r}"
+
+
+class Table(NamedTuple):
+    """Numbers with variables along the last axis. `values` may be the caller's array: never write to it."""
+
+    values: NDArray[Any]
+    names: Names
+    what: str
+
+    def refuse(self, faulty: Booleans, cause: str, advice: str = "") -> None:
+        """Raise about the first entry that is marked."""
+        if faulty.any():
+            *row, column = (int(k) for k in np.unravel_index(faulty.argmax(), faulty.shape))
+            place = f" in row {row[0] if len(row) == 1 else tuple(row)}" if row else ""
+            found = self.values[(*row, column)]
+            message = f"{self.what}: {label(self.names, column)} {cause} ({found:g}{place})"
+            raise ValueError(f"{message}. {advice}" if advice else message)
+
+    def finite(self, *, missing: bool = False) -> Table:
+        if self.values.size and not np.isfinite([self.values.min(), self.values.max()]).all():
+            self.refuse(np.isinf(self.values), "is infinite")
+            if not missing:
+                self.refuse(np.isnan(self.values), "has a missing value, NaN", "Drop or fill such rows")
+        return self
+
+    def on_copula_scale(self, *, ends: bool | Sequence[bool] = False) -> Table:
+        """Require values in (0, 1), or in [0, 1] in the columns where `ends` holds."""
+        u = self.values
+        if u.size and not (u.min() > 0 and u.max() < 1):
+            advice = "Copulas take values between 0 and 1: convert raw data with vinefuse.pseudo_obs"
+            self.finite().refuse((u < 0) | (u > 1), "lies outside [0, 1]", advice)
+            advice = "A copula is not defined there: vinefuse.pseudo_obs stays strictly inside (0, 1)"
+            self.refuse(((u == 0) | (u == 1)) & ~np.asarray(ends), "is exactly 0 or 1", advice)
+        return self
+
+    def enough_to_fit(self) -> Table:
+        rows, columns = self.values.shape
+        if columns > rows:
+            raise ValueError(
+                f"{self.what} has more columns ({columns}) than rows ({rows}), too few to fit. "
+                "Is it transposed? Each row is one observation and each column one variable"
+            )
+        if rows < MIN_ROWS:
+            raise ValueError(f"{self.what} has {rows} rows, and a fit needs at least {MIN_ROWS}")
+        return self
+
+
+def read(data: Data, what: str, width: int | None = None, names: Names = None, *, compact: bool = False) -> Table:
+    """Read an array with any number of axes. Named columns are put in the order of `names`.
+
+    With `compact`, integers, booleans and single precision are not converted to doubles.
+    """
+    labels = _labels(data)
+    found = tuple(labels) if labels and all(isinstance(name, str) for name in labels) else None
+    if found and len(set(found)) < len(found):
+        raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
+    if hasattr(data, "columns") and labels:
+        columns = [data.iloc[:, j] if hasattr(data, "iloc") else data[name] for j, name in enumerate(labels)]
+        values = np.column_stack([_numbers(x, what, found, j) for j, x in enumerate(columns)])
+    else:
+        values = _numbers(data, what, found)
+    if names and found and found != names:
+        if set(found) != set(names):
+            absent, extra = [n for n in names if n not in found], [n for n in found if n not in names]
+            raise ValueError(f"{what} has different columns: missing {absent}, unexpected {extra}")
+        values, found = values[..., [found.index(name) for name in names]], names
+    if width is not None and values.shape[-1:] != (width,):
+        hint = ". Is it transposed?" if values.ndim == 2 and len(values) == width else ""
+        raise ValueError(f"{what} must have {width} columns, but its shape is {values.shape}{hint}")
+    return Table(values if compact else values.astype(float, copy=False), found or names, what)
+
+
+def read_rows(data: Data, what: str, width: int | None = None, names: Names = None, *, compact: bool = False) -> Table:
+    """Read a matrix. If the width is known, a single row may stand alone."""
+    table = read(data, what, width, names, compact=compact)
+    if width is not None and table.values.ndim == 1:
+        return table._replace(values=table.values[None])
+    if table.values.ndim != 2 or not table.values.shape[1]:
+        raise ValueError(f"{what} must have the shape (rows, columns), not {table.values.shape}")
+    return table
+
+
+def _labels(data: Data) -> list[Any]:
+    if hasattr(data, "columns"):
+        return list(data.columns)
+    return list(data.index) if hasattr(data, "iloc") else []
+
+
+def _numbers(data: Data, what: str, names: Names, column: int | None = None) -> NDArray[Any]:
+    try:
+        values = np.asarray(data)
+    except ValueError:
+        raise ValueError(f"{what}: the rows differ in length") from None
+    if values.dtype.kind not in "biuf":
+        cells = np.array(data if isinstance(data, list | tuple) else values, dtype=object, ndmin=1)
+        for index, cell in np.ndenumerate(cells):
+            if cell is None or type(cell).__name__ == "NAType":
+                cells[index] = np.nan
+            elif values.dtype.kind in "mM" or not isinstance(cell, Real | Decimal | np.bool_):
+                place = label(names, index[-1] if column is None else column)
+                kind = "text" if isinstance(cell, str | bytes) else "values that are not real numbers"
+                shown = values[index] if values.dtype.kind in "mM" else cell
+                raise ValueError(f"{what}: {place} holds {kind} ({shown!r}), and must be numeric")
+        values = cells.astype(float).reshape(values.shape)
+    return np.where(np.ma.getmaskarray(data), np.nan, values) if np.ma.isMaskedArray(data) else values
+
+
+def read_names(names: Sequence[str] | None, width: int) -> Names:
+    if names is None:
+        return None
+    if isinstance(names, str) or not all(isinstance(n, str) for n in names) or {len(names), len(set(names))} != {width}:
+        raise ValueError(f"names must be {width} different strings, not {names!r}")
+    return tuple(str(name) for name in names)
+
+
+def one_or_each(value: Any, what: str, width: int, names: Names, check: Callable[[Any, str], Any]) -> list[Any]:
+    """A setting given once for all columns, as a sequence with one for each, or by column name."""
+    if hasattr(value, "keys"):
+        if names and set(value.keys()) == set(names):
+            value = [value[name] for name in names]
+        elif isinstance(value, dict) or (names and any(isinstance(key, str) for key in value.index)):
+            raise ValueError(f"{what} is given for {list(value.keys())}, but the columns are {names or 'unnamed'}")
+    if isinstance(value, str) or not np.iterable(value):
+        return [check(value, what)] * width
+    values = list(value)
+    if len(values) != width:
+        raise ValueError(f"{what} must be one value, or one for each of the {width} columns, not {len(values)}")
+    return [check(item, f"{what} of {label(names, j)}") for j, item in enumerate(values)]
+
+
+def choice(value: Any, what: str, options: Collection[str]) -> str:
+    if isinstance(value, str) and value in options:
+        return str(value)
+    close = get_close_matches(str(value).lower(), list(options), n=1)
+    guess = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"unknown {what} {value!r}.{guess} The choices are: {', '.join(options)}")
+
+
+def whole(value: Any, what: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least or (most and int(value) > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{what} must be an integer {span}, not {value!r}")
+    return int(value)
+
+
+def fraction(value: Any, what: str) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{what} must be a number strictly between 0 and 1, not {value!r}")
+    return float(value)
+
+
+def numbers(values: Any, what: str) -> Floats:
+    """A setting that is an array of any shape."""
+    return _numbers(values, what, None).astype(float)

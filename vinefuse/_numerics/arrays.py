@@ -1,0 +1,28 @@
+"""Array types and the small helpers that go with them."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+Booleans: TypeAlias = NDArray[np.bool_]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def frozen(values: Any, dtype: Any = float) -> NDArray[Any]:
+    """A copy that cannot be written to."""
+    array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
+    """The distinct rows of a matrix, and the position of each original row among them."""
+    rows = np.ascontiguousarray(rows)
+    packed = rows.view(np.dtype((np.void, rows.dtype.itemsize * rows.shape[1]))).ravel()
+    _, first, position = np.unique(packed, return_index=True, return_inverse=True)
+    return rows[first], position

@@ -1,0 +1,108 @@
+"""Newton's method within bounds, for a few parameters, on a kernel that sums a value and its derivatives."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Booleans, Floats, Integers
+from .compiler import compiled
+from .jet import partials, value
+from .kernel import call_kernel
+from .lanes import Lanes, lift
+
+MAX_PARAMETERS = 3
+_TERMS = 1 + MAX_PARAMETERS + MAX_PARAMETERS**2
+_EVALUATIONS = 80
+_CLOSE = 2e-5  # a step that promises less gain than this is taken on trust, and ends the search
+
+
+def derivatives(objective: Lanes, size: int) -> list[Lanes]:
+    """What a kernel for `maximise` returns: the value, the gradient, and the Hessian row by row."""
+    known = partials(objective)
+    first = [(i,) for i in range(size)]
+    second = [(min(i, j), max(i, j)) for i in range(size) for j in range(size)]
+    return [value(objective), *(lift(known.get(index, 0.0)) for index in (*first, *second))]
+
+
+@compiled
+def _ascent(terms: Floats, size: int, free: Booleans, step: Floats) -> bool:
+    """Solve for the step in the free parameters. Says whether the Hessian was definite as it stood."""
+    system = np.empty((size, size + 1))
+    damping = 0.0
+    for _ in range(40):
+        for i in range(size):
+            for j in range(size):
+                system[i, j] = -terms[1 + size + i * size + j] if free[i] and free[j] else 0.0
+            system[i, i] += damping * (abs(system[i, i]) + 1e-3) if free[i] else 1.0
+            system[i, size] = terms[1 + i] if free[i] else 0.0
+        definite = True
+        for i in range(size):  # Gauss-Jordan; the pivots are positive for a definite matrix
+            definite = definite and system[i, i] > 0
+            for k in range(size):
+                factor = system[k, i] / system[i, i] if k != i else 0.0
+                for j in range(size + 1):
+                    system[k, j] -= factor * system[i, j]
+        if definite:
+            break
+        damping = max(3 * damping, 0.03)
+    for i in range(size):
+        step[i] = system[i, size] / system[i, i]
+    return damping == 0
+
+
+@compiled
+def _climb(address: int, rows: int, columns: Integers, size: int, x: Floats, low: Floats, high: Floats) -> float:
+    terms, trial, step = np.empty(_TERMS), np.empty(size), np.zeros(size)
+    free = np.empty(size, np.bool_)
+    columns[-1] = terms.ctypes.data
+    best, length, slope = -np.inf, 0.0, 0.0
+    for _ in range(_EVALUATIONS):
+        for i in range(size):
+            trial[i] = min(max(x[i] + length * step[i], low[i]), high[i])
+        call_kernel(address, rows, trial, columns)
+        check = 0.0
+        for i in range(1 + size + size * size):
+            check += terms[i]
+        if not (np.isfinite(check) and terms[0] > best):  # go back towards the top of a parabola
+            shrink = 0.5 * slope * length / (slope * length + best - terms[0])
+            length *= min(shrink, 0.5) if shrink > 0.1 else 0.1
+            if not slope * length > 1e-9:
+                break
+            continue
+
+        best = terms[0]
+        for i in range(size):
+            x[i] = trial[i]
+            free[i] = x[i] < high[i] if terms[1 + i] > 0 else x[i] > low[i]
+        blocked, definite = True, True
+        while blocked:  # hold each parameter that the step would push through the bound it is on
+            definite, blocked = _ascent(terms, size, free, step), False
+            for i in range(size):
+                if (step[i] > 0 and x[i] == high[i]) or (step[i] < 0 and x[i] == low[i]):
+                    free[i], blocked = False, True
+        length, slope = 1.0, 0.0
+        for i in range(size):
+            slope += terms[1 + i] * step[i]
+            if step[i] != 0:
+                room = (high[i] if step[i] > 0 else low[i]) - x[i]
+                length = min(length, room / step[i] * (1 + 1e-12))
+        if definite and length == 1 and slope < 2 * _CLOSE:
+            for i in range(size):
+                x[i] = min(max(x[i] + step[i], low[i]), high[i])
+            return best + slope / 2
+        if not slope > 1e-9:
+            break
+    return best
+
+
+@compiled
+def maximise(problems: Integers, rows: int, columns: Integers, x: Floats, low: Floats, high: Floats) -> Floats:
+    """Solve several problems, moving each row of `x` from its start to a maximum. Returns the maxima.
+
+    A row of `problems` holds a kernel's address, its number of parameters and its row of `columns`. That
+    row has the addresses of the kernel's inputs, and one place to spare.
+    """
+    maxima = np.empty(len(problems))
+    for k in range(len(problems)):
+        maxima[k] = _climb(problems[k, 0], rows, columns[problems[k, 2]], problems[k, 1], x[k], low[k], high[k])
+    return maxima

@@ -1,0 +1,83 @@
+"""From the user's wishes to a quantizer for each sensor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._input import Names, choice, fraction, one_or_each, whole
+from .._numerics.arrays import Floats
+from . import _joint_design
+from ._quantizer import MAX_BITS, Counter, Quantizer, pooled_quantiles, read_thresholds
+from ._thresholds import read_goal
+
+_DIRECTIONS = {"auto": None, "above": True, "below": False}
+_LOCAL_PF = 0.1
+_GRID = 64
+
+
+class Wishes(NamedTuple):
+    """The arguments of `Detector.fit` that concern the quantizers."""
+
+    local_pf: Any
+    bits: Any
+    thresholds: Any
+    direction: Any
+    pf: float | None
+    window: int | None
+
+
+def design(
+    wishes: Wishes,
+    margins: Sequence[tuple[Counter, Counter]],
+    names: Names,
+    samples: Callable[[], Sequence[Floats]],
+) -> tuple[Quantizer, ...] | None:
+    """None stands for raw readings. `samples` gives readings under both hypotheses, for a joint design."""
+
+    def each_sensor(what: str, check: Callable[[Any, str], Any]) -> list[Any]:
+        return one_or_each(getattr(wishes, what), what, len(margins), names, check)
+
+    mode = "local" if wishes.thresholds is None else "given"
+    if isinstance(wishes.thresholds, str):
+        mode = choice(wishes.thresholds, "thresholds", ("local", "joint"))
+    if mode != "joint" and (wishes.pf is not None or wishes.window is not None):
+        raise ValueError("pf and window steer thresholds='joint' only. The test's own are arguments of Detector.test")
+    if wishes.bits is None:
+        if mode != "local":
+            raise ValueError("bits=None passes the readings through, so it takes no thresholds")
+        return None
+    sides = each_sensor("direction", lambda side, what: _DIRECTIONS[choice(side, what, _DIRECTIONS)])
+    limits = each_sensor("local_pf", lambda rate, what: None if rate is None else fraction(rate, what))
+    levels = each_sensor("bits", lambda bits, what: 2 ** whole(bits, what, 1, MAX_BITS))
+
+    if mode == "given":
+        given = each_sensor("thresholds", read_thresholds)
+        if max(levels) > 2 and any(len(x) >= size for x, size in zip(given, levels, strict=True)):
+            raise ValueError("thresholds has more levels than bits allows: a sensor of b bits has 2^b - 1 at most")
+        return tuple(Quantizer.facing_h1(x, *pair, side) for x, pair, side in zip(given, margins, sides, strict=True))
+
+    local = [
+        Quantizer.at_false_alarm_rate(limit or _LOCAL_PF, *pair, side)
+        if size == 2 and (limit or mode == "local")
+        else Quantizer.facing_h1(pooled_quantiles(*pair, size), *pair, side)
+        for pair, size, limit, side in zip(margins, levels, limits, sides, strict=True)
+    ]
+    if mode == "local":
+        return tuple(local)
+
+    grids = []
+    for j, (start, pair) in enumerate(zip(local, margins, strict=True)):
+        grid = np.union1d(pooled_quantiles(*pair, max(_GRID, 2 * levels[j])), start.thresholds)
+        if levels[j] == 2 and limits[j]:  # a threshold may only become stricter
+            grid, sides[j] = grid[grid >= start.thresholds] if start.above else grid[grid <= start.thresholds], start.above
+        grids.append(grid)
+    objectives: list[_joint_design.Objective] = [_joint_design.bhattacharyya]
+    if wishes.pf is not None:
+        objectives.append(_joint_design.detection_at(*read_goal(wishes.pf, 1 if wishes.window is None else wishes.window)))
+    elif wishes.window is not None:
+        raise ValueError("window steers the thresholds only together with pf")
+    best = _joint_design.choose(samples(), grids, [start.thresholds for start in local], objectives)
+    return tuple(Quantizer.facing_h1(x, *pair, side) for x, pair, side in zip(best, margins, sides, strict=True))

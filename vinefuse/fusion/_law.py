@@ -1,0 +1,158 @@
+"""Thresholds, rates and ROC curves from the statistic's own distribution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._numerics.arrays import Floats
+from ._atoms import Clusters, Window, enumerate_sums, finite_mass, tie
+from ._lattice import Lattice, find_tilt, span
+
+_ROC_POINTS = 4000
+
+
+class Effort(NamedTuple):
+    additions: float
+    """The most to spend on enumeration."""
+    lattices: Sequence[int]
+    """The sizes to try, until one leaves little doubt."""
+
+
+THOROUGH = Effort(3e6, (2**16, 2**18, 2**20, 2**22, 2**23))
+QUICK = Effort(2e4, (2**14,))
+"""As safe as the other, but its rate can stay some percent under the limit."""
+
+
+class Boundary(NamedTuple):
+    """Decide H1 above `threshold`. To reach the limit exactly, do so from `lower` on with probability `share`."""
+
+    threshold: float
+    pf: float
+    lower: float
+    share: float
+
+    @classmethod
+    def of(cls, limit: float, threshold: float, pf: float, lower: float, pf_lower: float) -> Boundary:
+        pf = min(pf, limit)
+        return cls(float(threshold), float(pf), float(lower), float((limit - pf) / max(pf_lower - pf, limit - pf, 1e-300)))
+
+
+def boundary(h0: Window, limit: float, effort: Effort = THOROUGH) -> Boundary:
+    """The lowest threshold whose false-alarm rate does not exceed the limit."""
+    finite = finite_mass(h0)
+    if finite <= limit:  # all but the patterns that rule out H1 can be let through
+        lowest = sum(count * atoms.values[0] for atoms, count in h0)
+        return Boundary.of(limit, lowest - 1, finite, -math.inf, 1.0)
+    sums = enumerate_sums(h0, effort.additions) or _top_cluster(h0, limit / finite)
+    if sums is not None:
+        gaps, above = sums.gaps(), finite * np.append(sums.masses[::-1].cumsum()[::-1], 0)
+        k = max(int(np.argmax(above <= limit * (1 + 1e-12))), 1)
+        return Boundary.of(limit, gaps[k], above[k], gaps[k - 1], above[k - 1])
+
+    rate = max(-special.ndtri(limit / finite), 0) ** 2 / 2
+    tilt = find_tilt(h0, lambda tilt, at: tilt * at.mean - at.log_scale >= rate - 1e-9)
+    limits = span(h0, tilt)
+    for size in effort.lattices:
+        law = Lattice.of(h0, tilt, size, limits)
+        exceeding = np.searchsorted(law.masses[::-1].cumsum(), limit / finite, "right")
+        crossing, blur = law.values[max(size - 1 - int(exceeding), 0)], law.blur + tie(h0)
+        upper, lower = crossing + 1.5 * blur, crossing - 1.5 * blur
+        if finite * (law.above(upper - blur / 2) - law.above(upper + blur / 2)) <= limit / 400 and blur < 0.01:
+            break
+    return Boundary.of(limit, upper, finite * law.above(upper), lower, finite * law.above(lower))
+
+
+def _top_cluster(window: Window, limit: float) -> Clusters | None:
+    """The largest sum and the next below it, if the largest alone is too likely for the limit."""
+    kinds = [(Clusters(a.values, a.values, a.masses).merged(tie(window)), count) for a, count in window]
+    mass = math.prod(kind.masses[-1] ** count for kind, count in kinds)
+    if mass <= limit:
+        return None
+    low, high = sum(count * kind.low[-1] for kind, count in kinds), sum(count * kind.high[-1] for kind, count in kinds)
+    below = high - min((kind.high[-1] - kind.high[-2] for kind, _ in kinds if len(kind.low) > 1), default=1.0)
+    return Clusters(np.array([below, low]), np.array([below, high]), np.array([1 - mass, mass]))
+
+
+def tails(window: Window, thresholds: Sequence[float], effort: Effort = THOROUGH) -> list[float]:
+    """The probability of a finite sum above each threshold. These lie close together, the highest first."""
+    sums = enumerate_sums(window, effort.additions)
+    if sums is not None:
+        given_finite = [sums.masses[sums.low > threshold].sum() for threshold in thresholds]
+    else:
+        largest = sum(count * atoms.values[-1] for atoms, count in window)
+        aim = max((threshold for threshold in thresholds if threshold < largest), default=-math.inf)
+        tilt = find_tilt(window, lambda _, at: at.mean >= aim)
+        law = Lattice.of(window, tilt, min(effort.lattices[-1], 2**19))
+        given_finite = [1.0 if t == -math.inf else law.above(t) * (t < largest) for t in thresholds]
+    return [finite_mass(window) * min(float(p), 1.0) for p in given_finite]
+
+
+def detection_rate(h1: Window, edge: Boundary, effort: Effort = THOROUGH) -> float:
+    strict, lenient = tails(h1, [edge.threshold, edge.lower], effort)
+    return 1 - finite_mass(h1) + strict + edge.share * (lenient - strict)
+
+
+def normal_boundary(h0: Window, limit: float) -> Boundary:
+    """The paper's threshold, which takes the statistic to be Gaussian."""
+    mean, variance = moments(h0)
+    threshold = float(mean - math.sqrt(variance) * special.ndtri(limit))
+    return Boundary(threshold, limit, threshold, 0.0)
+
+
+def moments(window: Window) -> tuple[float, float]:
+    mean, variance = sum(count * np.array(atoms.moments()) for atoms, count in window)
+    return float(mean), float(variance)
+
+
+class Roc(NamedTuple):
+    """Operating points from (0, 0) to (1, 1). Randomised tests reach the straight lines between them."""
+
+    pf: Floats
+    pd: Floats
+    auc: float
+
+    def __repr__(self) -> str:
+        return f"Roc({len(self.pf)} points, auc={self.auc:.6g})"
+
+
+def curve(h0: Clusters, h1: Clusters, tolerance: float, finite: tuple[float, float] = (1.0, 1.0)) -> Roc:
+    """The ROC of two distributions, thinned evenly in the normal scores of its rates."""
+    low, high = np.append(h0.low, h1.low), np.append(h0.high, h1.high)
+    zeros = np.zeros(len(h0.low)), np.zeros(len(h1.low))
+    q, p = (Clusters(low, high, m).merged(tolerance).masses for m in (np.append(h0.masses, zeros[1]), np.append(zeros[0], h1.masses)))
+    pf = np.concatenate([[0, 0], finite[0] * q[::-1].cumsum() / q.sum(), [1]]).clip(0, 1)
+    pd = np.concatenate([[0, 1 - finite[1]], 1 - finite[1] + finite[1] * p[::-1].cumsum() / p.sum(), [1]]).clip(0, 1)
+    auc = float((np.diff(pf) * (pd[1:] + pd[:-1])).sum() / 2)
+    moved = (np.diff(pf) > 0) | (np.diff(pd) > 0)
+    if moved.sum() > _ROC_POINTS:
+        progress = special.ndtri(pf).clip(-7, 7) + special.ndtri(pd).clip(-7, 7)
+        moved = np.diff(np.floor(progress * _ROC_POINTS / 28)) > 0
+        moved |= np.append(moved[1:], True)
+    kept = np.append(True, moved)
+    return Roc(pf[kept], pd[kept], min(auc, 1.0))
+
+
+def roc(h0: Window, h1: Window) -> Roc:
+    def sums(window: Window) -> Clusters:
+        exact = enumerate_sums(window, THOROUGH.additions)
+        if exact is not None:
+            return exact
+        law = Lattice.of(window, 0.0, 2**18)
+        return Clusters(law.values, law.values, law.masses)
+
+    return curve(sums(h0), sums(h1), tie(h0), (finite_mass(h0), finite_mass(h1)))
+
+
+def normal_roc(h0: Window, h1: Window) -> Roc:
+    (mean0, variance0), (mean1, variance1) = moments(h0), moments(h1)
+    z = np.linspace(-7, 7, 1001)
+    if variance0 + variance1 == 0:
+        return Roc(np.array([0.0, 1.0]), np.array([0.0, 1.0]), 0.5)
+    pd = special.ndtr((mean1 - mean0 + math.sqrt(variance0) * z) / math.sqrt(max(variance1, 1e-300)))
+    auc = float(special.ndtr((mean1 - mean0) / math.sqrt(variance0 + variance1)))
+    return Roc(np.concatenate([[0], special.ndtr(z), [1]]), np.concatenate([[0], pd, [1]]), auc)

@@ -1,0 +1,70 @@
+"""Margins that are the sample itself."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._input import Data, choice, read
+from .._numerics.arrays import Floats, Seed
+from .._numerics.prob import fold
+from .._numerics.ranks import uniform_ranks
+
+
+def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Data:
+    """Put raw data on the copula scale: each column's ranks / (n + 1). A frame gives a frame.
+
+    Equal values get their mean rank or, with ``ties="random"``, their ranks in a random order, which keeps a
+    column with atoms uniform.
+
+    >>> pseudo_obs([[1.5, 20], [0.2, 20], [9.0, 10]])
+    array([[0.5  , 0.625],
+           [0.25 , 0.625],
+           [0.75 , 0.25 ]])
+    """
+    values = read(x, "x").finite().values
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(f"x must be a column or a (rows, columns) table, but its shape is {values.shape}")
+    generator = np.random.default_rng(rng) if choice(ties, "ties", ("average", "random")) == "random" else None
+    u = uniform_ranks(values.reshape(len(values), -1), generator).reshape(values.shape)
+    if hasattr(x, "columns") and hasattr(x, "iloc"):
+        return type(x)(u, index=x.index, columns=x.columns)
+    return type(x)(dict(zip(x.columns, u.T, strict=True))) if hasattr(x, "columns") else u
+
+
+def between(low: Floats, high: Floats) -> Floats:
+    """A threshold that `high` reaches and `low` does not."""
+    return np.maximum(low / 2 + high / 2, np.nextafter(low, np.inf))
+
+
+class EmpiricalMargin:
+    """Counts the sample exactly as a quantizer treats it, ties included."""
+
+    def __init__(self, sample: Floats) -> None:
+        self.sample = np.sort(sample)
+
+    def cuts(self, thresholds: Floats) -> Floats:
+        """The folded probability to lie below each threshold. An empty interval counts as half a reading."""
+        below = np.searchsorted(self.sample, thresholds)
+        counts = np.maximum(np.diff(below, prepend=0, append=len(self.sample)), 0.5).cumsum()
+        return fold(counts[:-1] / counts[-1])
+
+    def below(self, z: Floats) -> Floats:
+        return np.searchsorted(self.sample, z) / len(self.sample)
+
+    def landmarks(self) -> Floats:
+        """Readings between which thresholds are worth trying."""
+        return self.sample
+
+    def threshold(self, rate: float, above: bool, others: Floats) -> float:
+        """The most generous threshold that fires at most at this rate, midway to the next known reading."""
+        allowed = min(math.floor(rate * len(self.sample) + 1e-9), len(self.sample) - 1)
+        known = np.concatenate([self.sample, others])
+        if above:
+            silent = self.sample[-1 - allowed]
+            beyond = known[known > silent]
+            return float(between(silent, beyond.min() if beyond.size else silent))
+        silent = self.sample[allowed]
+        beyond = known[known < silent]
+        return float(between(beyond.max(), silent) if beyond.size else silent)

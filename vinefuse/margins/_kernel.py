@@ -1,0 +1,91 @@
+"""Margins learnt from readings: a kernel density, and the empirical probability transform.
+
+The kernels are laid on the normal scores of both hypotheses' pooled readings. There one bandwidth suits
+skewed, bounded and heavy-tailed readings alike, and the change of scale cancels in the likelihood ratio.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._numerics.arrays import Floats, frozen
+from .._value import Value
+
+_GRID = np.linspace(-8.0, 8.0, 801)
+_SCALE_KNOTS = 129
+_QUANTILES = 1000
+
+
+def _mid_ranks(sample: Floats, z: Floats) -> Floats:
+    """For a sorted sample."""
+    return (np.searchsorted(sample, z) + np.searchsorted(sample, z, "right") + 1) / (2 * len(sample) + 2)
+
+
+def _thinned(sample: Floats, size: int) -> Floats:
+    """Positions in a sorted sample, evenly spaced in their normal scores."""
+    n = len(sample)
+    reach = special.ndtri(n / (n + 1))
+    return np.unique(np.round(special.ndtr(np.linspace(-reach, reach, size)) * (n + 1) - 1)).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelMargin(Value):
+    """Beyond the range of the readings, every function keeps its value at the end of that range."""
+
+    readings: Floats
+    levels: Floats
+    """The empirical distribution function at `readings`. An atom is a reading that is repeated."""
+    knots: Floats
+    scores: Floats
+    """The pooled normal scores at `knots`."""
+    log_density: Floats
+    """Of the score, on a fixed grid."""
+
+    def __post_init__(self) -> None:
+        self._set(**{name: frozen(value) for name, value in self.__getstate__().items()})
+        pairs = (self.readings, self.levels), (self.knots, self.scores), (_GRID, self.log_density)
+        if not all(x.shape == y.shape == (max(x.size, 1),) and np.isfinite([x, y]).all() for x, y in pairs):
+            raise ValueError("a kernel margin's arrays must be finite and of matching lengths")
+        rising = all((np.diff(x) > 0).all() for x in (self.levels, self.knots, self.scores))
+        if not (rising and (np.diff(self.readings) >= 0).all() and 0 < self.levels[0] <= self.levels[-1] < 1):
+            raise ValueError("a kernel margin's arrays must increase")
+
+    @classmethod
+    def fit(cls, sample: Floats, rival: Floats) -> KernelMargin:
+        """`rival` holds the same sensor's readings under the other hypothesis."""
+        sample, rival = np.sort(sample), np.sort(rival)
+        pooled = np.sort(np.concatenate([sample, rival]))
+        knots = np.unique(pooled[_thinned(pooled, _SCALE_KNOTS)])
+        scores = special.ndtri(_mid_ranks(pooled, knots))
+        own, other = np.interp(sample, knots, scores), np.interp(rival, knots, scores)
+        # Silverman's rule, shared so that an atom's likelihood ratio is that of its two masses.
+        bandwidth = 0.9 * max((own.std() + other.std()) / 2, 0.3) * min(len(own), len(other)) ** -0.2
+        step = _GRID[1] - _GRID[0]
+        counts = np.bincount(np.round((own - _GRID[0]) / step).astype(int), minlength=len(_GRID))
+        kernel = np.exp(-0.5 * (_GRID / bandwidth) ** 2)
+        smooth = np.convolve(counts, kernel / kernel.sum() / step, "same")
+        # One reading's worth of the pooled density keeps the ratio finite where a hypothesis has no data.
+        density = (smooth + np.exp(-0.5 * _GRID**2) / np.sqrt(2 * np.pi)) / (len(sample) + 1)
+        kept = _thinned(sample, _QUANTILES)
+        return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, np.log(density))
+
+    def uniform(self, z: Floats) -> Floats:
+        """The empirical probability transform. An atom goes to the middle of its share."""
+        values, first, repeats = np.unique(self.readings, return_index=True, return_counts=True)
+        low, high = self.levels[first], self.levels[first + repeats - 1]
+        z = np.clip(z, values[0], values[-1])
+        nearest = np.minimum(np.searchsorted(values, z), len(values) - 1)
+        return np.where(values[nearest] == z, (low + high)[nearest] / 2, np.interp(z, self.readings, self.levels))
+
+    def quantile(self, u: Floats) -> Floats:
+        return np.interp(u, self.levels, self.readings)
+
+    def logpdf(self, z: Floats) -> Floats:
+        of_score = np.interp(np.interp(z, self.knots, self.scores), _GRID, self.log_density)
+        if len(self.knots) == 1:
+            return of_score
+        log_slopes = np.log(np.diff(self.scores)) - np.log(np.diff(self.knots))
+        return of_score + log_slopes[np.searchsorted(self.knots[1:-1], z)]

@@ -1,0 +1,73 @@
+"""Margins that the user knows: frozen continuous distributions of scipy.stats."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._numerics.arrays import Floats
+from .._numerics.prob import TINY, fold
+from .._value import Value
+
+
+@dataclass(frozen=True, eq=False)
+class KnownMargin(Value):
+    """Held by name and arguments, so that it can be compared and saved."""
+
+    name: str
+    arguments: tuple[float, ...]
+    """The shapes, the location and the scale."""
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(self._distribution.median()):
+            raise ValueError(f"scipy.stats.{self.name} is not defined for the arguments {self.arguments}")
+
+    @classmethod
+    def of(cls, distribution: Any, what: str) -> KnownMargin:
+        from scipy import stats  # slow to import
+
+        family = getattr(distribution, "dist", None)
+        if not isinstance(family, stats.rv_continuous) or type(getattr(stats, family.name, None)) is not type(family):
+            raise ValueError(
+                f"{what} must be a frozen continuous distribution of scipy.stats, such as "
+                f"scipy.stats.norm(0, 1), not {distribution!r}"
+            )
+        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = {"loc": 0, "scale": 1, **dict(zip(names, distribution.args, strict=False)), **distribution.kwds}
+        if any(np.ndim(value) for value in given.values()):
+            raise ValueError(f"{what} has array parameters: give a list with one distribution for each sensor")
+        return cls(family.name, tuple(float(given[name]) for name in names))
+
+    @cached_property
+    def _distribution(self) -> Any:
+        from scipy import stats
+
+        family = getattr(stats, self.name, None)
+        if not isinstance(family, stats.rv_continuous):
+            raise ValueError(f"{self.name!r} is not a continuous distribution of scipy.stats")
+        return family(*self.arguments)
+
+    def cuts(self, thresholds: Floats) -> Floats:
+        return fold(np.maximum(self.below(thresholds), TINY), np.maximum(self._distribution.sf(thresholds), TINY))
+
+    def below(self, z: Floats) -> Floats:
+        return self._distribution.cdf(z)
+
+    def landmarks(self) -> Floats:
+        return self.quantile(special.ndtr(np.linspace(-4, 4, 2001)))
+
+    def threshold(self, rate: float, above: bool, others: Floats) -> float:
+        return float((self._distribution.isf if above else self._distribution.ppf)(rate * (1 - 1e-13)))
+
+    def uniform(self, z: Floats) -> Floats:
+        return np.clip(self.below(z), TINY, 1 - 2**-53)
+
+    def quantile(self, u: Floats) -> Floats:
+        return self._distribution.ppf(u)
+
+    def logpdf(self, z: Floats) -> Floats:
+        return self._distribution.logpdf(z)

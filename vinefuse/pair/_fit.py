@@ -1,0 +1,105 @@
+"""Maximum likelihood for every candidate family on one pair of columns, and the choice among them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._input import choice
+from .._numerics.arrays import Floats
+from .._numerics.kernel import padded
+from .._numerics.newton import MAX_PARAMETERS, maximise
+from .._numerics.parallel import checkpoint
+from ._kernels import FEATURES, likelihood_kernel
+from ._link import SIGNS
+from .families import FAMILIES, Family
+
+Families: TypeAlias = str | Iterable[str] | None
+
+_DEFAULT = ("independence", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
+_ROWS_PER_CALL = 200_000  # rows times candidates between two chances to notice Ctrl-C
+
+
+class Candidate(NamedTuple):
+    """A family and rotation, and the parameters at which its fit starts or has ended."""
+
+    family: Family
+    rotation: int
+    parameters: Sequence[float]
+
+
+def read_families(families: Families) -> list[Family]:
+    if families is None:
+        families = _DEFAULT
+    elif isinstance(families, str):
+        families = [name for name in FAMILIES if name != "tawn"] if families == "all" else [families]
+    names = {choice(name, "family", FAMILIES) for name in families}
+    if not names:
+        raise ValueError("families is empty: name at least one")
+    return [family for family in FAMILIES.values() if family.name in names]
+
+
+def candidates(families: Sequence[Family], tau: float) -> list[Candidate]:
+    """Each family in the rotations that have the sign of the sample's tau."""
+    tau = min(max(tau, -0.99), 0.99)
+    turns = (0, 180) if tau >= 0 else (90, 270)
+    return [
+        Candidate(family, rotation, start)
+        for family in families
+        for start in (family.starts(abs(tau) if family.rotates else tau) if family.parameters else [()])
+        for rotation in (turns if family.rotates else (0,))
+    ]
+
+
+def _coordinates(family: Family, values: Sequence[float]) -> list[float]:
+    """From parameters within their search range to the coordinates of the search."""
+    clipped = (min(max(x, p.search[0]), p.search[1]) for x, p in zip(values, family.parameters, strict=True))
+    moved = [1 / x if p.reciprocal else x for x, p in zip(clipped, family.parameters, strict=True)]
+    return moved + [0.0] * (MAX_PARAMETERS - len(moved))
+
+
+def _parameters(family: Family, position: Sequence[float]) -> list[float]:
+    pairs = zip(position, family.parameters, strict=False)
+    return [min(max(1 / x if p.reciprocal else x, p.search[0]), p.search[1]) for x, p in pairs]
+
+
+@cache
+def _bounds(family: Family) -> tuple[list[float], list[float]]:
+    first, second = (_coordinates(family, [p.search[end] for p in family.parameters]) for end in (0, 1))
+    return list(map(min, first, second)), list(map(max, first, second))
+
+
+def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], penalty: float) -> Candidate:
+    """Fit each option to the first `rows` of two padded, folded columns. A parameter costs `penalty`."""
+    fitted = [option for option in options if option.family.parameters]
+    if not fitted:
+        return options[0]
+    features, weights = [FEATURES([a]), FEATURES([b])], padded(np.ones(rows), 0.0)
+    first, second = (range(x.ctypes.data, x.ctypes.data + x.nbytes, x.strides[0]) for x in features)
+    columns = []
+    for rotation, (sign_a, sign_b) in SIGNS.items():
+        u, v = first[:: int(sign_a)], second[:: int(sign_b)]
+        columns.append([*([*v, *u] if rotation % 180 else [*u, *v]), weights.ctypes.data, 0])
+
+    problems = np.array(
+        [(likelihood_kernel(f).address, len(f.parameters), rotation // 90) for f, rotation, _ in fitted]
+    )
+    position = np.array([_coordinates(family, start) for family, _, start in fitted])
+    low, high = (np.array([_bounds(option.family)[end] for option in fitted]) for end in (0, 1))
+    scores, batch = np.empty(len(fitted)), max(_ROWS_PER_CALL // rows, 1)
+    for start in range(0, len(fitted), batch):
+        checkpoint()
+        part = slice(start, start + batch)
+        scores[part] = maximise(problems[part], len(a), np.array(columns), position[part], low[part], high[part])
+    scores -= penalty * problems[:, 1]
+
+    winner = int(scores.argmax())
+    if len(fitted) < len(options) and not scores[winner] > 0:
+        return Candidate(FAMILIES["independence"], 0, ())
+    family, rotation, _ = fitted[winner]
+    if not np.isfinite(scores[winner]):
+        raise ValueError(f"the likelihood of {family.name} overflows: the data lie too close to 0 or 1")
+    return Candidate(family, rotation, _parameters(family, position[winner].tolist()))

@@ -1,0 +1,103 @@
+"""Turns a family's formulas into kernels. Reflection is handled here, once, by signs on folded values."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from .._numerics.elementary import LOG_ZERO, exp, maximum, minimum
+from .._numerics.jet import variable, where
+from .._numerics.kernel import Kernel
+from .._numerics.lanes import Lanes, Mask, iterate, shortcut
+from .._numerics.newton import derivatives
+from .._numerics.prob import TINY, Prob
+from .families import FAMILIES, Family
+
+FEATURES = Kernel("features", lambda u: Prob.from_folded(u).features(), inputs=1, outputs=8)
+
+_WIDEST_LOGIT = 646.0  # just beyond that of TINY
+
+
+def mirrored(family: Family, parameters: tuple[Any, ...]) -> tuple[Family, tuple[Any, ...]]:
+    """The unrotated copula with its arguments swapped."""
+    if family.mirror is None:
+        return family, parameters
+    name, swapped = family.mirror(*parameters)
+    return FAMILIES[name], swapped
+
+
+def _invert(family: Family, u: Prob, w: Prob, *parameters: Lanes) -> Prob:
+    """Newton's method on logit(h) against logit(v), which is nearly straight in both tails, in a bracket."""
+    target = w.log - w.log1m
+
+    def improve(z: Lanes, low: Lanes, high: Lanes) -> tuple[list[Lanes], Mask]:
+        v = Prob.from_logit(z)
+        h = family.hfunc(u, v, *parameters)
+        miss = h.log - h.log1m - target
+        low, high = where(miss < 0.0, z, low), where(miss < 0.0, high, z)
+        step = miss * exp(h.log + h.log1m - v.log - v.log1m - family.logpdf(u, v, *parameters))
+        found = (abs(miss) < 1e-7) & (abs(step) < 1e-7)
+        usable = (abs(step) < 0.7 * (high - low)) & (abs(miss) < -0.5 * LOG_ZERO)
+        reach = 4.0 + abs(z)  # a bracket that is still wide open is approached by doubling
+        middle = minimum(maximum(0.5 * (low + high), z - reach), z + reach)
+        settled = (abs(miss) < 1e-14) | (high - low < 1e-15 * reach)
+        following = where(usable | found, z - step, where(settled, z, middle))
+        return [following, low, high], found | settled
+
+    z, _, _ = iterate(improve, [target, -_WIDEST_LOGIT, _WIDEST_LOGIT], limit=120)
+    return Prob.from_logit(z)
+
+
+@cache
+def kernel(family: Family, job: str) -> Kernel:
+    """A kernel of two folded columns. Its parameters are a sign for each column, then the family's own.
+
+    "logpdf" adds the log-density to a third column. "edge" does so too, and gives both h-functions.
+    """
+
+    def conditional(a: Lanes, b: Lanes, sign_a: Lanes, sign_b: Lanes, *parameters: Lanes) -> list[Lanes]:
+        def compute() -> Lanes:
+            u, v = Prob.from_folded(sign_a * a), Prob.from_folded(sign_b * b)
+            if job == "hfunc":
+                return sign_b * family.hfunc(u, v, *parameters).folded()
+            inverse = family.hinv(u, v, *parameters) if family.hinv else _invert(family, u, v, *parameters)
+            return sign_b * inverse.folded()
+
+        return [shortcut(abs(b) < 0.5 * TINY, b, compute)]  # 0 and 1 stay what they are
+
+    def density(a: Lanes, b: Lanes, total: Lanes, sign_a: Lanes, sign_b: Lanes, *parameters: Lanes) -> list[Lanes]:
+        u, v = Prob.from_folded(sign_a * a), Prob.from_folded(sign_b * b)
+        results = [total + family.logpdf(u, v, *parameters)]
+        if job == "edge":
+            mirror, swapped = mirrored(family, parameters)
+            results.append(sign_b * family.hfunc(u, v, *parameters).folded())
+            results.append(sign_a * mirror.hfunc(v, u, *swapped).folded())
+        return results
+
+    def distribution(a: Lanes, b: Lanes, sign_a: Lanes, sign_b: Lanes, *parameters: Lanes) -> list[Lanes]:
+        assert family.cdf is not None
+        return [family.cdf(Prob.from_folded(sign_a * a), Prob.from_folded(sign_b * b), *parameters)]
+
+    jobs: dict[str, tuple[Any, int, int]] = {
+        "hfunc": (conditional, 2, 1),
+        "hinv": (conditional, 2, 1),
+        "logpdf": (density, 3, 1),
+        "edge": (density, 3, 3),
+        "cdf": (distribution, 2, 1),
+    }
+    return Kernel(f"{family.name}_{job}", *jobs[job], parameters=2 + len(family.parameters))
+
+
+@cache
+def likelihood_kernel(family: Family) -> Kernel:
+    """The log-likelihood and its derivatives, from both variables' `FEATURES` and a column of weights."""
+    size, half = len(family.parameters), FEATURES.outputs
+
+    def likelihood(*columns: Lanes) -> list[Lanes]:
+        u, v = Prob.from_features(columns[:half]), Prob.from_features(columns[half : 2 * half])
+        weight, *position = columns[2 * half :]
+        parameters = [variable(x, k) for k, x in enumerate(position)]
+        natural = [1.0 / x if p.reciprocal else x for x, p in zip(parameters, family.parameters, strict=True)]
+        return derivatives(family.logpdf(u, v, *natural) * weight, size)
+
+    return Kernel(f"{family.name}_fit", likelihood, 2 * half + 1, 1 + size + size**2, size, summed=True)

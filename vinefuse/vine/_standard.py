@@ -1,0 +1,195 @@
+"""The standard copulas of many variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._copula import read_sample, uniforms
+from .._input import Data, Names, choice, numbers, read_names, whole
+from .._numerics.arrays import Floats, Seed, frozen
+from .._numerics.kendall import kendall_tau, ranking
+from .._value import Summary
+from ..pair import PairCopula
+from ._archimedean import Archimedean, Frank, Gumbel
+from ._boxes import integrate, log_mean
+from ._estimate import Integral
+from ._joint import JointCopula
+from ._model import Vine
+from ._structure import Structure
+
+STANDARD = ("gaussian", "student", "clayton", "gumbel", "frank")
+
+_RANGES = {"student": (2.0, 50.0), "clayton": (1e-6, 28.0), "gumbel": (1.0, 50.0), "frank": (1e-6, 35.0)}
+_MAX_DIM = 150  # Student's last tree has nu + dim - 2 degrees of freedom
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class StandardCopula(JointCopula):
+    """A Gaussian, Student t, Clayton, Gumbel or Frank copula of `dim` variables.
+
+    "gaussian" takes `correlation`, "student" takes that and `nu`, and the others take `theta`.
+
+    >>> truth = StandardCopula("gumbel", 4, theta=2.0)
+    >>> round(StandardCopula.fit(truth.sample(5000, rng=0), "gumbel").theta, 1)
+    2.0
+    """
+
+    family: str
+    correlation: Floats | None
+    nu: float | None
+    theta: float | None
+    names: Names
+    _dim: int
+
+    def __init__(
+        self,
+        family: str,
+        dim: int,
+        *,
+        correlation: ArrayLike | None = None,
+        nu: float | None = None,
+        theta: float | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        family, dim = choice(family, "family", STANDARD), whole(dim, "dim", 2, _MAX_DIM)
+        wanted = {"gaussian": ["correlation"], "student": ["correlation", "nu"]}.get(family, ["theta"])
+        given = {"correlation": correlation, "nu": nu, "theta": theta}
+        if [name for name, value in given.items() if value is not None] != wanted:
+            raise ValueError(f"the {family} copula takes {' and '.join(wanted)}, and no other parameter")
+        if family in _RANGES:
+            (low, high), value = _RANGES[family], numbers(given[wanted[-1]], wanted[-1])
+            if value.ndim or not low <= value <= high:
+                raise ValueError(f"{family}: {wanted[-1]} = {value} is out of range (from {low:g} to {high:g})")
+            given[wanted[-1]] = float(value)
+        if correlation is not None:
+            given["correlation"] = _read_correlation(correlation, dim)
+        self._set(family=family, names=read_names(names, dim), _dim=dim, **given)
+
+    @classmethod
+    def fit(cls, u: Data, family: str) -> StandardCopula:
+        """Estimate `theta` and `nu` by maximum likelihood.
+
+        The Gaussian correlation is that of the normal scores, and Student's comes from Kendall's tau.
+        """
+        u, names, _ = read_sample(u)
+        if choice(family, "family", STANDARD) not in ("gaussian", "student"):
+            tau = _taus(u)[np.triu_indices(u.shape[1], 1)].mean()
+            if tau < -2 / np.sqrt(len(u)):  # three standard errors of one tau under independence
+                raise ValueError(
+                    f"the {family} copula cannot express negative dependence, and the data's mean Kendall's tau "
+                    f"is {tau:.2f}. Use 'gaussian', 'student' or a Vine"
+                )
+        return cls._estimate(u, family, names)
+
+    @classmethod
+    def _estimate(cls, u: Floats, family: str, names: Names) -> StandardCopula:
+        from scipy.optimize import minimize_scalar  # slow to import
+
+        def best(member: Callable[[float], StandardCopula]) -> StandardCopula:
+            bounds = np.log(_RANGES[family])
+            return member(np.exp(minimize_scalar(lambda x: -member(np.exp(x)).loglik(u), bounds=bounds).x))
+
+        dim = whole(u.shape[1], "the number of columns", 2, _MAX_DIM)
+        if family == "gaussian":
+            return cls(family, dim, correlation=_definite(np.corrcoef(special.ndtri(u).T)), names=names)
+        if family == "student":
+            correlation = _definite(np.sin(np.pi / 2 * _taus(u)))
+            return best(lambda nu: cls(family, dim, correlation=correlation, nu=nu, names=names))
+        return best(lambda theta: cls(family, dim, theta=theta, names=names))
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def n_parameters(self) -> int:
+        return 1 if self.correlation is None else self.dim * (self.dim - 1) // 2 + (self.nu is not None)
+
+    def logpdf(self, u: Data) -> Floats:
+        """The log-density at each row."""
+        return self._engine.logpdf(self._read(u).astype(float, copy=False))
+
+    def rosenblatt(self, u: Data) -> Floats:
+        """Each variable's distribution function given those before it."""
+        return self._engine.rosenblatt(self._read(u).astype(float, copy=False))
+
+    def sample(self, n: int, rng: Seed = None) -> Floats:
+        """n random rows."""
+        if isinstance(self._engine, Vine):
+            return self._engine.sample(n, rng)
+        return self._engine.sample(uniforms(whole(n, "n", least=0), self.dim + 2, rng))
+
+    @cached_property
+    def _engine(self) -> Vine | Archimedean:
+        """The Gaussian, Student and Clayton copulas are vines exactly."""
+        pairs, edges = {}, list(combinations(range(self.dim), 2))
+        if self.correlation is not None:
+            factor = np.linalg.cholesky(self.correlation)
+            partial = factor / np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1] + np.triu(np.ones_like(factor), 1))
+            for k, j in edges:
+                pairs[k, j] = PairCopula(self.family, [partial[j, k], *([self.nu + k] if self.nu else [])])
+        elif self.theta is not None and self.family == "clayton":
+            pairs = {(k, j): PairCopula("clayton", [self.theta / (1 + k * self.theta)]) for k, j in edges}
+        elif self.theta is not None:
+            return Gumbel(self.theta) if self.family == "gumbel" else Frank(self.theta)
+        return Vine(Structure.cvine(range(self.dim)), pairs)
+
+    def _cells(self, cuts: Sequence[Floats], tol: float | None) -> Integral:
+        return self._engine._cells(cuts, tol) if isinstance(self._engine, Vine) else self._engine.cells(cuts, tol)
+
+    def _boxes(self, boxes: Floats, tol: float | None) -> Integral:
+        if isinstance(self._engine, Vine):
+            return self._engine._boxes(boxes, tol)
+        return integrate(self._engine.log_weights, boxes, 2, tol, smooth=False)
+
+    def _log_boxes(self, boxes: Floats) -> Floats:
+        if isinstance(self._engine, Vine):
+            return self._engine._log_boxes(boxes)
+        return log_mean(self._engine.log_weights, boxes, 2, 1024)
+
+    def _log_margins(self, u: Floats) -> Floats:
+        return self._engine._log_margins(u) if isinstance(self._engine, Vine) else self._engine.logpdf(u)
+
+    def _refitted(self, u: Floats) -> StandardCopula:
+        return self._estimate(u, self.family, self.names)
+
+    def _summary(self) -> Summary:
+        scalars = [f", {name} = {x:.4g}" for name, x in (("nu", self.nu), ("theta", self.theta)) if x is not None]
+        title = f"StandardCopula: {self.family} of {self.dim} variables{''.join(scalars)}"
+        names = self.names or [str(v) for v in range(self.dim)]
+        if self.correlation is None:
+            return Summary(title + (f" ({', '.join(names)})" if self.names else ""))
+        rows = [[name, *(f"{x:6.3f}" for x in row)] for name, row in zip(names, self.correlation, strict=True)]
+        return Summary(title, ["correlation", *names], rows)
+
+
+def _read_correlation(values: ArrayLike, dim: int) -> Floats:
+    matrix = numbers(values, "correlation")
+    if matrix.shape != (dim, dim) or not (np.abs(matrix) <= 1 + 1e-12).all():
+        raise ValueError(f"correlation must be a {dim} by {dim} matrix of numbers from -1 to 1")
+    if np.abs(matrix - matrix.T).max() > 1e-12 or np.abs(matrix.diagonal() - 1).max() > 1e-12:
+        raise ValueError("correlation must be symmetric, with ones on its diagonal")
+    if np.linalg.eigvalsh(matrix)[0] < 1e-12:
+        raise ValueError("correlation must be positive definite")
+    return frozen(matrix)
+
+
+def _taus(u: Floats) -> Floats:
+    columns, taus = [ranking(column) for column in u.T], np.eye(u.shape[1])
+    for i, j in combinations(range(len(columns)), 2):
+        taus[i, j] = taus[j, i] = kendall_tau(columns[i], columns[j])
+    return taus
+
+
+def _definite(matrix: Floats) -> Floats:
+    """A correlation matrix close to this one whose eigenvalues are safely positive."""
+    values, vectors = np.linalg.eigh(matrix)
+    matrix = (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T
+    return matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))

@@ -1,0 +1,56 @@
+"""The paper's Algorithm 2: cells by inclusion and exclusion, from a separate vine for each set of variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._numerics.parallel import each
+from ._cells import match_margins
+from ._joint import subsets
+
+_MAX_VARIABLES = 10
+
+
+class RefittedCells(NamedTuple):
+    """The separate vines are not margins of one distribution, so the table that they give needs repair."""
+
+    value: Floats
+    """The repaired table: positive, summing to one, with the margins of the cuts."""
+    raw: Floats
+    """The table as the algorithm gives it."""
+    refitted: tuple[tuple[int, ...], ...]
+    """The sets that got a vine of their own. The others are sub-vines of the whole."""
+
+    @property
+    def negative_cells(self) -> int:
+        return int((self.raw < 0).sum())
+
+    @property
+    def negative_mass(self) -> float:
+        return float(np.maximum(-self.raw, 0).sum())
+
+
+def check_refittable(shape: Sequence[int]) -> None:
+    if len(shape) > _MAX_VARIABLES or max(shape) > 2:
+        raise ValueError(f"refitting every subset takes at most {_MAX_VARIABLES} variables, with one cut each")
+
+
+def refitted_cells(
+    coherent: Floats, reused: Collection[frozenset[int]], refit: Callable[[tuple[int, ...]], float]
+) -> RefittedCells:
+    """`coherent` is the whole vine's table, and `refit` gives a set's probability to lie below its cuts."""
+    dim, corners = coherent.ndim, coherent
+    for axis in range(dim):
+        corners = corners.cumsum(axis)
+    others = tuple(subset for subset in subsets(dim) if frozenset(subset) not in reused)
+    for subset, probability in zip(others, each(refit, others, None), strict=True):
+        corners[tuple(int(v not in subset) for v in range(dim))] = probability
+    raw = corners
+    for axis in range(dim):
+        raw = np.diff(raw, axis=axis, prepend=0)
+    margins = [((v,), np.moveaxis(coherent, v, 0).reshape(2, -1).sum(axis=1)) for v in range(dim)]
+    return RefittedCells(match_margins(np.where(raw > 0, raw, coherent)[None], margins)[0], raw, others)
