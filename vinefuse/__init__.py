@@ -3,6 +3,7 @@
 The public interface is the names below and the modules `scenarios`, `plot` and `sklearn`.
 """
 
+from ._storage import load, save
 from .fusion import Detector, FusionRule, FusionTest, Moments, Roc
 from .margins import pseudo_obs
 from .pair import PairCopula

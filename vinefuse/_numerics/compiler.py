@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -38,6 +39,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(nogil=True, **options)
 
     return cached(decorator, function, function.__name__, function.__code__.co_filename)
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's decorator for a function that writes its own LLVM code."""
+    return numba.extending.intrinsic(prefer_literal=True)(definition)
 
 
 @cache

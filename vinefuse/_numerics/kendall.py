@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic
 
 from .arrays import Floats, Integers
-from .compiler import compiled
+from .compiler import compiled, intrinsic
 
 _DIGIT = 4
 _FAN = 2**_DIGIT

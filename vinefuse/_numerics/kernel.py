@@ -18,10 +18,9 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
 
 from .arrays import Floats
-from .compiler import announce, cached
+from .compiler import announce, cached, intrinsic
 from .lanes import BUILDER, DOUBLES, WIDTH, Lanes, lift
 
 _ADDRESS, _DOUBLE, _LANE = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
@@ -61,16 +60,14 @@ class Kernel:
         start = results.ctypes.data
         addresses = [x.ctypes.data for x in inputs] + [start + 8 * rows * k for k in range(self.outputs)]
         _PROTOTYPE(self.address)(
-            rows,
-            (ctypes.c_double * len(parameters))(*parameters),
-            (ctypes.c_int64 * len(addresses))(*addresses),
+            rows, (ctypes.c_double * len(parameters))(*parameters), (ctypes.c_int64 * len(addresses))(*addresses)
         )
         return results
 
     def assembly(self) -> str:
         """The machine code, compiled afresh because numba does not cache its text."""
         _KERNELS[self.name] = self
-        function = numba.cfunc(_SIGNATURE, error_model="numpy")(_entry_point(self.name))
+        function: Any = numba.cfunc(_SIGNATURE, error_model="numpy")(_entry_point(self.name))
         return str(function._library.get_asm_str())
 
 
@@ -89,7 +86,7 @@ def _entry_point(name: str) -> Callable[[int, int, int], None]:
     return kernel
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def _loop(_context: Any, name: Any, rows: Any, parameters: Any, columns: Any) -> Any:
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         announce()

@@ -125,9 +125,7 @@ def _arithmetic(instruction: str, a: Real, b: Real) -> Lanes:
     return Lanes(getattr(BUILDER.get(), instruction)(lift(a).code, lift(b).code, flags=["contract"]))
 
 
-def iterate(
-    step: Callable[..., tuple[Sequence[Lanes], Mask]], start: Sequence[Real], limit: int
-) -> list[Lanes]:
+def iterate(step: Callable[..., tuple[Sequence[Lanes], Mask]], start: Sequence[Real], limit: int) -> list[Lanes]:
     """Repeat ``state, done = step(*state)`` until every lane is done, `limit` times at most.
 
     A lane keeps the state with which it finished, so no result depends on its neighbours.

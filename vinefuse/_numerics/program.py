@@ -121,6 +121,8 @@ class Program:
         self, rows: Floats, points: Floats = _NO_POINTS, *, out: Floats | None = None, workers: int | None = 1
     ) -> Floats:
         """The results for every row joined with every point. `out` may be `rows` itself."""
+        if rows.shape[1] + points.shape[1] != len(self.input_slots):  # compiled code checks no bounds
+            raise ValueError(f"the program takes {len(self.input_slots)} columns")
         if out is None:
             out = np.empty((len(rows) * len(points), len(self.result_slots)))
         size = max(_CALLS_PER_TASK // (len(self.calls) + 1) // _BLOCK, 1) * _BLOCK

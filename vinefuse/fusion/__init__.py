@@ -1,7 +1,7 @@
 """From sensors' readings to a Neyman-Pearson test on their decisions."""
 
 from ._detector import Detector
-from ._law import Roc
+from ._roc import Roc
 from ._rule import FusionRule, Moments
 from ._test import FusionTest
 

@@ -51,7 +51,9 @@ class CalibratedThresholds(Thresholds):
         pf = float((sums > threshold).mean())
         pd, pd_error = detection(Boundary(threshold, pf, threshold, 0.0), window)
         pf_error = math.sqrt(max(pf * (1 - pf), 1 / count) / count)
-        return warn_if_silent(FusionTest(window, limit, threshold, pf, pd, pf_error, pd_error, threshold, 0.0, statistic, self))
+        return warn_if_silent(
+            FusionTest(window, limit, threshold, pf, pd, pf_error, pd_error, threshold, 0.0, statistic, self)
+        )
 
     def chances(self, test: FusionTest, lost: Booleans, sums: Floats) -> Floats:
         """Calibrate anew with the same reports taken away, unless the calibration has losses of its own."""

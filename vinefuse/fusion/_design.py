@@ -30,10 +30,7 @@ class Wishes(NamedTuple):
 
 
 def design(
-    wishes: Wishes,
-    margins: Sequence[tuple[Counter, Counter]],
-    names: Names,
-    samples: Callable[[], Sequence[Floats]],
+    wishes: Wishes, margins: Sequence[tuple[Counter, Counter]], names: Names, samples: Callable[[], Sequence[Floats]]
 ) -> tuple[Quantizer, ...] | None:
     """None stands for raw readings. `samples` gives readings under both hypotheses, for a joint design."""
 
@@ -72,11 +69,16 @@ def design(
     for j, (start, pair) in enumerate(zip(local, margins, strict=True)):
         grid = np.union1d(pooled_quantiles(*pair, max(_GRID, 2 * levels[j])), start.thresholds)
         if levels[j] == 2 and limits[j]:  # a threshold may only become stricter
-            grid, sides[j] = grid[grid >= start.thresholds] if start.above else grid[grid <= start.thresholds], start.above
+            grid, sides[j] = (
+                grid[grid >= start.thresholds] if start.above else grid[grid <= start.thresholds],
+                start.above,
+            )
         grids.append(grid)
     objectives: list[_joint_design.Objective] = [_joint_design.bhattacharyya]
     if wishes.pf is not None:
-        objectives.append(_joint_design.detection_at(*read_goal(wishes.pf, 1 if wishes.window is None else wishes.window)))
+        objectives.append(
+            _joint_design.detection_at(*read_goal(wishes.pf, 1 if wishes.window is None else wishes.window))
+        )
     elif wishes.window is not None:
         raise ValueError("window steers the thresholds only together with pf")
     best = _joint_design.choose(samples(), grids, [start.thresholds for start in local], objectives)

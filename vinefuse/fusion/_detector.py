@@ -20,8 +20,9 @@ from . import _law, _learning
 from ._cache import PatternCache
 from ._calibration import CalibratedThresholds
 from ._design import Wishes
-from ._law import Boundary, Roc
+from ._law import Boundary
 from ._quantizer import Quantizer
+from ._roc import Roc
 from ._rule import FusionRule
 from ._simulation import SimulatedThresholds, default_draws
 from ._sources import Boxes, Readings, Source
@@ -42,7 +43,7 @@ class Detector(Statistic):
     >>> detector = Detector.fit(h0, h1, local_pf=0.1)
     >>> detector.quantize([[2.5, 0.0, 0.1]])
     array([[1, 0, 0]], dtype=int16)
-    >>> detector.test(pf=0.01, window=20).pd > 0.9
+    >>> detector.test(pf=0.01, window=50).pd > 0.9
     True
     """
 

@@ -68,7 +68,7 @@ def choose(
 
     def counts_below(hypothesis: int, sensor: int) -> Floats:
         """For each place of the grid, with its two ends, the rows below it in each pattern of the neighbours."""
-        own, context, cells = bins[hypothesis], 0, 1
+        own, context, cells = bins[hypothesis], np.zeros(len(samples[hypothesis]), int), 1
         for k in neighbours[sensor]:
             context, cells = context * levels[k] + np.searchsorted(chosen[k], own[k]), cells * levels[k]
         size = len(grids[sensor]) + 2

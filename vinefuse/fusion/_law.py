@@ -1,4 +1,4 @@
-"""Thresholds, rates and ROC curves from the statistic's own distribution."""
+"""Thresholds and rates from the statistic's own distribution."""
 
 from __future__ import annotations
 
@@ -9,11 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._numerics.arrays import Floats
 from ._atoms import Clusters, Window, enumerate_sums, finite_mass, tie
 from ._lattice import Lattice, find_tilt, span
-
-_ROC_POINTS = 4000
 
 
 class Effort(NamedTuple):
@@ -39,7 +36,9 @@ class Boundary(NamedTuple):
     @classmethod
     def of(cls, limit: float, threshold: float, pf: float, lower: float, pf_lower: float) -> Boundary:
         pf = min(pf, limit)
-        return cls(float(threshold), float(pf), float(lower), float((limit - pf) / max(pf_lower - pf, limit - pf, 1e-300)))
+        return cls(
+            float(threshold), float(pf), float(lower), float((limit - pf) / max(pf_lower - pf, limit - pf, 1e-300))
+        )
 
 
 def boundary(h0: Window, limit: float, effort: Effort = THOROUGH) -> Boundary:
@@ -73,7 +72,10 @@ def _top_cluster(window: Window, limit: float) -> Clusters | None:
     mass = math.prod(kind.masses[-1] ** count for kind, count in kinds)
     if mass <= limit:
         return None
-    low, high = sum(count * kind.low[-1] for kind, count in kinds), sum(count * kind.high[-1] for kind, count in kinds)
+    low, high = (
+        sum(count * kind.low[-1] for kind, count in kinds),
+        sum(count * kind.high[-1] for kind, count in kinds),
+    )
     below = high - min((kind.high[-1] - kind.high[-2] for kind, _ in kinds if len(kind.low) > 1), default=1.0)
     return Clusters(np.array([below, low]), np.array([below, high]), np.array([1 - mass, mass]))
 
@@ -94,7 +96,7 @@ def tails(window: Window, thresholds: Sequence[float], effort: Effort = THOROUGH
 
 def detection_rate(h1: Window, edge: Boundary, effort: Effort = THOROUGH) -> float:
     strict, lenient = tails(h1, [edge.threshold, edge.lower], effort)
-    return 1 - finite_mass(h1) + strict + edge.share * (lenient - strict)
+    return float(1 - finite_mass(h1) + strict + edge.share * (lenient - strict))
 
 
 def normal_boundary(h0: Window, limit: float) -> Boundary:
@@ -105,54 +107,5 @@ def normal_boundary(h0: Window, limit: float) -> Boundary:
 
 
 def moments(window: Window) -> tuple[float, float]:
-    mean, variance = sum(count * np.array(atoms.moments()) for atoms, count in window)
+    mean, variance = np.sum([count * np.array(atoms.moments()) for atoms, count in window], axis=0)
     return float(mean), float(variance)
-
-
-class Roc(NamedTuple):
-    """Operating points from (0, 0) to (1, 1). Randomised tests reach the straight lines between them."""
-
-    pf: Floats
-    pd: Floats
-    auc: float
-
-    def __repr__(self) -> str:
-        return f"Roc({len(self.pf)} points, auc={self.auc:.6g})"
-
-
-def curve(h0: Clusters, h1: Clusters, tolerance: float, finite: tuple[float, float] = (1.0, 1.0)) -> Roc:
-    """The ROC of two distributions, thinned evenly in the normal scores of its rates."""
-    low, high = np.append(h0.low, h1.low), np.append(h0.high, h1.high)
-    zeros = np.zeros(len(h0.low)), np.zeros(len(h1.low))
-    q, p = (Clusters(low, high, m).merged(tolerance).masses for m in (np.append(h0.masses, zeros[1]), np.append(zeros[0], h1.masses)))
-    pf = np.concatenate([[0, 0], finite[0] * q[::-1].cumsum() / q.sum(), [1]]).clip(0, 1)
-    pd = np.concatenate([[0, 1 - finite[1]], 1 - finite[1] + finite[1] * p[::-1].cumsum() / p.sum(), [1]]).clip(0, 1)
-    auc = float((np.diff(pf) * (pd[1:] + pd[:-1])).sum() / 2)
-    moved = (np.diff(pf) > 0) | (np.diff(pd) > 0)
-    if moved.sum() > _ROC_POINTS:
-        progress = special.ndtri(pf).clip(-7, 7) + special.ndtri(pd).clip(-7, 7)
-        moved = np.diff(np.floor(progress * _ROC_POINTS / 28)) > 0
-        moved |= np.append(moved[1:], True)
-    kept = np.append(True, moved)
-    return Roc(pf[kept], pd[kept], min(auc, 1.0))
-
-
-def roc(h0: Window, h1: Window) -> Roc:
-    def sums(window: Window) -> Clusters:
-        exact = enumerate_sums(window, THOROUGH.additions)
-        if exact is not None:
-            return exact
-        law = Lattice.of(window, 0.0, 2**18)
-        return Clusters(law.values, law.values, law.masses)
-
-    return curve(sums(h0), sums(h1), tie(h0), (finite_mass(h0), finite_mass(h1)))
-
-
-def normal_roc(h0: Window, h1: Window) -> Roc:
-    (mean0, variance0), (mean1, variance1) = moments(h0), moments(h1)
-    z = np.linspace(-7, 7, 1001)
-    if variance0 + variance1 == 0:
-        return Roc(np.array([0.0, 1.0]), np.array([0.0, 1.0]), 0.5)
-    pd = special.ndtr((mean1 - mean0 + math.sqrt(variance0) * z) / math.sqrt(max(variance1, 1e-300)))
-    auc = float(special.ndtr((mean1 - mean0) / math.sqrt(variance0 + variance1)))
-    return Roc(np.concatenate([[0], special.ndtr(z), [1]]), np.concatenate([[0], pd, [1]]), auc)

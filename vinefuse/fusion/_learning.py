@@ -122,7 +122,9 @@ def from_models(copulas: Sequence[JointCopula], margins: Sequence[Any], wishes: 
         raise ValueError("copula0 and copula1 must each be a Vine or a StandardCopula")
     if first.dim != second.dim or (first.names and second.names and first.names != second.names):
         found = [copula.names or copula.dim for copula in copulas]
-        raise ValueError(f"the two copulas must have the same variables in the same order, not {found[0]} and {found[1]}")
+        raise ValueError(
+            f"the two copulas must have the same variables in the same order, not {found[0]} and {found[1]}"
+        )
     names = first.names or second.names
     known = [one_or_each(margins[k], f"margins{k}", first.dim, names, KnownMargin.of) for k in (0, 1)]
     raw = Readings(first, tuple(known[0])), Readings(second, tuple(known[1]))

@@ -17,7 +17,7 @@ from .._value import Summary
 from ..vine._joint import subsets
 from . import _law
 from ._atoms import Atoms, Window
-from ._law import Roc
+from ._roc import Roc, exact_roc, normal_roc
 from ._statistic import Decisions, Statistic, by_loss, check_levels, log_ratio
 from ._test import FusionTest
 from ._thresholds import METHODS, TableThresholds
@@ -111,11 +111,11 @@ class FusionRule(Statistic):
         With `randomize` it reaches `pf` exactly. ``method="gaussian"`` is the paper's approximation, which can
         exceed `pf` many times over.
         """
-        return TableThresholds(self, method, randomize).test(self, pf, window)
+        return TableThresholds(self, method, bool(randomize)).test(self, pf, window)
 
     def roc(self, window: int = 1, *, method: str = "exact") -> Roc:
         """The receiver operating characteristic that the tables predict."""
-        curve = _law.roc if choice(method, "method", METHODS) == "exact" else _law.normal_roc
+        curve = exact_roc if choice(method, "method", METHODS) == "exact" else normal_roc
         return curve(*self._windows(whole(window, "window")))
 
     @cached_property

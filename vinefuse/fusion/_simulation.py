@@ -14,7 +14,8 @@ from scipy import special
 from .._numerics.arrays import Booleans, Floats
 from . import _law
 from ._atoms import TIE, Atoms, Window
-from ._law import Boundary, Roc
+from ._law import Boundary
+from ._roc import Roc, exact_roc
 from ._statistic import Decisions, by_loss
 from ._test import FusionTest, Thresholds
 from ._thresholds import warn_if_silent
@@ -60,7 +61,7 @@ class SimulatedThresholds(Thresholds):
         return self.detector._sources[hypothesis].sample(size, np.random.default_rng([self.seed, hypothesis]))
 
     def roc(self, window: int) -> Roc:
-        return _law.roc(*([(Atoms.of(self.detector.llr(self._pool(k))), window)] for k in (0, 1)))
+        return exact_roc(*([(Atoms.of(self.detector.llr(self._pool(k))), window)] for k in (0, 1)))
 
     def detection(self, edge: Boundary, window: int) -> tuple[float, float]:
         """The detection rate and its standard error."""
@@ -87,7 +88,9 @@ class SimulatedThresholds(Thresholds):
         edge = edge._replace(lower=edge.threshold, share=0.0)
         pd, pd_error = self.detection(edge, window)
         return warn_if_silent(
-            FusionTest(window, limit, edge.threshold, edge.pf, pd, error(edge), pd_error, edge.lower, 0.0, self.detector, self)
+            FusionTest(
+                window, limit, edge.threshold, edge.pf, pd, error(edge), pd_error, edge.lower, 0.0, self.detector, self
+            )
         )
 
     @cached_property

@@ -99,7 +99,7 @@ class Boxes(Source):
 
     def oriented(self, cells: Floats) -> Floats:
         """From a copula's cells to patterns of decisions."""
-        return np.flip(cells, [j for j, above in enumerate(self.above) if not above])
+        return np.flip(cells, tuple(j for j, above in enumerate(self.above) if not above))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,9 @@ class Counts(Boxes):
     def log_probability(self, decisions: Floats) -> Floats:
         counts = np.empty(len(decisions))
         for lost, rows in by_loss(np.isnan(decisions)):
-            asked, seen = (np.where(lost, 0, x).astype(np.uint8).view(f"V{len(lost)}") for x in (decisions[rows], self.patterns))
+            asked, seen = (
+                np.where(lost, 0, x).astype(np.uint8).view(f"V{len(lost)}") for x in (decisions[rows], self.patterns)
+            )
             seen = np.sort(seen.ravel())
             counts[rows] = np.searchsorted(seen, asked.ravel(), "right") - np.searchsorted(seen, asked.ravel())
         with np.errstate(divide="ignore"):

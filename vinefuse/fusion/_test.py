@@ -85,7 +85,9 @@ class FusionTest(Shown):
         return Boundary(self.threshold, self.pf, self._lower, self._share)
 
     def _summary(self) -> Summary:
-        pf, pd = (f"{x:.6g}" + (f" +- {e:.2g}" if e else "") for x, e in ((self.pf, self.pf_error), (self.pd, self.pd_error)))
+        pf, pd = (
+            f"{x:.6g}" + (f" +- {e:.2g}" if e else "") for x, e in ((self.pf, self.pf_error), (self.pd, self.pd_error))
+        )
         title = f"FusionTest ({self.method}{', randomised' if self._share else ''})"
         row = [str(self.window), f"{self.limit:g}", f"{self.threshold:.6g}", pf, pd]
         return Summary(title, ["window", "limit", "threshold", "pf", "pd"], [row])

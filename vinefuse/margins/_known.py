@@ -36,11 +36,11 @@ class KnownMargin(Value):
                 f"{what} must be a frozen continuous distribution of scipy.stats, such as "
                 f"scipy.stats.norm(0, 1), not {distribution!r}"
             )
-        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        names = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0, "scale": 1, **dict(zip(names, distribution.args, strict=False)), **distribution.kwds}
         if any(np.ndim(value) for value in given.values()):
             raise ValueError(f"{what} has array parameters: give a list with one distribution for each sensor")
-        return cls(family.name, tuple(float(given[name]) for name in names))
+        return cls(distribution.dist.name, tuple(float(given[name]) for name in names))
 
     @cached_property
     def _distribution(self) -> Any:

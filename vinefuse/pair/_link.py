@@ -28,7 +28,9 @@ class Link(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, parameters: tuple[float, ...], rotation: int) -> Link:
-        return cls(*(mirrored(family, parameters) if rotation % 180 else (family, parameters)), SIGNS[rotation])
+        if rotation % 180:
+            family, parameters = mirrored(family, parameters)
+        return cls(family, parameters, SIGNS[rotation])
 
     def transposed(self) -> Link:
         return Link(*mirrored(self.family, self.parameters), self.signs[::-1])
@@ -64,17 +66,17 @@ class Link(NamedTuple):
         result, smaller = np.zeros(len(u)), np.minimum(u, v)
         if self.family.cdf is not None:
             base = self._evaluate("cdf", fold(u), fold(v))
-            reflected = {(1, 1): base, (-1, 1): v - base, (1, -1): u - base, (-1, -1): u + v - 1 + base}
-            result = reflected[int(self.signs[0]), int(self.signs[1])]
-            doubtful = (result < 1e-4 * np.maximum(u, v)) & (min(self.signs) < 0)
+            first, second = self.signs
+            result = v * (first < 0) + u * (second < 0) - (max(self.signs) < 0) + first * second * base
+            doubtful = result < 1e-5 * base
         else:
             doubtful = np.ones(len(u), bool)
         interior = (smaller > 0) & (np.maximum(u, v) < 1)
-        for link, first, second, side in ((self, u, v, u <= v), (self.transposed(), v, u, u > v)):
+        for link, limit, other, side in ((self, u, v, u <= v), (self.transposed(), v, u, u > v)):
             rows = np.flatnonzero(doubtful & interior & side)
             for start in range(0, len(rows), _ROWS):
                 part = rows[start : start + _ROWS]
-                result[part] = link._integrate(first[part], second[part])
+                result[part] = link._integrate(limit[part], other[part])
         return np.where(interior, np.clip(result, 0, smaller), smaller)
 
     def _integrate(self, u: Floats, v: Floats) -> Floats:

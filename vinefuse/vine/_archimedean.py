@@ -67,7 +67,9 @@ class Archimedean:
 
     def rosenblatt(self, u: Floats) -> Floats:
         log_t = np.logaddexp.accumulate(self.log_generator(fold(u))[0], axis=1)
-        logs = [self.log_derivative(k, log_t[:, k]) - self.log_derivative(k, log_t[:, k - 1]) for k in range(1, u.shape[1])]
+        logs = [
+            self.log_derivative(k, log_t[:, k]) - self.log_derivative(k, log_t[:, k - 1]) for k in range(1, u.shape[1])
+        ]
         return _inside(np.column_stack([u[:, 0], *np.exp(logs)]))
 
     def sample(self, draws: Floats) -> Floats:

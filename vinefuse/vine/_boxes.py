@@ -23,9 +23,7 @@ QUADRATURE_NODES = {1: (24, 96, 384), 2: (12, 24, 48, 96, 192, 384), 3: (10, 20,
 _WEIGHTS_PER_TASK = 2**14
 
 
-def _reduce(
-    log_weights: LogWeights, rows: Floats, points: Floats, reduction: Callable[[Floats], Floats]
-) -> Floats:
+def _reduce(log_weights: LogWeights, rows: Floats, points: Floats, reduction: Callable[[Floats], Floats]) -> Floats:
     size = max(_WEIGHTS_PER_TASK // len(points), 1)
 
     def task(start: int) -> Floats:

@@ -74,7 +74,7 @@ class _Tree:
         """The program from the state at a node to the state at one of its children."""
         sweep, size = Sweep(), self.shape[level]
         tape = sweep.tape
-        weights, cuts, positions = tape.inputs(size), tape.inputs(size - 1), tape.inputs(self.depth - 1 - level)
+        weights, cuts, positions = (tape.inputs(size), tape.inputs(size - 1), tape.inputs(self.depth - 1 - level))
         sweep.known.update(zip(keys, tape.inputs(len(keys)), strict=True))
         low, high = [tape.constant(0.0), *cuts, tape.constant(-0.0)][child : child + 2]
         sweep.draw(self.stages[level], tape.call(INTERVAL, [low, high, positions[0], low])[0])

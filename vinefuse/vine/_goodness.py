@@ -85,7 +85,7 @@ def goodness_of_fit(
         model = Vine(Structure.dvine([0, 1]), {(0, 1): model})
     if not isinstance(model, JointCopula):
         raise ValueError(f"model must be a Vine, StandardCopula or PairCopula, not {type(model).__name__}")
-    count, data = whole(replicates, "replicates"), uniform_ranks(read_sample(u, model.dim, model.names).values)
+    count, data = (whole(replicates, "replicates"), uniform_ranks(read_sample(u, model.dim, model.names).values))
     fitted = model._refitted(data)
     statistic = cramer_von_mises(fitted.rosenblatt(data))
     null = repeat(partial(_replicate, fitted, len(data)), count, rng, executor, progress)

@@ -95,8 +95,9 @@ class Vine(JointCopula):
         array, or "cvine" or "dvine" to select among those. Trees after `truncation` are independent.
 
         >>> truth = Vine(Structure.cvine([2, 0, 1]), {(2, 0): PairCopula("joe", [3.0])})
-        >>> Vine.fit(truth.sample(1000, rng=0), criterion="bic").n_parameters
-        1
+        >>> fitted = Vine.fit(truth.sample(1000, rng=0), truncation=1)
+        >>> max(fitted.edges, key=lambda edge: edge.copula.tau).conditioned
+        (0, 2)
         """
         u, names, _ = read_sample(u)
         return cls._select(u, names, families, criterion, structure, truncation, workers, progress)
@@ -128,9 +129,7 @@ class Vine(JointCopula):
             return cls(*selection.run(u, shape, depth), names)
 
     @classmethod
-    def from_matrices(
-        cls, matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike | None = None
-    ) -> Vine:
+    def from_matrices(cls, matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike | None = None) -> Vine:
         """From VineCopula's matrices. The copula at [i, k] has the arguments matrix[i, k] and matrix[k, k]."""
         return cls(*_matrices.read(matrix, family, par, par2))
 
@@ -242,7 +241,10 @@ class Vine(JointCopula):
         return result
 
     def _refitted(self, u: Floats) -> Vine:
-        own = {e.conditioned: Candidate(FAMILIES[e.copula.family], e.copula.rotation, e.copula.parameters) for e in self.edges}
+        own = {
+            e.conditioned: Candidate(FAMILIES[e.copula.family], e.copula.rotation, e.copula.parameters)
+            for e in self.edges
+        }
         selection = Selection(len(u), lambda pair, _: [own[pair]], 0.0, 1)
         return Vine(*selection.run(u, self.structure, self.truncation), self.names)
 

@@ -77,7 +77,8 @@ class Selection:
         columns = each(lambda v: self._conditional(padded(fold(u[:, v]))), range(dim), self.workers)
         nodes = [_Node(1 << v, {v: column}, (0,)) for v, column in enumerate(columns)]
         del columns
-        trees, pairs = [], {}
+        trees = []
+        pairs: dict[tuple[int, int], PairCopula] = {}
         for level in range(depth):
             if isinstance(shape, Structure):
                 position = {node.variables: k for k, node in enumerate(nodes)}

@@ -132,7 +132,9 @@ class StandardCopula(JointCopula):
         pairs, edges = {}, list(combinations(range(self.dim), 2))
         if self.correlation is not None:
             factor = np.linalg.cholesky(self.correlation)
-            partial = factor / np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1] + np.triu(np.ones_like(factor), 1))
+            partial = factor / np.sqrt(
+                np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1] + np.triu(np.ones_like(factor), 1)
+            )
             for k, j in edges:
                 pairs[k, j] = PairCopula(self.family, [partial[j, k], *([self.nu + k] if self.nu else [])])
         elif self.theta is not None and self.family == "clayton":

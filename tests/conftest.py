@@ -1,0 +1,38 @@
+import json
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = Path(os.environ.get("VINEFUSE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: name their folder in VINEFUSE_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def vinecopula(data_folder):
+    """What the R package VineCopula returns."""
+    return json.loads((data_folder / "vinecopula_values.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def readings():
+    """Three sensors whose noise is dependent under H0, and less so under H1."""
+    rng = np.random.default_rng(1)
+    h0 = rng.normal(size=(1500, 3)) + rng.normal(size=(1500, 1))
+    h1 = rng.normal(size=(1200, 3)) + 0.5 * rng.normal(size=(1200, 1)) + [1.5, -1.5, 1.0]
+    h0.flags.writeable = h1.flags.writeable = False
+    return h0, h1

@@ -1,0 +1,114 @@
+"""Simulated sensor networks: the paper's three cases, for any number of sensors and any copula."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ._input import choice, numbers, one_or_each, whole
+from ._jobs import repeat
+from ._numerics.arrays import Floats, Seed
+from ._value import Shown, Summary
+from .fusion import Detector, Roc
+from .fusion._roc import sample_roc
+from .vine._joint import JointCopula
+
+__all__ = ["Scenario"]
+
+_INSTANTS_PER_RUN = 20_000
+
+
+def _size(value: Any, what: str) -> float:
+    number = numbers(value, what)
+    if number.ndim or not np.isfinite(number) or (number < 0 and not what.startswith("signal")):
+        raise ValueError(f"{what} must be a finite number, and only signal may be negative, not {value!r}")
+    return float(number)
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Scenario(Shown):
+    """Readings are z = w under H0 and z = h s + w under H1, with normal noise w of standard deviation `noise`.
+
+    `case` says what follows the copula across the sensors. All else is independent.
+
+    - "fading": the gains h, which are Rayleigh with scale `fading`. s is `signal`.
+    - "signal": s, which is normal with mean `signal` and standard deviation `spread`. h is 1.
+    - "noise": w. s is `signal` and h is 1.
+
+    Each number may also be a list, with one for each sensor.
+
+    >>> from vinefuse import StandardCopula
+    >>> scenario = Scenario("noise", StandardCopula("clayton", 4, theta=2.0), signal=0.5)
+    >>> scenario.sample(1000, hypothesis=1, rng=0).shape
+    (1000, 4)
+    """
+
+    case: str
+    copula: JointCopula
+    signal: tuple[float, ...]
+    noise: tuple[float, ...]
+    fading: tuple[float, ...]
+    spread: tuple[float, ...]
+
+    def __init__(
+        self,
+        case: str,
+        copula: JointCopula,
+        *,
+        signal: float | Sequence[float] = 1.0,
+        noise: float | Sequence[float] = 1.0,
+        fading: float | Sequence[float] = 1.0,
+        spread: float | Sequence[float] = 1.0,
+    ) -> None:
+        if not isinstance(copula, JointCopula):
+            raise ValueError(f"copula must be a Vine or a StandardCopula, not {type(copula).__name__}")
+        self._set(case=choice(case, "case", ("fading", "signal", "noise")), copula=copula)
+        for what, value in {"signal": signal, "noise": noise, "fading": fading, "spread": spread}.items():
+            self._set(**{what: tuple(one_or_each(value, what, copula.dim, copula.names, _size))})
+
+    def sample(self, n: int, hypothesis: int, rng: Seed = None) -> Floats:
+        """Readings at n independent instants under hypothesis 0 or 1, with shape (n, sensors)."""
+        generator, n = np.random.default_rng(rng), whole(n, "n", least=0)
+        present = whole(hypothesis, "hypothesis", 0, 1)
+        if self.case == "noise":
+            return special.ndtri(self.copula.sample(n, generator)) * self.noise + np.multiply(present, self.signal)
+        w = generator.standard_normal((n, self.copula.dim)) * self.noise
+        if not present:
+            return w
+        u = self.copula.sample(n, generator)
+        if self.case == "fading":
+            return w + np.sqrt(-2 * np.log1p(-u)) * self.fading * self.signal
+        return w + special.ndtri(u) * self.spread + self.signal
+
+    def roc(
+        self,
+        detector: Detector,
+        window: int = 1,
+        trials: int = 10_000,
+        *,
+        rng: Seed = 0,
+        executor: Executor | None = None,
+        progress: bool = False,
+    ) -> Roc:
+        """The detector's ROC on `trials` fresh windows under each hypothesis. A seed gives the same windows."""
+        trials, window = whole(trials, "trials"), whole(window, "window")
+        size = min(-(-_INSTANTS_PER_RUN // window), trials)
+        runs = repeat(partial(self._sums, detector, size, window), -(-trials // size), rng, executor, progress)
+        h0, h1 = np.concatenate(runs, axis=1)[:, :trials]
+        return sample_roc(h0, h1, window)
+
+    def _sums(self, detector: Detector, count: int, window: int, rng: np.random.Generator) -> Floats:
+        readings = (self.sample(count * window, k, rng).reshape(count, window, -1) for k in (0, 1))
+        return np.array([detector._window_sums(detector.quantize(z)) for z in readings])
+
+    def _summary(self) -> Summary:
+        shown = ["signal", "noise", *{"fading": ["fading"], "signal": ["spread"]}.get(self.case, [])]
+        names = self.copula.names or [str(j) for j in range(self.copula.dim)]
+        rows = [[name, *(f"{getattr(self, what)[j]:g}" for what in shown)] for j, name in enumerate(names)]
+        return Summary(f"Scenario with dependent {self.case}", ["sensor", *shown], rows)
