@@ -40,7 +40,7 @@ def test_sampling_fitting_and_rosenblatt(model):
     assert min(stats.kstest(column, "uniform").pvalue for column in (*u.T, *w.T)) > 1e-3
     assert np.abs(np.corrcoef(w.T) - np.eye(4)).max() < 0.04
     fitted = vf.StandardCopula.fit(u, model.family)
-    assert (fitted.theta, fitted.nu) == pytest.approx((model.theta, model.nu), rel=0.1)
+    assert (fitted.theta or fitted.nu or 0) == pytest.approx(model.theta or model.nu or 0, rel=0.1)
     if model.correlation is not None:
         np.testing.assert_allclose(fitted.correlation, CORRELATION, atol=0.03)
 

@@ -74,12 +74,10 @@ def design(
                 start.above,
             )
         grids.append(grid)
-    objectives: list[_joint_design.Objective] = [_joint_design.bhattacharyya]
+    goal = None
     if wishes.pf is not None:
-        objectives.append(
-            _joint_design.detection_at(*read_goal(wishes.pf, 1 if wishes.window is None else wishes.window))
-        )
+        goal = _joint_design.detection_at(*read_goal(wishes.pf, 1 if wishes.window is None else wishes.window))
     elif wishes.window is not None:
         raise ValueError("window steers the thresholds only together with pf")
-    best = _joint_design.choose(samples(), grids, [start.thresholds for start in local], objectives)
+    best = _joint_design.choose(samples(), grids, [start.thresholds for start in local], goal)
     return tuple(Quantizer.facing_h1(x, *pair, side) for x, pair, side in zip(best, margins, sides, strict=True))

@@ -17,20 +17,21 @@ from .._numerics.arrays import Floats, Integers
 from .._numerics.ranks import uniform_ranks
 
 Objective: TypeAlias = Callable[[Floats, Floats], Floats]
-"""Scores tables under H0 and H1, whose patterns lie along the last axis. Higher is better."""
+"""Scores tables under H0 and H1, one in each row. Higher is better."""
 
 _ROWS_PER_CELL = 3
 _MAX_CELLS = 4096
 _SWEEPS = 8
+_SHIFTS = (0, 6, 12, 18, -6)
 
 
-def bhattacharyya(p0: Floats, p1: Floats) -> Floats:
+def _bhattacharyya(p0: Floats, p1: Floats) -> Floats:
     """Bounds the error probability at every window length."""
     return -np.sqrt(p0 * p1).sum(axis=-1)
 
 
 def detection_at(pf: float, window: int) -> Objective:
-    """The detection rate: exact for one instant, and else by the paper's Gaussian limit, as a normal score."""
+    """The detection rate: exact for one instant, and otherwise as a normal score, by the saddlepoint method."""
 
     def single(p0: Floats, p1: Floats) -> Floats:
         order = np.argsort(p0 / p1, axis=-1)
@@ -38,10 +39,19 @@ def detection_at(pf: float, window: int) -> Objective:
         return (p * np.clip((pf - q.cumsum(axis=-1)) / q + 1, 0, 1)).sum(axis=-1)
 
     def several(p0: Floats, p1: Floats) -> Floats:
-        llr = np.log(p1 / p0)
-        mean0, mean1 = ((p * llr).sum(axis=-1, keepdims=True) for p in (p0, p1))
-        sd0, sd1 = (np.sqrt((p * (llr - m) ** 2).sum(axis=-1) + 1e-12) for p, m in ((p0, mean0), (p1, mean1)))
-        return (math.sqrt(window) * (mean1 - mean0)[..., 0] + sd0 * special.ndtri(pf)) / sd1
+        """Each tilt s between H0 (0) and H1 (1) is a threshold. Its rates' scores are roots of divergences."""
+        llr, aim = np.log(p1 / p0), -special.ndtri(pf)
+        angle = np.zeros(len(llr))
+        for halving in range(2, 14):
+            tilt = np.tan(angle)
+            exponents = tilt[:, None] * llr
+            top = exponents.max(axis=1)
+            weights = p0 * np.exp(exponents - top[:, None])
+            total = weights.sum(axis=1)
+            mean, log_scale = (weights * llr).sum(axis=1) / total, top + np.log(total)
+            z0, z1 = (np.sign(s) * np.sqrt(2 * window * np.abs(s * mean - log_scale)) for s in (tilt, tilt - 1))
+            angle += np.sign(aim - z0) * np.pi / 2**halving
+        return z0 - z1 - aim
 
     return single if window == 1 else several
 
@@ -57,34 +67,62 @@ def _neighbours(samples: Sequence[Floats], levels: Sequence[int]) -> list[list[i
     return result
 
 
-def choose(
-    samples: Sequence[Floats], grids: Sequence[Floats], starts: Sequence[Floats], objectives: Sequence[Objective]
-) -> list[Floats]:
-    """Move each sensor's thresholds within its grid, which holds its start. The objectives are taken in turn."""
-    bins = [[np.searchsorted(grid, x[:, j], "right") for j, grid in enumerate(grids)] for x in samples]
-    chosen = [np.searchsorted(grid, start) for grid, start in zip(grids, starts, strict=True)]
-    levels = [len(places) + 1 for places in chosen]
-    neighbours = _neighbours(samples, levels)
+class _Search:
+    """Thresholds are places in each sensor's grid."""
 
-    def counts_below(hypothesis: int, sensor: int) -> Floats:
-        """For each place of the grid, with its two ends, the rows below it in each pattern of the neighbours."""
-        own, context, cells = bins[hypothesis], np.zeros(len(samples[hypothesis]), int), 1
-        for k in neighbours[sensor]:
-            context, cells = context * levels[k] + np.searchsorted(chosen[k], own[k]), cells * levels[k]
-        size = len(grids[sensor]) + 2
-        return np.bincount((own[sensor] + 1) * cells + context, minlength=size * cells).reshape(size, -1).cumsum(0)
+    def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
+        self.bins = [[np.searchsorted(grid, x[:, j], "right") for j, grid in enumerate(grids)] for x in samples]
+        self.sizes, self.levels = [len(grid) for grid in grids], levels
+        self.neighbours = _neighbours(samples, levels)
 
-    for objective in objectives:
+    def ascend(self, start: Sequence[Integers], objective: Objective) -> tuple[float, list[Integers]]:
+        """Returns the sum of the sensors' scores, and the places."""
+        chosen, scores = list(start), np.zeros(len(start))
         for _ in range(_SWEEPS):
             before = np.concatenate(chosen)
             for sensor, places in enumerate(chosen):
-                chosen[sensor] = _improve(places, [counts_below(h, sensor) for h in (0, 1)], objective)
+                below = [self._counts_below(bins, sensor, chosen) for bins in self.bins]
+                scores[sensor], chosen[sensor] = _improve(places, below, objective)
             if (np.concatenate(chosen) == before).all():
                 break
+        return float(scores.sum()), chosen
+
+    def shifted(self, chosen: Sequence[Integers], shift: int) -> list[Integers]:
+        """Every threshold moved some places towards its sensor's readings under H1."""
+        result = []
+        for places, size, h0, h1 in zip(chosen, self.sizes, *self.bins, strict=True):
+            rank = np.arange(len(places))
+            moved = places + (shift if h1.mean() > h0.mean() else -shift)
+            result.append(np.clip(moved, rank, size - len(places) + rank))
+        return result
+
+    def _counts_below(self, bins: Sequence[Integers], sensor: int, chosen: Sequence[Integers]) -> Floats:
+        """For each place of the grid, with its two ends, the rows below it in each pattern of the neighbours."""
+        context, cells = np.zeros(len(bins[sensor]), int), 1
+        for k in self.neighbours[sensor]:
+            decision = np.searchsorted(chosen[k], np.arange(self.sizes[k] + 1))
+            context, cells = context * self.levels[k] + decision[bins[k]], cells * self.levels[k]
+        size = self.sizes[sensor] + 2
+        return np.bincount((bins[sensor] + 1) * cells + context, minlength=size * cells).reshape(size, -1).cumsum(0)
+
+
+def choose(
+    samples: Sequence[Floats], grids: Sequence[Floats], starts: Sequence[Floats], goal: Objective | None
+) -> list[Floats]:
+    """Move each sensor's thresholds within its grid, which holds its start.
+
+    A detection rate has many local maxima, so the search for one sets out from several places around the best
+    thresholds for the Bhattacharyya distance.
+    """
+    search = _Search(samples, grids, [len(start) + 1 for start in starts])
+    _, chosen = search.ascend(list(map(np.searchsorted, grids, starts)), _bhattacharyya)
+    if goal is not None:
+        attempts = (search.ascend(search.shifted(chosen, shift), goal) for shift in _SHIFTS)
+        _, chosen = max(attempts, key=lambda attempt: attempt[0])
     return [grid[places] for grid, places in zip(grids, chosen, strict=True)]
 
 
-def _improve(places: Integers, below: Sequence[Floats], objective: Objective) -> Integers:
+def _improve(places: Integers, below: Sequence[Floats], objective: Objective) -> tuple[float, Integers]:
     """Move each threshold in turn to its best place between its two neighbours."""
     ends = np.concatenate([[0], places + 1, [len(below[0]) - 1]])
     for k in range(1, len(ends) - 1):
@@ -93,5 +131,6 @@ def _improve(places: Integers, below: Sequence[Floats], objective: Objective) ->
         counts = [np.diff(side[trials], axis=1).reshape(len(trials), -1) for side in below]
         prior = 0.5 / min(side[-1].sum() for side in below)  # the same mass under both: no evidence from an empty cell
         tables = [(c / c[0].sum() + prior) / (1 + prior * c.shape[1]) for c in counts]
-        ends = trials[np.argmax(objective(*tables) + 1e-12 * (trials[:, k] == ends[k]))]
-    return ends[1:-1] - 1
+        scores = objective(*tables)
+        ends = trials[np.argmax(scores + 1e-12 * (trials[:, k] == ends[k]))]
+    return float(scores.max()), ends[1:-1] - 1

@@ -63,15 +63,16 @@ class Link(NamedTuple):
 
     def cdf(self, u: Floats, v: Floats) -> Floats:
         """The closed form where there is one and reflecting it cancels few digits; otherwise quadrature."""
-        result, smaller = np.zeros(len(u)), np.minimum(u, v)
+        result, smaller, larger = np.zeros(len(u)), np.minimum(u, v), np.maximum(u, v)
         if self.family.cdf is not None:
             base = self._evaluate("cdf", fold(u), fold(v))
             first, second = self.signs
-            result = v * (first < 0) + u * (second < 0) - (max(self.signs) < 0) + first * second * base
+            offset = smaller - (1 - larger) if first == second == -1 else v * (first < 0) + u * (second < 0)
+            result = offset + first * second * base
             doubtful = result < 1e-5 * base
         else:
             doubtful = np.ones(len(u), bool)
-        interior = (smaller > 0) & (np.maximum(u, v) < 1)
+        interior = (smaller > 0) & (larger < 1)
         for link, limit, other, side in ((self, u, v, u <= v), (self.transposed(), v, u, u > v)):
             rows = np.flatnonzero(doubtful & interior & side)
             for start in range(0, len(rows), _ROWS):

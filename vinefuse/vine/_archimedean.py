@@ -17,9 +17,8 @@ from scipy import special
 from .._numerics.arrays import Floats
 from .._numerics.nodes import Sobol
 from .._numerics.prob import TINY, fold, unfold
-from ._boxes import REPLICATES
 from ._cells import match_margins
-from ._estimate import Integral
+from ._estimate import REPLICATES, Integral
 
 
 def _log1mexp(x: Floats) -> Floats:

@@ -11,12 +11,11 @@ import numpy as np
 from .._numerics.arrays import Floats
 from .._numerics.nodes import Sobol, tanh_sinh_grid
 from .._numerics.parallel import each
-from ._estimate import Integral
+from ._estimate import REPLICATES, Integral
 
 LogWeights: TypeAlias = Callable[[Floats, Floats], Floats]
 """(rows, points) -> the log-weight of every row at every point."""
 
-REPLICATES = 32
 QUADRATURE_NODES = {1: (24, 96, 384), 2: (12, 24, 48, 96, 192, 384), 3: (10, 20, 40, 64)}
 """For integrals of these dimensions, the tanh-sinh rules to try, by their nodes on each side of the centre."""
 

@@ -18,8 +18,8 @@ from .._numerics.nodes import Sobol, tanh_sinh_grid
 from .._numerics.parallel import each
 from .._numerics.prob import TINY
 from .._numerics.program import Column, Program
-from ._boxes import QUADRATURE_NODES, REPLICATES
-from ._estimate import Integral
+from ._boxes import QUADRATURE_NODES
+from ._estimate import CAUTION, REPLICATES, Integral
 from ._sweep import INTERVAL, Key, Stage, Sweep
 
 _WORK = 1.5e8  # edges evaluated for one table at the default tolerance: a second or two
@@ -194,9 +194,9 @@ def _by_sampling(tree: _Tree, tol: float | None, work: float) -> Integral:
         # The jackknife: all replicates together, then all but each one.
         subsets = np.vstack([np.ones(REPLICATES), 1 - np.eye(REPLICATES)])
         tables = match_margins(tree.tables([np.einsum("sr,rnc->snc", subsets, level) for level in sums]), margins)
-        spread = (tables[1:] - tables[1:].mean(axis=0)) * math.sqrt(1 - 1 / REPLICATES)
+        spread = (tables[1:] - tables[1:].mean(axis=0)) * CAUTION * math.sqrt(1 - 1 / REPLICATES)
         result = Integral(tables[0], spread)
         excess = float((result.error / (_RELATIVE * result.value if tol is None else tol)).max())
         if excess <= 1 or points == largest:
             return result
-        points = min(points * 2 ** math.ceil(1.4 * math.log2(excess) + 0.3), largest)
+        points = min(points * 2 ** min(math.ceil(1.2 * math.log2(excess) + 0.3), 4), largest)

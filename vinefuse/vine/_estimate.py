@@ -9,6 +9,10 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 
+REPLICATES = 32
+CAUTION = 1.27
+"""A standard error from this many replicates is itself uncertain. This factor gives its upper 95% limit."""
+
 
 class Estimate(NamedTuple):
     """A value and its error: one standard error, or the error estimate of a quadrature."""
@@ -31,7 +35,7 @@ class Integral(NamedTuple):
     @classmethod
     def of_replicates(cls, replicates: Floats) -> Integral:
         mean, count = replicates.mean(axis=0), len(replicates)
-        return cls(mean, (replicates - mean) / np.sqrt(count * (count - 1)))
+        return cls(mean, (replicates - mean) * CAUTION / np.sqrt(count * (count - 1)))
 
     @property
     def error(self) -> Floats:

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import vinefuse as vf
+from vinefuse.scenarios import Scenario
+
+NETWORK = Scenario("noise", vf.StandardCopula("clayton", 4, theta=4), signal=[1.2, 1, 0.8, 0.6])
+
+
+def wrong_detector(**options):
+    return vf.Detector.fit(NETWORK.sample(500, 0, rng=0), NETWORK.sample(500, 1, rng=1), model="independent", **options)
+
+
+@pytest.mark.parametrize(("bits", "window"), [(1, 1), (1, 4), (None, 1)])
+def test_violations_stay_within_the_confidence(bits, window):
+    detector = wrong_detector(bits=bits)
+    truth = detector.llr(detector.quantize(NETWORK.sample(400_000, 0, rng=2))).reshape(-1, window).sum(axis=1)
+    assert (truth > detector.test(0.05, window).threshold).mean() > 0.06
+    calibrations = NETWORK.sample(200 * 300 * window, 0, rng=3).reshape(200, -1, 4)
+    tests = [detector.test(0.05, window, calibration=x, confidence=0.9, draws=100) for x in calibrations]
+    rates = np.array([(truth > test.threshold).mean() for test in tests])
+    assert (rates > 0.05).mean() <= 0.1
+    assert rates.mean() > 0.015
+
+
+def test_threshold_is_the_order_statistic():
+    detector, x = wrong_detector(bits=None), NETWORK.sample(1000, 0, rng=2)
+    rank = min(k for k in range(1, 1001) if stats.binom.sf(k - 1, 1000, 0.99) <= 0.05)
+    test = detector.test(0.01, calibration=x)
+    assert test.threshold == pytest.approx(np.sort(detector.llr(x))[rank - 1])
+    assert test.decide(x).sum() == 1000 - rank == round(1000 * test.pf)
+
+
+def test_too_few_windows():
+    detector = wrong_detector(bits=2)
+    with pytest.raises(ValueError, match=r"has 298 windows.* at least 299 windows \(598 rows\)"):
+        detector.test(0.01, 2, calibration=NETWORK.sample(597, 0, rng=2))
+    with pytest.raises(ValueError, match="confidence needs calibration"):
+        detector.test(0.01, confidence=0.9)
+
+
+@pytest.mark.parametrize("calibrated_with_losses", [False, True])
+def test_lost_reports(calibrated_with_losses):
+    def lose(z):
+        return np.where(np.random.default_rng(len(z)).random(z.shape) < 0.3, np.nan, z)
+
+    detector, x = wrong_detector(bits=3), NETWORK.sample(4000, 0, rng=2)
+    test = detector.test(0.05, calibration=lose(x) if calibrated_with_losses else x)
+    assert 0.02 < test.decide(detector.quantize(lose(NETWORK.sample(50_000, 0, rng=3)))).mean() <= 0.05
