@@ -65,3 +65,10 @@ def test_an_extreme_outlier_does_not_derail_the_fit():
     u = np.vstack([vf.PairCopula("gumbel", [3]).sample(5000, rng=0), [[1e-200, 1 - 1e-16]]])
     for family in list(FAMILIES)[1:]:
         assert vf.PairCopula.fit(u, [family]).loglik(u) > 0
+
+
+def test_tawn_does_not_chase_single_rows():
+    """Its likelihood has spikes at small psi and large theta, which give fresh rows almost no density."""
+    for seed in range(40):
+        u, fresh = np.random.default_rng(seed).random((2, 500, 2))
+        assert vf.PairCopula.fit(u, ["independence", "tawn1", "tawn2"]).loglik(fresh) > -60

@@ -19,7 +19,7 @@ from .._numerics.ranks import uniform_ranks
 Objective: TypeAlias = Callable[[Floats, Floats], Floats]
 """Scores tables under H0 and H1, one in each row. Higher is better."""
 
-_ROWS_PER_CELL = 3
+_ROWS_PER_CELL = 10
 _MAX_CELLS = 4096
 _SWEEPS = 8
 _SHIFTS = (0, 6, 12, 18, -6)

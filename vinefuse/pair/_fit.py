@@ -20,6 +20,7 @@ from .families import FAMILIES, Family
 Families: TypeAlias = str | Iterable[str] | None
 
 _DEFAULT = ("independence", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
+_LAST_RESORT = 1e9
 _ROWS_PER_CALL = 200_000  # rows times candidates between two chances to notice Ctrl-C
 
 
@@ -42,22 +43,22 @@ def read_families(families: Families) -> list[Family]:
     return [family for family in FAMILIES.values() if family.name in names]
 
 
-def candidates(families: Sequence[Family], tau: float) -> list[Candidate]:
+def candidates(families: Sequence[Family], tau: float, rows: int) -> list[Candidate]:
     """Each family in the rotations that have the sign of the sample's tau."""
     tau = min(max(tau, -0.99), 0.99)
     turns = (0, 180) if tau >= 0 else (90, 270)
+    doubtful = abs(tau) < 4 / 3 / rows**0.5  # two standard errors under independence
     return [
         Candidate(family, rotation, start)
         for family in families
         for start in (family.starts(abs(tau) if family.rotates else tau) if family.parameters else [()])
-        for rotation in (turns if family.rotates else (0,))
+        for rotation in (SIGNS if doubtful and family.spurious else turns if family.rotates else (0,))
     ]
 
 
 def _coordinates(family: Family, values: Sequence[float]) -> list[float]:
-    """From parameters within their search range to the coordinates of the search."""
-    clipped = (min(max(x, p.search[0]), p.search[1]) for x, p in zip(values, family.parameters, strict=True))
-    moved = [1 / x if p.reciprocal else x for x, p in zip(clipped, family.parameters, strict=True)]
+    """From parameters to the coordinates of the search."""
+    moved = [1 / x if p.reciprocal else x for x, p in zip(values, family.parameters, strict=True)]
     return moved + [0.0] * (MAX_PARAMETERS - len(moved))
 
 
@@ -87,14 +88,17 @@ def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], pena
     problems = np.array(
         [(likelihood_kernel(f).address, len(f.parameters), rotation // 90) for f, rotation, _ in fitted]
     )
-    position = np.array([_coordinates(family, start) for family, _, start in fitted])
     low, high = (np.array([_bounds(option.family)[end] for option in fitted]) for end in (0, 1))
+    position = np.array([_coordinates(family, start) for family, _, start in fitted]).clip(low, high)
     scores, batch = np.empty(len(fitted)), max(_ROWS_PER_CALL // rows, 1)
     for start in range(0, len(fitted), batch):
         checkpoint()
         part = slice(start, start + batch)
         scores[part] = maximise(problems[part], len(a), np.array(columns), position[part], low[part], high[part])
     scores -= penalty * problems[:, 1]
+    for k, (family, _, _) in enumerate(fitted):
+        if family.spurious and family.spurious(rows, *_parameters(family, position[k].tolist())):
+            scores[k] -= _LAST_RESORT
 
     winner = int(scores.argmax())
     if len(fitted) < len(options) and not scores[winner] > 0:

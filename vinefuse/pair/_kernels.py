@@ -13,6 +13,7 @@ from .._numerics.newton import derivatives
 from .._numerics.prob import TINY, Prob
 from .families import FAMILIES, Family
 
+EXP = Kernel("exp", lambda x: [exp(x)], inputs=1)
 FEATURES = Kernel("features", lambda u: Prob.from_folded(u).features(), inputs=1, outputs=8)
 
 _WIDEST_LOGIT = 646.0  # just beyond that of TINY

@@ -17,7 +17,7 @@ from .._numerics.prob import fold
 from .._numerics.program import Program, Tape
 from .._value import Summary
 from ._fit import Candidate, Families, best_fit, candidates, read_families
-from ._kernels import mirrored
+from ._kernels import EXP, mirrored
 from ._link import SIGNS, Link
 from .families import FAMILIES
 
@@ -70,8 +70,8 @@ class PairCopula(Copula):
         """
         library, criterion = read_families(families), choice(criterion, "criterion", CRITERIA)
         first, second = read_sample(u, 2).values.T
-        options = candidates(library, kendall_tau(ranking(first), ranking(second)))
         a, b, rows = padded(fold(first)), padded(fold(second)), len(first)
+        options = candidates(library, kendall_tau(ranking(first), ranking(second)), rows)
         return cls._of(best_fit(a, b, rows, options, penalty(criterion, rows)))
 
     @classmethod
@@ -120,6 +120,10 @@ class PairCopula(Copula):
     @property
     def n_parameters(self) -> int:
         return len(self.parameters)
+
+    def pdf(self, u: Data) -> Floats:
+        """The density at each row."""
+        return self._evaluate("pdf", u, ends=(False, False))
 
     def logpdf(self, u: Data) -> Floats:
         """The log-density at each row."""
@@ -187,8 +191,9 @@ INDEPENDENCE = PairCopula("independence")
 def _program(link: Link, method: str) -> Program:
     tape = Tape()
     a, b = map(tape.fold, tape.inputs(2))
-    if method == "logpdf":
-        return tape.program([link.logpdf(tape, a, b, tape.constant(0.0))])
+    if method in ("pdf", "logpdf"):
+        logs = [link.logpdf(tape, a, b, tape.constant(0.0))]
+        return tape.program(logs if method == "logpdf" else tape.call(EXP, logs))
     if method.endswith("2"):
         link, a, b = link.transposed(), b, a
     return tape.program([tape.unfold(link.conditional(tape, method[:-1], a, b))])

@@ -125,7 +125,7 @@ class Vine(JointCopula):
             if shape.dim != dim:
                 raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
         with progress_bar(progress, sum(range(dim - depth, dim)), "edge") as advance:
-            selection = Selection(rows, lambda _, tau: candidates(library, tau), cost, workers, advance)
+            selection = Selection(rows, lambda _, tau: candidates(library, tau, rows), cost, workers, advance)
             return cls(*selection.run(u, shape, depth), names)
 
     @classmethod

@@ -38,6 +38,11 @@ class Family:
     """Where to start fits, given the sample's tau (made positive, if the family rotates)."""
     tails: Callable[..., tuple[float, float]] = lambda *_: (0.0, 0.0)
     """The lower and upper coefficients of tail dependence."""
+    spurious: Callable[..., bool] | None = None
+    """For a family that can confine its dependence to a few rows: (rows) -> whether too few support this fit.
+
+    Such a fit is a last resort. And as tau hardly sees those rows, a tau near 0 rules out no rotation.
+    """
     hinv: Callable[..., Prob] | None = None
     """(u, w) -> v. Without it, `hfunc` is inverted numerically."""
     cdf: Callable[..., Lanes] | None = None

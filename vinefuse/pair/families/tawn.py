@@ -68,11 +68,21 @@ def tails(psi1: float, psi2: float, theta: float) -> tuple[float, float]:
     return 0.0, (low + high - high * (1 + (low / high) ** theta) ** (1 / theta)) if low else 0.0
 
 
+def spurious(rows: int, psi1: float, psi2: float, theta: float) -> bool:
+    """About rows * psi observations shape a ridge of width 1 / theta, and one alone could make it endless."""
+    return theta > rows * min(psi1, psi2)
+
+
 def _starts(tau: float) -> list[list[float]]:
     """Pairs (psi, theta) with about this tau. The likelihood can have a peak at small and at large psi."""
     tau = max(tau, 0.01)
     weights = [tau + (1 - tau) * share for share in ((0.6, 0.05) if tau < 0.2 else (0.6,))]
     return [[psi, 1 / max(1 - tau / psi**0.75, 0.05)] for psi in weights]
+
+
+def _full_starts(tau: float) -> list[list[float]]:
+    (psi, theta), (least, steepest) = _starts(tau)[0], _starts(tau)[-1]
+    return [[psi, 0.95, theta], [0.95, psi, theta], [least, least, steepest]]
 
 
 _PSI = Parameter("psi", limits=(0, 1), search=(1e-3, 1 - 1e-9))
@@ -86,7 +96,8 @@ FAMILY = Family(
     cdf=cdf,
     tau=tau,
     tails=tails,
-    starts=lambda tau: [[*psi, theta] for p, theta in _starts(tau) for psi in ((p, 0.95), (0.95, p), (p, p))],
+    spurious=spurious,
+    starts=_full_starts,
     mirror=lambda psi1, psi2, theta: ("tawn", (psi2, psi1, theta)),
     peer_name="Tawn",
 )
@@ -110,6 +121,7 @@ def _two_parameter_type(free: int) -> Family:
         cdf=restricted(cdf),
         tau=restricted(tau),
         tails=restricted(tails),
+        spurious=restricted(spurious),
         starts=_starts,
         mirror=lambda psi, theta: (f"tawn{3 - free}", (psi, theta)),
         code=100 * free + 4,
