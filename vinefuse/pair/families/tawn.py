@@ -81,8 +81,9 @@ def _starts(tau: float) -> list[list[float]]:
 
 
 def _full_starts(tau: float) -> list[list[float]]:
-    (psi, theta), (least, steepest) = _starts(tau)[0], _starts(tau)[-1]
-    return [[psi, 0.95, theta], [0.95, psi, theta], [least, least, steepest]]
+    (psi, theta), *others = _starts(tau)
+    lopsided = [[psi, 0.95, theta], [0.95, psi, theta]]
+    return lopsided + [[weight, weight, power] for weight, power in [(psi, theta), *others]]
 
 
 _PSI = Parameter("psi", limits=(0, 1), search=(1e-3, 1 - 1e-9))

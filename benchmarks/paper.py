@@ -1,0 +1,126 @@
+"""Table I and the six ROC figures of Zhang, Theagarajan, Choi and Varshney.
+
+The settings that the paper leaves open are the constants below. They were fixed before any rule was run.
+"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import CLASSIC, run, save, table, timed
+
+import vinefuse as vf
+from vinefuse import plot
+from vinefuse.scenarios import Scenario
+
+ROWS = 5000
+NOISE = (1.0, 0.9, 0.8)
+REGIMES = {"as stated, N = 100": (100, 1.0), "N = 10, a quarter of the signal": (10, 0.25)}
+
+
+def dependence(strength: float) -> vf.Vine:
+    taus = {(0, 1): ("clayton", 0.6), (1, 2): ("gumbel", 0.6), (0, 2): ("frank", 0.3)}
+    pairs = {edge: vf.PairCopula.from_tau(family, strength * tau) for edge, (family, tau) in taus.items()}
+    return vf.Vine(vf.Structure.dvine(range(3)), pairs)
+
+
+STRONG, WEAK = dependence(1), dependence(0.5)
+
+
+class Setting(NamedTuple):
+    label: str
+    case: str
+    signal: float
+    copula: vf.Vine = STRONG
+    noise: Any = NOISE
+    fading: float = 1.0
+    local_pf: float = 0.1
+
+
+BOTH = {"vine": {"families": "all"}, "Chair-Varshney": {"model": "independent"}}
+CRITERIA = {name: {"families": "all", "criterion": name} for name in ("aic", "bic", "loglik")}
+FIGURES = {
+    "fading": ([Setting(f"scale {x}", "fading", 4, fading=x) for x in (1.0, 0.9)], BOTH),
+    "signal-strong": ([Setting("s = 2.4", "signal", 2.4)], BOTH),
+    "signal-weak": ([Setting("s = 2.4", "signal", 2.4, WEAK)], BOTH),
+    "signal-strict": (
+        [
+            Setting("s = 2.4", "signal", 2.4, local_pf=0.05),
+            Setting("s = 3", "signal", 3, local_pf=0.05),
+            Setting("noise 0.7", "signal", 2.4, noise=0.7, local_pf=0.05),
+        ],
+        BOTH,
+    ),
+    "criteria": ([Setting("s = 2.4", "signal", 2.4)], CRITERIA),
+    "noise": ([Setting("s = 2.4", "noise", 2.4)], BOTH),
+}
+
+
+def table_one(arguments: Namespace) -> None:
+    """Table I: ten models on 5,000 draws from the strong vine."""
+    u, replicates = vf.pseudo_obs(STRONG.sample(ROWS, rng=0)), 19 if arguments.quick else 1000
+    models = {"mixed vine": vf.Vine.fit(u)}
+    models |= {f"all-{name} vine": vf.Vine.fit(u, [name]) for name in CLASSIC[1:]}
+    models |= {f"standard {name}": vf.StandardCopula.fit(u, name) for name in ("clayton", "gaussian", "frank")}
+
+    def row(name, model):
+        seconds, result = timed(lambda: vf.goodness_of_fit(model, u, replicates, progress=not arguments.quick), 1)
+        criteria = (f"{f(u):.1f}" for f in (model.loglik, model.aic, model.bic))
+        return [name, *criteria, f"{result.pvalue:.3f}", f"{seconds:.0f}"]
+
+    table(["Model", "Log-likelihood", "AIC", "BIC", "p-value", "Bootstrap (s)"], (row(*x) for x in models.items()))
+
+
+def level(arguments: Namespace) -> None:
+    """How often the goodness-of-fit test rejects at 5%, on 300 draws from the strong vine, with 99 replicates."""
+    models = {
+        "the true families": lambda u: STRONG,
+        "a vine selected from the data": vf.Vine.fit,
+        "all-gaussian vine": lambda u: vf.Vine.fit(u, ["gaussian"]),
+        "all-gumbel vine": lambda u: vf.Vine.fit(u, ["gumbel"]),
+        "standard clayton": lambda u: vf.StandardCopula.fit(u, "clayton"),
+    }
+
+    def row(name, build, runs):
+        samples = (vf.pseudo_obs(STRONG.sample(300, rng=seed)) for seed in range(runs))
+        rejected = [vf.goodness_of_fit(build(u), u, 99, rng=seed).pvalue <= 0.05 for seed, u in enumerate(samples)]
+        return [name, runs, f"{np.mean(rejected):.1%}"]
+
+    runs = [10] * 5 if arguments.quick else [400, 400, 100, 100, 100]
+    table(["Model tested", "Data sets", "Rejected"], (row(*x, n) for x, n in zip(models.items(), runs, strict=True)))
+
+
+def curves(setting: Setting, rules: dict, window: int, scale: float, trials: int):
+    """Each rule's measured and predicted ROC, from the same training data and the same fresh windows."""
+    network = Scenario(
+        setting.case, setting.copula, signal=scale * setting.signal, noise=setting.noise, fading=setting.fading
+    )
+    h0, h1 = network.sample(ROWS, 0, rng=0), network.sample(ROWS, 1, rng=1)
+    for rule, options in rules.items():
+        detector = vf.Detector.fit(h0, h1, setting.local_pf, **options)
+        yield rule, network.roc(detector, window, trials, rng=2), detector.roc(window)
+
+
+def figures(arguments: Namespace) -> None:
+    """The ROC figures: measured P_D at P_F = 0.01, with the predicted one in brackets."""
+    trials, cells = 2000 if arguments.quick else 100_000, {}
+    for name, (settings, rules) in FIGURES.items():
+        figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+        for ax, (regime, (window, scale)) in zip(axes, REGIMES.items(), strict=True):
+            results = [(s.label, *result) for s in settings for result in curves(s, rules, window, scale, trials)]
+            for k, (label, rule, measured, predicted) in enumerate(results):
+                plot.roc({f"{rule}, {label}": measured}, ax, log=True, color=f"C{k}")
+                plot.roc(predicted, ax, log=True, color=f"C{k}", linestyle=":")
+                rates = (np.interp(0.01, curve.pf, curve.pd) for curve in (measured, predicted))
+                cells.setdefault((name, label, rule), []).append("{:.3f} ({:.3f})".format(*rates))
+            ax.set_title(regime)
+        figure.suptitle(f"{name}: measured (solid) and predicted (dotted)")
+        save(figure, arguments, name)
+    table(["Figure", "Setting", "Rule", *REGIMES], ([*key, *row] for key, row in cells.items()))
+
+
+if __name__ == "__main__":
+    run(__doc__, table_one, level, figures)

@@ -1,0 +1,66 @@
+"""What a new process sees: compilation, the disk cache, missing extras and the demo."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import vinefuse as vf
+
+DENSITY = "import vinefuse as vf; print(vf.PairCopula('clayton', [1]).pdf([0.5, 0.5])[0])"
+
+
+def python(*arguments, folder=None, **environment):
+    inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=folder, env=inherited | environment, capture_output=True, text=True)
+
+
+@pytest.fixture
+def copy(tmp_path):
+    shutil.copytree(Path(vf.__file__).parent, tmp_path / "vinefuse", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+def test_compiles_what_is_used_once_and_again_after_an_edit(copy):
+    first, second = (python("-c", DENSITY, folder=copy) for _ in range(2))
+    assert float(first.stdout) == float(second.stdout) == pytest.approx(32 / 27)
+    assert (first.stderr.count("compiling"), second.stderr) == (1, "")
+    cached = " ".join(path.name for path in copy.rglob("*.nbi"))
+    assert "clayton" in cached and "gumbel" not in cached and "student" not in cached
+
+    formulas = copy / "vinefuse" / "pair" / "families" / "clayton.py"
+    formulas.write_text(formulas.read_text().replace("return log1p(theta)", "return 2.0 * log1p(theta)"))
+    assert float(python("-c", DENSITY, folder=copy).stdout) == pytest.approx(64 / 27)
+
+
+def test_works_where_no_cache_can_be_written(copy):
+    """A file stands where each cache folder would go, which stops the superuser too."""
+    for package in list(copy.rglob("__init__.py")):
+        package.with_name("__pycache__").touch()
+    blocked = str(copy / "vinefuse" / "__pycache__")
+    result = python("-c", DENSITY, folder=copy, HOME=blocked, XDG_CACHE_HOME=blocked)
+    assert float(result.stdout) == pytest.approx(32 / 27)
+    assert not list(copy.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize(
+    ("module", "package", "use"),
+    [
+        ("matplotlib", "matplotlib", "import vinefuse.plot"),
+        ("sklearn", "scikit-learn", "import vinefuse.sklearn"),
+        ("tqdm", "tqdm", "vf.Vine.fit(vf.PairCopula('frank', [1]).sample(20, 0), progress=True)"),
+    ],
+)
+def test_a_missing_extra_says_how_to_install_it(module, package, use):
+    result = python("-c", f"import sys; sys.modules[{module!r}] = None; import vinefuse as vf; {use}")
+    assert f"pip install {package}" in result.stderr.splitlines()[-1]
+
+
+def test_the_demo_shows_the_vine_ahead():
+    vine, chair_varshney = (line.split() for line in python("-m", "vinefuse").stdout.splitlines()[-2:])
+    assert (vine[0], chair_varshney[0]) == ("vine", "Chair-Varshney")
+    assert float(vine[-1]) > float(chair_varshney[-1]) + 0.03

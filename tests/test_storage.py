@@ -1,0 +1,139 @@
+import json
+import os
+import pickle
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import vinefuse as vf
+from tests.fuzzing import damaged
+from tests.models import random_vine
+from vinefuse._storage import checksum
+from vinefuse.scenarios import Scenario
+
+KEPT = sorted((Path(__file__).parent / "saved").glob("v*/*.json"))
+NETWORK = Scenario("noise", vf.StandardCopula("gaussian", 3, correlation=0.5 + np.eye(3) / 2, names=["a", "b", "ç"]))
+
+
+@cache
+def models():
+    h0, h1, held = (NETWORK.sample(100, k % 2, rng=k) for k in range(3))
+    detector = vf.Detector.fit(h0, h1, bits=[1, 2, 1], direction=["above", "below", "above"])
+    raw = vf.Detector.fit(h0, h1, bits=None, margins=(stats.t(9, scale=1.1), [stats.norm(1), None, stats.norm(1)]))
+    held[3, 1] = np.nan
+    return {
+        "pair": vf.PairCopula("tawn", [0.3, 0.8, 2.5], 270),
+        "vine": random_vine(5, 0, truncation=3),
+        "standard": NETWORK.copula,
+        "rule": detector.rule,
+        "detector": detector,
+        "detector-subsets": vf.Detector.fit(h0, h1, model="vine-subsets"),
+        "detector-counts": vf.Detector.fit(h0, h1, bits=5, model="empirical"),
+        "detector-boxes": vf.Detector.from_models(*[NETWORK.copula] * 2, stats.norm(), stats.norm(1), bits=5),
+        "test-exact": detector.test(0.1, 2, randomize=True),
+        "test-infinite": vf.FusionRule([0.9, 0.1], [0, 1]).test(0.5, randomize=True),
+        "test-gaussian": detector.rule.test(0.1, 2, method="gaussian"),
+        "test-simulated": raw.test(0.1, 2, draws=500),
+        "test-calibrated": detector.test(0.1, 2, calibration=held),
+    }
+
+
+def behaviour(model):
+    """Results on fixed inputs, some of them lost."""
+    grid = (np.arange(1, 121).reshape(24, 5) * 0.6180339887) % 1
+    if isinstance(model, vf.PairCopula | vf.Vine | vf.StandardCopula):
+        return model.logpdf(grid[:, : getattr(model, "dim", 2)])
+    statistic = getattr(model, "_statistic", model)
+    x = np.where(grid > 0.93, np.nan, grid * 4 - 1.5)[:, : statistic.sensors]
+    decisions = statistic.quantize(x) if isinstance(statistic, vf.Detector) else np.ceil(x / 3) + 0
+    if statistic is model:
+        return model.llr(decisions)
+    return np.array([model.threshold, model.pf, model.pd, *model.decide(decisions, rng=0), *statistic.llr(decisions)])
+
+
+@pytest.fixture
+def file(tmp_path):
+    vf.save(models()["detector"], tmp_path / "model.json")
+    return tmp_path / "model.json"
+
+
+def test_saving_and_pickling_change_nothing(file):
+    for model in models().values():
+        expected = behaviour(model)
+        vf.save(model, str(file))
+        for copy in (vf.load(file), pickle.loads(pickle.dumps(model))):
+            assert copy == model and hash(copy) == hash(model) and repr(copy) == repr(model)
+            assert np.array_equal(behaviour(copy), expected)
+    assert os.listdir(file.parent) == [file.name]
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in KEPT if path.stem != "results"], ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_files_of_every_format_version_still_open(path):
+    """The results were recorded when the files were written. Never write these files anew."""
+    recorded = json.loads(path.with_stem("results").read_text())[path.stem]
+    np.testing.assert_allclose(behaviour(vf.load(path)), np.array(recorded, float), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_encodings_and_line_ends_do_no_harm(file, encoding):
+    text = json.dumps(json.loads(file.read_text()), indent=1, sort_keys=True, ensure_ascii=False)
+    file.write_text(text, encoding, newline="\r\n")
+    assert vf.load(file) == models()["detector"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:-40], "damaged"),
+        (lambda text: "", "damaged"),
+        (lambda text: "[" * 100_000, "damaged"),
+        (lambda text: text.replace("true", "false", 1), "checksum"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2, from a newer vinefuse"),
+        (lambda text: "[1, 2]", "not written by vinefuse.save"),
+    ],
+)
+def test_a_bad_file_is_explained(file, change, message):
+    file.write_text(change(file.read_text()))
+    with pytest.raises(ValueError, match=rf"model\.json.*{message}"):
+        vf.load(file)
+
+
+def test_a_failed_save_keeps_the_earlier_file(file, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    before = file.read_bytes()
+    with pytest.raises(TypeError, match="not list"):
+        vf.save([], file)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        vf.save(models()["pair"], file)
+    assert file.read_bytes() == before and os.listdir(file.parent) == [file.name]
+
+
+@settings(max_examples=600)
+@given(st.data())
+def test_damage_is_a_value_error_even_under_a_matching_checksum(tmp_path, data):
+    file = tmp_path / "model.json"
+    vf.save(models()[data.draw(st.sampled_from(list(models())))], file)
+    document = json.loads(file.read_text())
+    record = data.draw(damaged(document["model"]))
+    file.write_text(json.dumps({**document, "model": record, "sha256": checksum(record)}))
+    try:
+        assert repr(vf.load(file))
+    except ValueError as error:
+        assert "model.json" in str(error)
+
+
+@given(st.binary())
+def test_any_bytes_are_a_value_error(tmp_path, content):
+    (tmp_path / "model.json").write_bytes(content)
+    with pytest.raises(ValueError, match=r"model\.json"):
+        vf.load(tmp_path / "model.json")
