@@ -6,11 +6,11 @@ import re
 from argparse import Namespace
 from functools import partial
 
+import datasets
 import numpy as np
 import pyvinecopulib as pv
 from common import CLASSIC, mixed_vine, peer_families, run, table, timed
 
-import datasets
 import vinefuse as vf
 from vinefuse.pair._kernels import kernel, likelihood_kernel
 from vinefuse.pair.families import FAMILIES

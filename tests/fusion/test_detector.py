@@ -64,7 +64,7 @@ def test_learning_approaches_the_truth_with_known_or_learnt_margins():
         np.testing.assert_allclose(vf.Detector.fit(h0, h1, margins=margins).rule.p0, truth, rtol=0.1)
         llr = vf.Detector.fit(h0, h1, margins=margins, bits=None).llr(h1[:500])
         assert np.median(np.abs(llr - (h1[:500].sum(axis=1) - 1.5) / (1 + 2 * 0.64))) < 0.12
-    with pytest.raises(ValueError, match="h0: column 0 holds .* impossible under its margin"):
+    with pytest.raises(ValueError, match=r"h0: column 0 holds .* impossible under its margin"):
         vf.Detector.fit(h0, h1, margins=(stats.expon(), None))
 
 

@@ -6,7 +6,6 @@ fill a table for, those that depend most on it first.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._input import choice
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Integers
 from .._numerics.kernel import padded
 from .._numerics.newton import MAX_PARAMETERS, maximise
 from .._numerics.parallel import checkpoint
@@ -20,7 +20,6 @@ from .families import FAMILIES, Family
 Families: TypeAlias = str | Iterable[str] | None
 
 _DEFAULT = ("independence", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
-_LAST_RESORT = 1e9
 _ROWS_PER_CALL = 200_000  # rows times candidates between two chances to notice Ctrl-C
 
 
@@ -68,9 +67,25 @@ def _parameters(family: Family, position: Sequence[float]) -> list[float]:
 
 
 @cache
-def _bounds(family: Family) -> tuple[list[float], list[float]]:
-    first, second = (_coordinates(family, [p.search[end] for p in family.parameters]) for end in (0, 1))
+def _bounds(family: Family, cautious: bool) -> tuple[list[float], list[float]]:
+    ranges = [(cautious and p.cautious) or p.search for p in family.parameters]
+    first, second = (_coordinates(family, ends) for ends in zip(*ranges, strict=True))
     return list(map(min, first, second)), list(map(max, first, second))
+
+
+def _climb(
+    options: Sequence[Candidate], rows: int, columns: Integers, penalty: float, cautious: bool
+) -> tuple[Floats, Floats]:
+    """Each option's penalised log-likelihood at its maximum, and the coordinates there."""
+    problems = np.array([(likelihood_kernel(f).address, len(f.parameters), turn // 90) for f, turn, _ in options])
+    low, high = (np.array([_bounds(option.family, cautious)[end] for option in options]) for end in (0, 1))
+    position = np.array([_coordinates(family, start) for family, _, start in options]).clip(low, high)
+    scores, batch = np.empty(len(options)), max(_ROWS_PER_CALL // rows, 1)
+    for start in range(0, len(options), batch):
+        checkpoint()
+        part = slice(start, start + batch)
+        scores[part] = maximise(problems[part], rows, columns, position[part], low[part], high[part])
+    return scores - penalty * problems[:, 1], position
 
 
 def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], penalty: float) -> Candidate:
@@ -85,20 +100,15 @@ def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], pena
         u, v = first[:: int(sign_a)], second[:: int(sign_b)]
         columns.append([*([*v, *u] if rotation % 180 else [*u, *v]), weights.ctypes.data, 0])
 
-    problems = np.array(
-        [(likelihood_kernel(f).address, len(f.parameters), rotation // 90) for f, rotation, _ in fitted]
-    )
-    low, high = (np.array([_bounds(option.family)[end] for option in fitted]) for end in (0, 1))
-    position = np.array([_coordinates(family, start) for family, _, start in fitted]).clip(low, high)
-    scores, batch = np.empty(len(fitted)), max(_ROWS_PER_CALL // rows, 1)
-    for start in range(0, len(fitted), batch):
-        checkpoint()
-        part = slice(start, start + batch)
-        scores[part] = maximise(problems[part], len(a), np.array(columns), position[part], low[part], high[part])
-    scores -= penalty * problems[:, 1]
-    for k, (family, _, _) in enumerate(fitted):
-        if family.spurious and family.spurious(rows, *_parameters(family, position[k].tolist())):
-            scores[k] -= _LAST_RESORT
+    scores, position = _climb(fitted, len(a), np.array(columns), penalty, cautious=False)
+    spurious = [
+        k
+        for k, (family, _, _) in enumerate(fitted)
+        if family.spurious and family.spurious(rows, *_parameters(family, position[k].tolist()))
+    ]
+    if spurious:
+        again = [fitted[k] for k in spurious]
+        scores[spurious], position[spurious] = _climb(again, len(a), np.array(columns), penalty, cautious=True)
 
     winner = int(scores.argmax())
     if len(fitted) < len(options) and not scores[winner] > 0:

@@ -19,6 +19,8 @@ class Parameter:
     """The values that a fit considers: within pyvinecopulib's range, and where derivatives are finite."""
     reciprocal: bool = False
     """Whether the likelihood is closer to a parabola in 1 / parameter, so that the fit should move in that."""
+    cautious: tuple[float, float] | None = None
+    """The narrower range in which a spurious fit is made again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Family:
     spurious: Callable[..., bool] | None = None
     """For a family that can confine its dependence to a few rows: (rows) -> whether too few support this fit.
 
-    Such a fit is a last resort. And as tau hardly sees those rows, a tau near 0 rules out no rotation.
+    As tau hardly sees those rows, a tau near 0 rules out none of its rotations.
     """
     hinv: Callable[..., Prob] | None = None
     """(u, w) -> v. Without it, `hfunc` is inverted numerically."""

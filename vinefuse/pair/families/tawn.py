@@ -86,7 +86,7 @@ def _full_starts(tau: float) -> list[list[float]]:
     return lopsided + [[weight, weight, power] for weight, power in [(psi, theta), *others]]
 
 
-_PSI = Parameter("psi", limits=(0, 1), search=(1e-3, 1 - 1e-9))
+_PSI = Parameter("psi", limits=(0, 1), search=(1e-3, 1 - 1e-9), cautious=(0.3, 1 - 1e-9))
 _THETA = Parameter("theta", limits=(1, 60), search=(1.0001, 60), reciprocal=True)
 
 FAMILY = Family(
