@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OPTIONS := $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
 
-.PHONY: demo test lint bench detection paper
+.PHONY: demo test lint bench accuracy detection paper
 
 demo: .venv/runtime
 	$(BIN)/python -m vinefuse
@@ -19,7 +19,7 @@ bench: .venv/development
 	$(BIN)/python benchmarks/speed.py $(OPTIONS)
 	$(BIN)/python benchmarks/scale.py $(OPTIONS)
 
-detection paper: .venv/development
+accuracy detection paper: .venv/development
 	$(BIN)/python benchmarks/$@.py $(OPTIONS)
 
 $(BIN)/python:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from argparse import Namespace
 from functools import partial
 
@@ -139,19 +140,16 @@ def many_sensors(arguments: Namespace) -> None:
         rate, start = len(patterns) / timed(partial(detector.llr, patterns), 1)[0], time.perf_counter()
         test = detector.test(PF)
         waited, fresh = time.perf_counter() - start, detector.quantize(network.sample(4000, 0, rng=3))
-        promised = f"{test.pf:.3f} ± {test.pf_error:.3f}"
-        return [
-            sensors,
-            truncation or "all",
-            f"{seconds:.1f}",
-            f"{rate:.0f}",
-            f"{waited:.0f}",
-            promised,
-            f"{test.decide(fresh).mean():.3f}",
-        ]
+        calibrated = detector.test(PF, calibration=network.sample(1000, 0, rng=4), draws=100)
+        times = f"{seconds:.1f}", f"{rate:.0f}", f"{waited:.0f}"
+        measured = (f"{t.decide(fresh).mean():.3f}" for t in (test, calibrated))
+        return [sensors, truncation or "all", *times, f"{test.pf:.3f} ± {test.pf_error:.3f}", *measured]
 
-    header = ["Sensors", "Trees", "Fit (s)", "New patterns a second", "Threshold (s)", "Model's P_F", "Measured P_F"]
-    table(header, (cost(*case) for case in ((32, None), (100, 3))))
+    header = ["Sensors", "Trees", "Fit (s)", "New patterns a second", "Threshold (s)"]
+    table(
+        [*header, "Model's P_F", "Measured P_F", "Calibrated on 1,000 rows"],
+        (cost(*case) for case in ((32, None), (100, 3))),
+    )
 
 
 def calibration(arguments: Namespace) -> None:
@@ -200,7 +198,8 @@ def drift(arguments: Namespace) -> None:
     def cell(detector, split):
         rates = []
         for held, rest in (split(np.random.default_rng(seed)) for seed in range(20 if arguments.quick else 200)):
-            test = detector.test(PF, 5, calibration=held, draws=100)
+            with warnings.catch_warnings(action="ignore"):  # a test that never fires shows as a P_F of 0
+                test = detector.test(PF, 5, calibration=held, draws=100)
             rates.append(test.decide(detector.quantize(rest[: len(rest) // 5 * 5])).mean())
         return f"{(np.array(rates) > PF).mean():.1%} ({np.mean(rates):.3f})"
 
