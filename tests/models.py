@@ -93,11 +93,11 @@ def archimedean_cdf(family, theta, u):
     return -mp.log(1 + mp.fprod(mp.expm1(-theta * x) for x in u) / mp.expm1(-theta) ** (len(u) - 1)) / theta
 
 
-@mp.workdps(50)
-def archimedean_cells(family, theta, cuts):
+def archimedean_cells(family, theta, cuts, digits=50):
     table = np.empty((2,) * len(cuts), object)
-    for corner in product((0, 1), repeat=len(cuts)):
-        table[corner] = archimedean_cdf(family, theta, [1 if k else c for c, k in zip(cuts, corner, strict=True)])
-    for axis in range(len(cuts)):
-        table = np.diff(table, axis=axis, prepend=0)
+    with mp.workdps(digits):
+        for corner in product((0, 1), repeat=len(cuts)):
+            table[corner] = archimedean_cdf(family, theta, [1 if k else c for c, k in zip(cuts, corner, strict=True)])
+        for axis in range(len(cuts)):
+            table = np.diff(table, axis=axis, prepend=0)
     return table.astype(float)

@@ -20,6 +20,8 @@ FORMS = {
     "read-only": lambda x: np.broadcast_to(x, x.shape),
     "pandas": pd.DataFrame,
     "nullable": lambda x: pd.DataFrame(x).astype("Float64"),
+    "dict": lambda x: dict(enumerate(x.T)),
+    "records": lambda x: np.rec.fromarrays(x.T),
     "polars": lambda x: pl.DataFrame(x, orient="row"),
 }
 
@@ -48,6 +50,7 @@ def test_every_form_gives_the_same_result_and_stays_untouched(readings, form):
     assert all(map(np.array_equal, arrays, before))
 
 
+@pytest.mark.filterwarnings("ignore:.*always sends")
 @pytest.mark.parametrize("dtype", [int, np.uint8, bool])
 def test_integer_and_boolean_readings(readings, dtype):
     h0, h1 = (x.clip(0).astype(int).astype(dtype) for x in readings)
@@ -68,6 +71,21 @@ def test_columns_are_matched_and_shown_by_name(readings, frame):
         assert "light" in repr(model) and "light" in model._repr_html_()
     with pytest.raises(ValueError, match=r"h1 has different columns: missing \['sound'\]"):
         vf.Detector.fit(h0, h1[NAMES[:2]])
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2], [7, 9, 8], ["a", "b", 3]])
+def test_labels_that_are_not_text_are_names_too(readings, labels):
+    h0, h1 = (pd.DataFrame(x, columns=labels) for x in readings)
+    detector = vf.Detector.fit(h0, h1, local_pf=dict(zip(labels[::-1], [0.3, 0.2, 0.1], strict=True)))
+    assert detector.local_pf == pytest.approx([0.1, 0.2, 0.3])
+    assert np.array_equal(detector.quantize(h1[labels[::-1]]), detector.quantize(readings[1]))
+    assert np.array_equal(detector.quantize(h1[labels[::-1]].iloc[5]), detector.quantize(readings[1][5]))
+    with pytest.raises(ValueError, match="different columns"):
+        vf.Detector.fit(h0, h1.set_axis([4, 5, 6], axis=1))
+
+
+def test_the_index_of_a_single_column_is_not_names():
+    assert vf.pseudo_obs(pd.Series([3.0, 1, 2], index=["x", "x", "y"])).tolist() == [0.75, 0.25, 0.5]
 
 
 def spoil(x, value):
@@ -109,6 +127,8 @@ def test_a_bad_value_is_named(readings, value, message):
         (lambda x: spoil(x, np.inf), "column 'light' is infinite"),
         (lambda x: pd.DataFrame(x, columns=["a", "b", "a"]), "'a' is used twice"),
         (lambda x: pd.DataFrame(x, columns=NAMES).assign(day=pd.Timestamp("2020-01-01")), "column 'day' holds"),
+        (lambda x: pl.DataFrame(x).lazy(), "lazy frame"),
+        (lambda x: {"a": x[:, 0], "b": x[1:, 1]}, "columns differ in length"),
         (lambda x: np.tile(x, 334), "1000"),
     ],
 )

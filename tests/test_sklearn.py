@@ -10,7 +10,7 @@ import vinefuse as vf
 from vinefuse.sklearn import FusionClassifier
 
 
-@pytest.mark.filterwarnings("ignore:.*(too few for a copula|hold NaN)")
+@pytest.mark.filterwarnings("ignore:.*(too few for a copula|hold NaN|always sends)")
 @parametrize_with_checks([FusionClassifier(), FusionClassifier(bits=None)])
 def test_estimator_checks(estimator, check):
     check(estimator)

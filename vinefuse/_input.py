@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ._numerics.arrays import Booleans, Floats
 
 Data: TypeAlias = Any
-"""An array, nested lists, or a pandas or polars frame."""
+"""An array, nested lists, a dict of columns, or a pandas or polars frame."""
 Names: TypeAlias = tuple[str, ...] | None
 
 MIN_ROWS = 10
@@ -74,13 +74,14 @@ def read(data: Data, what: str, width: int | None = None, names: Names = None, *
 
     With `compact`, integers, booleans and single precision are not converted to doubles.
     """
-    labels = _labels(data)
-    found = tuple(labels) if labels and all(isinstance(name, str) for name in labels) else None
+    found, columns = _named_parts(data, what, names)
     if found and len(set(found)) < len(found):
         raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
-    if hasattr(data, "columns") and labels:
-        columns = [data.iloc[:, j] if hasattr(data, "iloc") else data[name] for j, name in enumerate(labels)]
-        values = np.column_stack([_numbers(x, what, found, j) for j, x in enumerate(columns)])
+    if columns:
+        parts = [_numbers(x, what, found, j) for j, x in enumerate(columns)]
+        if len({x.shape for x in parts}) > 1:
+            raise ValueError(f"{what}: the columns differ in length")
+        values = np.stack(parts, axis=-1)
     else:
         values = _numbers(data, what, found)
     if names and found and found != names:
@@ -104,10 +105,19 @@ def read_rows(data: Data, what: str, width: int | None = None, names: Names = No
     return table
 
 
-def _labels(data: Data) -> list[Any]:
-    if hasattr(data, "columns"):
-        return list(data.columns)
-    return list(data.index) if hasattr(data, "iloc") else []
+def _named_parts(data: Data, what: str, names: Names) -> tuple[Names, list[Any]]:
+    """The labels as text and the columns, if the data have any. A pandas Series may be a row with `names`."""
+    if hasattr(type(data), "collect"):
+        raise ValueError(f"{what} is a lazy frame: call its collect() first")
+    if hasattr(data, "iloc") and data.ndim == 1:
+        labels = tuple(map(str, data.index)) if names else ()
+        return (labels if set(labels) & set(names or ()) or data.index.inferred_type == "string" else ()) or None, []
+    if isinstance(data, np.ndarray):
+        keys = list(data.dtype.names or ())
+    else:
+        keys = list(data if isinstance(data, Mapping) else getattr(data, "columns", ()))
+    columns = [data.iloc[:, j] if hasattr(data, "iloc") else data[key] for j, key in enumerate(keys)]
+    return tuple(map(str, keys)) or None, columns
 
 
 def _numbers(data: Data, what: str, names: Names, column: int | None = None) -> NDArray[Any]:
@@ -140,8 +150,9 @@ def read_names(names: Sequence[str] | None, width: int) -> Names:
 def one_or_each(value: Any, what: str, width: int, names: Names, check: Callable[[Any, str], Any]) -> list[Any]:
     """A setting given once for all columns, as a sequence with one for each, or by column name."""
     if hasattr(value, "keys"):
-        if names and set(value.keys()) == set(names):
-            value = [value[name] for name in names]
+        keyed, wanted = {str(key): item for key, item in value.items()}, names or tuple(map(str, range(width)))
+        if set(keyed) == set(wanted):
+            value = [keyed[name] for name in wanted]
         elif isinstance(value, dict) or (names and any(isinstance(key, str) for key in value.index)):
             raise ValueError(f"{what} is given for {list(value.keys())}, but the columns are {names or 'unnamed'}")
     if isinstance(value, str) or not np.iterable(value):

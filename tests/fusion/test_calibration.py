@@ -12,6 +12,7 @@ def wrong_detector(**options):
     return vf.Detector.fit(NETWORK.sample(500, 0, rng=0), NETWORK.sample(500, 1, rng=1), model="independent", **options)
 
 
+@pytest.mark.filterwarnings("ignore:this test never fires")
 @pytest.mark.parametrize(("bits", "window"), [(1, 1), (1, 4), (None, 1)])
 def test_violations_stay_within_the_confidence(bits, window):
     detector = wrong_detector(bits=bits)
@@ -48,3 +49,20 @@ def test_lost_reports(calibrated_with_losses):
     detector, x = wrong_detector(bits=3), NETWORK.sample(4000, 0, rng=2)
     test = detector.test(0.05, calibration=lose(x) if calibrated_with_losses else x)
     assert 0.02 < test.decide(detector.quantize(lose(NETWORK.sample(50_000, 0, rng=3)))).mean() <= 0.05
+
+
+def test_a_few_losses_in_calibration_leave_each_kind_of_loss_its_threshold():
+    detector, x, z = wrong_detector(bits=2), NETWORK.sample(20_000, 0, rng=2), NETWORK.sample(100_000, 0, rng=3)
+    x[0, 0] = z[:, :2] = np.nan
+    assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
+    x[:, :2] = np.nan
+    with pytest.warns(UserWarning, match="only while reports are lost as they were"):
+        assert detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
+
+
+def test_an_infinite_threshold_detects_nothing():
+    copula = vf.StandardCopula("gaussian", 2, correlation=np.eye(2))
+    detector = vf.Detector.from_models(copula, copula, stats.uniform(0, 1), stats.uniform(0.5, 1), bits=None)
+    with pytest.warns(UserWarning, match="never fires"):
+        test = detector.test(0.05, calibration=np.random.default_rng(0).uniform(0.5, 1.1, (2000, 2)), draws=100)
+    assert (test.threshold, test.pd) == (np.inf, 0)

@@ -113,6 +113,7 @@ def test_one_sensor(readings, bits):
     assert auc(detector, h0, h1) == pytest.approx(by_the_decision_itself, abs=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:column 3 always sends")
 @pytest.mark.parametrize("bits", [1, 2, None])
 @pytest.mark.parametrize("fault", ["stuck under H0", "stuck under both", "duplicated", "counts"])
 def test_degenerate_sensors(readings, fault, bits):
@@ -163,6 +164,7 @@ def test_magic(data_folder, options, least):
         ({"bits": None, "model": "empirical"}, "needs decisions"),
         ({"bits": None, "thresholds": "joint"}, "takes no thresholds"),
         ({"thresholds": [0, [1, 0], 0]}, "thresholds of column 1"),
+        ({"thresholds": [0, 0.5, 1], "bits": 2}, "give each a list"),
         ({"pf": 0.01}, "steer thresholds='joint' only"),
         ({"margins": (stats.poisson(2), None)}, "frozen continuous"),
         ({"margins": (stats.norm(0, -1), None)}, "not defined"),

@@ -82,6 +82,15 @@ def test_against_importance_sampling(name, window, pf):
         assert test.pf > 0.97 * pf
 
 
+def test_a_negligible_pattern_does_not_blur_the_others():
+    rule, window = vf.FusionRule([1e-150, 0.2, 0.57, 0.23], [0.0015, 0.2106, 0.5724, 0.2155]), 400
+    first, second = np.triu_indices(window + 1)
+    counts = np.column_stack([first, second - first, window - second])
+    sums, masses = counts @ rule.llr([[1], [2], [3]]), stats.multinomial.pmf(counts, window, rule.p0[1:])
+    test = rule.test(1e-5, window)
+    assert 0.98e-5 < test.pf == pytest.approx(masses[sums > test.threshold].sum(), rel=2e-3)
+
+
 @pytest.mark.parametrize("window", [7, 1000])
 def test_identical_independent_sensors_count_alarms(window):
     """The statistic is a binomial count, however the rounding falls."""

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import vinefuse as vf
+from vinefuse._numerics.prob import unfold
 from vinefuse.margins._kernel import KernelMargin
 
 X = np.random.default_rng(0).poisson(3, (200, 2))
@@ -33,8 +34,8 @@ def test_kernel_margin_approaches_the_truth(truth):
     sample, rival = truth.rvs((2, 20_000), random_state=0)
     margin, u = KernelMargin.fit(sample, rival + 0.1), np.linspace(0.15, 0.9, 60)
     assert np.median(np.abs(margin.logpdf(truth.ppf(u)) - truth.logpdf(truth.ppf(u)))) < 0.06
-    np.testing.assert_allclose(margin.uniform(truth.ppf(u)), u, atol=0.01)
-    np.testing.assert_allclose(margin.uniform(margin.quantile(u)), u, atol=1e-9)
+    np.testing.assert_allclose(unfold(margin.interval(truth.ppf(u))[0]), u, atol=0.01)
+    np.testing.assert_allclose(unfold(margin.interval(margin.quantile(u))[1]), u, atol=1e-9)
 
 
 def test_an_atoms_likelihood_ratio_is_that_of_its_masses():

@@ -71,3 +71,20 @@ def test_negative_dependence_is_refused_where_it_cannot_be_expressed():
 def test_wrong_parameters(family, options, message):
     with pytest.raises(ValueError, match=message):
         vf.StandardCopula(family, 2, **options)
+
+
+@pytest.mark.parametrize("cuts", [[1 - 1e-6] * 3, [1e-9, 1e-6, 0.3], [1 - 1e-12, 1 - 1e-9, 0.5, 0.01]])
+@pytest.mark.parametrize(
+    ("family", "theta"),
+    [*(("gumbel", x) for x in (1, 1 + 1e-6, 1.02, 2, 12, 50)), *(("frank", x) for x in (1e-6, 0.5, 5, 35))],
+)
+def test_archimedean_cells_in_the_far_tails(family, theta, cuts):
+    value, error = vf.StandardCopula(family, len(cuts), theta=theta).cell_probabilities(cuts)
+    exact = archimedean_cells(family, theta, cuts, digits=300)
+    np.testing.assert_allclose(value, exact, rtol=1e-6, atol=1e-25)
+    assert (np.abs(value - exact) <= 3 * error + 1e-9 * exact + 1e-25).all()
+
+
+def test_one_negative_pair_is_named():
+    with pytest.warns(UserWarning, match="cannot express negative dependence, but column 0 and column 1"):
+        vf.StandardCopula.fit(MODELS[0].sample(1000, rng=0), "clayton")

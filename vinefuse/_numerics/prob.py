@@ -30,6 +30,11 @@ def unfold(folded: Floats) -> Floats:
     return np.where(np.signbit(folded), 1 + folded, folded)
 
 
+def width(low: Floats, high: Floats) -> Floats:
+    """The distance between folded probabilities."""
+    return np.where(np.signbit(low), high - low, unfold(high) - low)
+
+
 class Prob:
     """A probability `p` inside a formula, with its complement `q` and the transforms that families use."""
 

@@ -33,6 +33,11 @@ class Atoms(NamedTuple):
         total = masses[kept].sum()
         return cls(distinct, np.bincount(position, masses[kept]) / total, total / (total + masses[~kept].sum()))
 
+    def without_top(self, mass: float) -> Atoms:
+        """Without the largest values that have less than this mass together. Far out, they coarsen a lattice."""
+        kept = self.masses[::-1].cumsum()[::-1] >= mass
+        return Atoms(self.values[kept], self.masses[kept], self.finite)
+
     def moments(self) -> tuple[float, float]:
         if self.finite < 1:
             raise ValueError(

@@ -7,13 +7,14 @@ that the test will meet.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from .._numerics.arrays import Booleans, Floats
+from .._numerics.arrays import Booleans, Floats, frozen
 from ._atoms import TIE
 from ._law import Boundary
 from ._statistic import Decisions, Statistic
@@ -21,11 +22,29 @@ from ._test import FusionTest, Thresholds
 from ._thresholds import warn_if_silent
 
 
+def _windows_needed(limit: float, confidence: float) -> int:
+    return math.ceil(math.log1p(-confidence) / math.log1p(-limit))
+
+
 @dataclass(frozen=True, eq=False)
 class CalibratedThresholds(Thresholds):
     windows: Decisions
     """With shape (m, window, sensors)."""
     confidence: float
+
+    @classmethod
+    def of(cls, windows: Decisions, limit: float, confidence: float) -> CalibratedThresholds:
+        """Only complete windows can stand for every kind of loss, so the others are left out where possible."""
+        complete, needed = ~np.isnan(windows).any(axis=(1, 2)), _windows_needed(limit, confidence)
+        if complete.sum() >= needed:
+            windows = windows[complete]
+        elif len(windows) >= needed:
+            warnings.warn(
+                f"calibration has {complete.sum()} windows without lost reports, and a threshold for each kind of "
+                f"loss needs {needed}. So the limit holds only while reports are lost as they were in calibration",
+                stacklevel=3,
+            )
+        return cls(frozen(windows), confidence)
 
     @property
     def method(self) -> str:
@@ -36,7 +55,7 @@ class CalibratedThresholds(Thresholds):
         count, window, _ = self.windows.shape
         allowed = np.count_nonzero(special.bdtr(np.arange(count), count, limit) <= 1 - self.confidence) - 1
         if allowed < 0:
-            needed = math.ceil(math.log1p(-self.confidence) / math.log1p(-limit))
+            needed = _windows_needed(limit, self.confidence)
             raise ValueError(
                 f"calibration has {count} windows, but pf={limit:g} at confidence={self.confidence:g} needs at "
                 f"least {needed} windows ({needed * window} rows)"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input import Names, choice, fraction, one_or_each, whole
+from .._input import Names, choice, fraction, label, one_or_each, whole
 from .._numerics.arrays import Floats
 from . import _joint_design
 from ._quantizer import MAX_BITS, Counter, Quantizer, pooled_quantiles, read_thresholds
@@ -33,7 +34,32 @@ def design(
     wishes: Wishes, margins: Sequence[tuple[Counter, Counter]], names: Names, samples: Callable[[], Sequence[Floats]]
 ) -> tuple[Quantizer, ...] | None:
     """None stands for raw readings. `samples` gives readings under both hypotheses, for a joint design."""
+    quantizers = _design(wishes, margins, names, samples)
+    if quantizers is not None:
+        limits = one_or_each(wishes.local_pf, "local_pf", len(margins), names, lambda rate, _: rate)
+        for j, (quantizer, (h0, h1), limit) in enumerate(zip(quantizers, margins, limits, strict=True)):
+            if doubt := _doubt(quantizer, h0, h1, limit):
+                warnings.warn(f"{label(names, j)} {doubt}", stacklevel=4)
+    return quantizers
 
+
+def _doubt(quantizer: Quantizer, h0: Counter, h1: Counter, limit: float | None) -> str | None:
+    below = np.array([margin.below(quantizer.thresholds) for margin in (h0, h1)])
+    if ((below == 0).all(axis=0) | (below == 1).all(axis=0)).all():
+        return (
+            "always sends the same decision, so it carries no evidence. Unless it is stuck, give it another "
+            "threshold, a larger local_pf, or thresholds='joint'"
+        )
+    if limit and quantizer.levels == 2 and (rate := quantizer.firing_rate(h0)) > limit * (1 + 1e-6):
+        seen = 1 - below[0, 0] if quantizer.above else below[0, 0]
+        cause = "its threshold is given" if seen > limit else "h0 has too few rows to show so small a rate"
+        return f"has a false-alarm rate of {rate:.3g}, above local_pf={limit:g}: {cause}"
+    return None
+
+
+def _design(
+    wishes: Wishes, margins: Sequence[tuple[Counter, Counter]], names: Names, samples: Callable[[], Sequence[Floats]]
+) -> tuple[Quantizer, ...] | None:
     def each_sensor(what: str, check: Callable[[Any, str], Any]) -> list[Any]:
         return one_or_each(getattr(wishes, what), what, len(margins), names, check)
 
@@ -54,6 +80,8 @@ def design(
         given = each_sensor("thresholds", read_thresholds)
         if max(levels) > 2 and any(len(x) >= size for x, size in zip(given, levels, strict=True)):
             raise ValueError("thresholds has more levels than bits allows: a sensor of b bits has 2^b - 1 at most")
+        if min(levels) > 2 and max(map(len, given)) == 1:
+            raise ValueError("thresholds has one number for each sensor, but bits asks for more: give each a list")
         return tuple(Quantizer.facing_h1(x, *pair, side) for x, pair, side in zip(given, margins, sides, strict=True))
 
     local = [

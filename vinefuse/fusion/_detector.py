@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input import Data, Names, Table, choice, fraction, read, read_rows, whole
-from .._numerics.arrays import Floats, Seed, frozen
+from .._numerics.arrays import Floats, Seed
 from .._value import Summary
 from ..pair._fit import Families
 from ..vine import Structure
@@ -202,7 +202,7 @@ class Detector(Statistic):
         readings = read_rows(calibration, "calibration", self.sensors, self.names).finite(missing=True).values
         windows = self.quantize(readings[: len(readings) // window * window]).reshape(-1, window, self.sensors)
         level = 0.95 if confidence is None else fraction(confidence, "confidence")
-        return CalibratedThresholds(frozen(windows), level).test(self, limit, detection)
+        return CalibratedThresholds.of(windows, limit, level).test(self, limit, detection)
 
     def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
         """The ROC that the model predicts. Without a table, it comes from `draws` simulated instants."""
@@ -229,8 +229,7 @@ class Detector(Statistic):
 
     @property
     def _costly(self) -> bool:
-        """Whether each new pattern takes an integration."""
-        return self._quantizers is not None and self._sources[0].copula is not None
+        return any(source.costly for source in self._sources)
 
     def _log_ratio(self, decisions: Floats) -> Floats:
         return log_ratio(*(source.log_probability(decisions) for source in self._sources))
@@ -247,7 +246,7 @@ class Detector(Statistic):
         else:
             check_levels(decisions, [q.levels for q in self._quantizers])
         rows = decisions.values.reshape(-1, self.sensors).astype(float, copy=False)
-        return self._cache(rows) if self._costly else self._log_ratio(rows)
+        return self._cache(rows) if self._quantizers and self._costly else self._log_ratio(rows)
 
     def _summary(self) -> Summary:
         title = f"Detector of {self.sensors} sensors, model {self.model!r}"

@@ -53,6 +53,7 @@ def boundary(h0: Window, limit: float, effort: Effort = THOROUGH) -> Boundary:
         k = max(int(np.argmax(above <= limit * (1 + 1e-12))), 1)
         return Boundary.of(limit, gaps[k], above[k], gaps[k - 1], above[k - 1])
 
+    h0 = [(atoms.without_top(1e-9 * limit / count), count) for atoms, count in h0]
     rate = max(-special.ndtri(limit / finite), 0) ** 2 / 2
     tilt = find_tilt(h0, lambda tilt, at: tilt * at.mean - at.log_scale >= rate - 1e-9)
     limits = span(h0, tilt)
@@ -96,7 +97,8 @@ def tails(window: Window, thresholds: Sequence[float], effort: Effort = THOROUGH
 
 def detection_rate(h1: Window, edge: Boundary, effort: Effort = THOROUGH) -> float:
     strict, lenient = tails(h1, [edge.threshold, edge.lower], effort)
-    return float(1 - finite_mass(h1) + strict + edge.share * (lenient - strict))
+    certain = (1 - finite_mass(h1)) * (edge.threshold < math.inf)
+    return float(certain + strict + edge.share * (lenient - strict))
 
 
 def normal_boundary(h0: Window, limit: float) -> Boundary:

@@ -12,13 +12,13 @@ from .._copula import MAX_VARIABLES
 from .._input import Names, Table, choice, label, one_or_each
 from .._numerics.arrays import Floats, frozen
 from .._numerics.prob import unfold
-from .._numerics.ranks import uniform_ranks
 from ..margins._empirical import EmpiricalMargin
 from ..margins._kernel import KernelMargin
 from ..margins._known import KnownMargin
+from ..margins._ties import spread_ranks
 from ..vine import RefittedCells, StandardCopula, Vine
 from ..vine._joint import JointCopula
-from ..vine._standard import STANDARD
+from ..vine._standard import STANDARD, check_signs
 from ..vine._subsets import check_refittable
 from ._design import Wishes, design
 from ._quantizer import Counter, Quantizer
@@ -58,8 +58,7 @@ def _assemble(model: str, names: Names, quantizers: tuple[Quantizer, ...], h0: B
 
 
 def _copula_scale(readings: Table, known: Sequence[KnownMargin | None]) -> Floats:
-    """Ties are spread at random, so that each column is uniform and an atom fills its whole interval."""
-    u = uniform_ranks(readings.values, np.random.default_rng(0))
+    u = spread_ranks(readings.values)
     for j, margin in enumerate(known):
         if margin is not None:
             z = readings.values[:, j]
@@ -68,7 +67,7 @@ def _copula_scale(readings: Table, known: Sequence[KnownMargin | None]) -> Float
                     f"{readings.what}: {label(readings.names, j)} holds {z[outside][0]:g}, which is impossible "
                     f"under its margin, scipy.stats.{margin.name}"
                 )
-            u[:, j] = np.clip(margin.uniform(z), 1e-15, 1 - 1e-15)
+            u[:, j] = np.clip(margin.below(z), 1e-15, 1 - 1e-15)
     return u
 
 
@@ -80,7 +79,8 @@ def learn(h0: Table, h1: Table, model: str, margins: Any, wishes: Wishes, vine_o
         raise ValueError("margins must be a pair: the sensors' distributions under H0, and those under H1")
     readings = h0.values, h1.values
     known = [_read_margins(margins[k] if margins else None, width, names, f"margins[{k}]") for k in (0, 1)]
-    counters = [[m or EmpiricalMargin(x) for m, x in zip(known[k], readings[k].T, strict=True)] for k in (0, 1)]
+    columns = [list(zip(known[k], readings[k].T, readings[1 - k].T, strict=True)) for k in (0, 1)]
+    counters = [[m or EmpiricalMargin(x, y) for m, x, y in columns[k]] for k in (0, 1)]
     quantizers = design(wishes, list(zip(*counters, strict=True)), names, lambda: readings)
     if quantizers is None and model in ("empirical", "vine-subsets"):
         raise ValueError(f"model={model!r} needs decisions, so it does not go with bits=None")
@@ -90,12 +90,13 @@ def learn(h0: Table, h1: Table, model: str, margins: Any, wishes: Wishes, vine_o
     u = [_copula_scale(table, known[k]) for k, table in enumerate((h0, h1))]
     copulas: list[JointCopula | None] = [None, None]
     if width > 1 and model in STANDARD:
+        for table, x in zip((h0, h1), u, strict=True):
+            check_signs(Table(x, names, table.what), model)
         copulas = [StandardCopula._estimate(x, model, names) for x in u]
     elif width > 1 and model.startswith("vine"):
         copulas = [Vine._select(x, names, **vine_options) for x in u]
 
     if quantizers is None:
-        columns = [zip(known[k], readings[k].T, readings[1 - k].T, strict=True) for k in (0, 1)]
         raw = [Readings(copulas[k], tuple(m or KernelMargin.fit(x, y) for m, x, y in columns[k])) for k in (0, 1)]
         return Parts(model, names, None, None, (raw[0], raw[1]), None)
     sources = [_boxes(copulas[k], quantizers, counters[k]) for k in (0, 1)]

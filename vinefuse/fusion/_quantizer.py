@@ -66,8 +66,13 @@ class Quantizer(Value):
 
 
 def pooled_quantiles(h0: Counter, h1: Counter, levels: int) -> Floats:
-    """Thresholds that make the levels equally likely when both hypotheses are. Ties can leave fewer."""
+    """Thresholds that make the levels equally likely when both hypotheses are. An atom takes one level only."""
     known = np.unique(np.concatenate([h0.landmarks(), h1.landmarks()]))
     places = between(known[:-1], known[1:]) if len(known) > 1 else between(known, known)
-    below, aims = (h0.below(places) + h1.below(places)) / 2, np.arange(1, levels) / levels
-    return places[np.unique(np.round(np.interp(aims, below, np.arange(len(places)))).astype(int))]
+    if len(places) < levels:
+        return places
+    masses = np.diff((h0.below(places) + h1.below(places)) / 2, prepend=0, append=1)
+    without_largest = np.sort(masses).cumsum()[::-1][:levels]
+    share = (without_largest / np.arange(levels, 0, -1)).min()
+    below, aims = np.minimum(masses, share).cumsum()[:-1], np.arange(1, levels) * share
+    return places[np.unique((np.interp(aims, below, np.arange(len(places))) + 0.499).astype(int))]

@@ -18,7 +18,7 @@ from ..vine._joint import subsets
 from . import _law
 from ._atoms import Atoms, Window
 from ._roc import Roc, exact_roc, normal_roc
-from ._statistic import Decisions, Statistic, by_loss, check_levels, log_ratio
+from ._statistic import Decisions, Statistic, by_mask, check_levels, log_ratio
 from ._test import FusionTest
 from ._thresholds import METHODS, TableThresholds
 
@@ -142,7 +142,7 @@ class FusionRule(Statistic):
         if scores.size and np.isnan(scores.min()):
             check_levels(decisions, self.p0.shape)
             left = np.flatnonzero(np.isnan(scores))
-            for lost, group in by_loss(np.isnan(rows[left])):
+            for lost, group in by_mask(np.isnan(rows[left])):
                 received = np.where(lost, 0, rows[left[group]]).astype(int)
                 scores[left[group]] = self._without(lost)[0][tuple(received.T)]
         return scores

@@ -16,7 +16,7 @@ from . import _law
 from ._atoms import TIE, Atoms, Window
 from ._law import Boundary
 from ._roc import Roc, exact_roc
-from ._statistic import Decisions, by_loss
+from ._statistic import Decisions, by_mask
 from ._test import FusionTest, Thresholds
 from ._thresholds import warn_if_silent
 
@@ -113,7 +113,7 @@ class SimulatedThresholds(Thresholds):
         undecided, size = ~fired, 32
         while undecided.any():
             rng, null = np.random.default_rng([self.seed, size]), np.zeros(size)
-            for mask, instants in by_loss(lost):
+            for mask, instants in by_mask(lost):
                 scores = self._null_scores(mask.tobytes(), min(max(size, 32 * len(instants)), self.draws))
                 null += sum(np.resize(rng.permutation(scores), size) for _ in instants)
             above = size - np.searchsorted(np.sort(null), sums - TIE * test.window)

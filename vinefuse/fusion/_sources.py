@@ -1,7 +1,7 @@
 """What the sensors send under one hypothesis.
 
 A decision is an interval of a sensor's reading, and a pattern is a box under the copula. A raw reading is an
-interval of no width, and a lost report is the whole line.
+interval of no width unless it is an atom, and a lost report is the whole line.
 """
 
 from __future__ import annotations
@@ -13,19 +13,24 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .._copula import uniforms
-from .._numerics.arrays import Floats, Integers
-from .._numerics.prob import TINY, unfold
+from .._numerics.arrays import Floats, Integers, distinct_rows
+from .._numerics.prob import TINY, unfold, width
 from .._value import Value
 from ..margins._kernel import KernelMargin
 from ..margins._known import KnownMargin
 from ..vine._joint import JointCopula
-from ._statistic import Decisions, by_loss
+from ._statistic import Decisions, by_mask
 
 
 @dataclass(frozen=True, eq=False)
 class Source(Value):
     copula: JointCopula | None
     """None for independent sensors."""
+
+    @property
+    def costly(self) -> bool:
+        """Whether a complete row takes an integration."""
+        return self.copula is not None
 
     def log_probability(self, decisions: Floats) -> Floats:
         """Of each row, with its NaN entries integrated out."""
@@ -42,15 +47,26 @@ class Source(Value):
 class Readings(Source):
     margins: tuple[KernelMargin | KnownMargin, ...]
 
-    def uniform(self, z: Floats) -> Floats:
-        return np.column_stack([margin.uniform(column) for margin, column in zip(self.margins, z.T, strict=True)])
+    @property
+    def costly(self) -> bool:
+        return super().costly and any(margin.has_atoms for margin in self.margins)
 
     def log_probability(self, decisions: Floats) -> Floats:
         lost = np.isnan(decisions)
         z = np.where(lost, 0.0, decisions)
         logs = np.column_stack([margin.logpdf(column) for margin, column in zip(self.margins, z.T, strict=True)])
-        dependence = self.copula._log_margins(np.where(lost, np.nan, self.uniform(z))) if self.copula else 0.0
-        return np.where(lost, 0.0, logs).sum(axis=1) + dependence
+        total = np.where(lost, 0.0, logs).sum(axis=1)
+        if self.copula is None:
+            return total
+        low, high = np.stack([margin.interval(x) for margin, x in zip(self.margins, z.T, strict=True)], axis=-1)
+        low[lost], high[lost] = 0.0, -0.0
+        widths, joint = width(low, high), np.flatnonzero((~lost).sum(axis=1) > 1)
+        for wide, group in by_mask(widths[joint] > 0):
+            rows = joint[group]
+            boxes = np.hstack([low[rows], high[rows]])
+            boxes, position = distinct_rows(boxes) if wide.any() else (boxes, np.arange(len(rows)))
+            total[rows] += self.copula._log_mixed(boxes, wide)[position] - np.log(widths[rows][:, wide]).sum(axis=1)
+        return total
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
         u = self._uniforms(n, len(self.margins), rng)
@@ -74,14 +90,14 @@ class Boxes(Source):
 
     @cached_property
     def rates(self) -> list[Floats]:
-        """For each sensor, the probability of each decision."""
-        ends = (interval[:-1].T for interval in self._intervals)
-        return [np.maximum(np.where(low < 0, high - low, unfold(high) - low), TINY) for low, high in ends]
+        """For each sensor, the probability of each decision. It is 0 outside a known margin's support."""
+        return [np.where(x > TINY, x, 0.0) for x in (width(*ends[:-1].T) for ends in self._intervals)]
 
     def log_probability(self, decisions: Floats) -> Floats:
         index = np.where(np.isnan(decisions), -1, decisions).astype(int)
-        logs = np.sum([np.append(np.log(p), 0)[k] for p, k in zip(self.rates, index.T, strict=True)], axis=0)
-        joint = (index >= 0).sum(axis=1) > 1
+        with np.errstate(divide="ignore"):
+            logs = np.sum([np.append(np.log(p), 0)[k] for p, k in zip(self.rates, index.T, strict=True)], axis=0)
+        joint = ((index >= 0).sum(axis=1) > 1) & (logs > -np.inf)
         if self.copula and joint.any():
             boxes = np.stack([ends[k] for ends, k in zip(self._intervals, index[joint].T, strict=True)], axis=-1)
             logs[joint] = self.copula._log_boxes(boxes.reshape(len(boxes), -1))
@@ -95,7 +111,8 @@ class Boxes(Source):
     def table(self) -> Floats:
         if self.copula is None:
             return reduce(np.multiply.outer, self.rates)
-        return self.oriented(self.copula._cells(self.cuts, None).value)
+        possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
+        return self.oriented(self.copula._cells(self.cuts, None).value) * possible
 
     def oriented(self, cells: Floats) -> Floats:
         """From a copula's cells to patterns of decisions."""
@@ -114,7 +131,7 @@ class Counts(Boxes):
 
     def log_probability(self, decisions: Floats) -> Floats:
         counts = np.empty(len(decisions))
-        for lost, rows in by_loss(np.isnan(decisions)):
+        for lost, rows in by_mask(np.isnan(decisions)):
             asked, seen = (
                 np.where(lost, 0, x).astype(np.uint8).view(f"V{len(lost)}") for x in (decisions[rows], self.patterns)
             )

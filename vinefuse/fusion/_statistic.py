@@ -60,9 +60,9 @@ def check_levels(decisions: Table, levels: Sequence[int]) -> None:
     decisions.refuse(~valid, "is not one of its sensor's decisions", f"{advice}; readings go through quantize first")
 
 
-def by_loss(lost: Booleans) -> Iterator[tuple[Booleans, Integers]]:
-    """Each distinct row of a matrix of losses, with the rows that equal it."""
-    masks, position = distinct_rows(lost)
+def by_mask(marks: Booleans) -> Iterator[tuple[Booleans, Integers]]:
+    """Each distinct row of a matrix, such as one of losses, with the rows that equal it."""
+    masks, position = distinct_rows(marks)
     groups = np.split(np.argsort(position, kind="stable"), np.bincount(position).cumsum())
     return zip(masks, groups, strict=False)
 

@@ -11,7 +11,7 @@ from .._input import Data
 from .._numerics.arrays import Booleans, Floats, Seed, distinct_rows
 from .._value import Shown, Summary, Value
 from ._law import Boundary
-from ._statistic import Statistic, by_loss
+from ._statistic import Statistic, by_mask
 
 
 class Thresholds(Value):
@@ -74,7 +74,7 @@ class FusionTest(Shown):
         if windows.dtype.kind == "f" and len(lossy := np.flatnonzero(np.isnan(windows).any(axis=(1, 2)))):
             # The order of the instants does not matter, so windows are grouped by their sorted losses.
             kinds, position = distinct_rows(np.isnan(windows[lossy]).reshape(-1, sensors))
-            for kind, group in by_loss(np.sort(position.reshape(-1, self.window), axis=1)):
+            for kind, group in by_mask(np.sort(position.reshape(-1, self.window), axis=1)):
                 chance[lossy[group]] = self._thresholds.chances(self, kinds[kind], sums[lossy[group]])
         certain = (chance % 1 == 0).all()
         fired = chance > (0.5 if certain else np.random.default_rng(rng).random(len(chance)))

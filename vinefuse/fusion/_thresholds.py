@@ -17,7 +17,7 @@ from .._numerics.arrays import Booleans, Floats
 from . import _law
 from ._atoms import Window, tie
 from ._law import Boundary
-from ._statistic import Statistic, by_loss
+from ._statistic import Statistic, by_mask
 from ._test import FusionTest, Thresholds, chances
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class TableThresholds(Thresholds):
         return edge if self.randomize else edge._replace(lower=edge.threshold, share=0.0)
 
     def chances(self, test: FusionTest, lost: Booleans, sums: Floats) -> Floats:
-        kinds = tuple((mask.tobytes(), len(instants)) for mask, instants in by_loss(lost))
+        kinds = tuple((mask.tobytes(), len(instants)) for mask, instants in by_mask(lost))
         return chances(self._boundary_with_losses(kinds, test.limit), sums)
 
     @cached_property

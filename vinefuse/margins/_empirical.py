@@ -39,15 +39,21 @@ def between(low: Floats, high: Floats) -> Floats:
 
 
 class EmpiricalMargin:
-    """Counts the sample exactly as a quantizer treats it, ties included."""
+    """Counts the sample exactly as a quantizer treats it, ties included. `rival` is the other hypothesis's sample."""
 
-    def __init__(self, sample: Floats) -> None:
-        self.sample = np.sort(sample)
+    def __init__(self, sample: Floats, rival: Floats) -> None:
+        self.sample, self.rival = np.sort(sample), np.sort(rival)
 
     def cuts(self, thresholds: Floats) -> Floats:
-        """The folded probability to lie below each threshold. An empty interval counts as half a reading."""
-        below = np.searchsorted(self.sample, thresholds)
-        counts = np.maximum(np.diff(below, prepend=0, append=len(self.sample)), 0.5).cumsum()
+        """The folded probability to lie below each threshold.
+
+        An empty interval counts as half a reading, but never as more likely than it is under the rival.
+        """
+        own, other = (
+            np.maximum(np.diff(np.searchsorted(x, thresholds), prepend=0, append=len(x)), 0.5)
+            for x in (self.sample, self.rival)
+        )
+        counts = np.where(own < 1, np.minimum(own, other * len(self.sample) / len(self.rival)), own).cumsum()
         return fold(counts[:-1] / counts[-1])
 
     def below(self, z: Floats) -> Floats:

@@ -7,12 +7,15 @@ skewed, bounded and heavy-tailed readings alike, and the change of scale cancels
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Floats, frozen
+from .._numerics.prob import fold
 from .._value import Value
+from ._ties import ATOM
 
 _GRID = np.linspace(-8.0, 8.0, 801)
 _SCALE_KNOTS = 129
@@ -72,13 +75,24 @@ class KernelMargin(Value):
         kept = _thinned(sample, _QUANTILES)
         return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, np.log(density))
 
-    def uniform(self, z: Floats) -> Floats:
-        """The empirical probability transform. An atom goes to the middle of its share."""
+    @cached_property
+    def _runs(self) -> tuple[Floats, Floats, Floats]:
+        """The distinct readings, each with the ends of its share if it is an atom, and otherwise its middle."""
         values, first, repeats = np.unique(self.readings, return_index=True, return_counts=True)
         low, high = self.levels[first], self.levels[first + repeats - 1]
+        middle, atom = (low + high) / 2, high - low > ATOM
+        return values, np.where(atom, low, middle), np.where(atom, high, middle)
+
+    @property
+    def has_atoms(self) -> bool:
+        return bool((self._runs[1] < self._runs[2]).any())
+
+    def interval(self, z: Floats) -> list[Floats]:
+        """The empirical probability transform, as two folded ends that differ only at an atom."""
+        values, *ends = self._runs
         z = np.clip(z, values[0], values[-1])
-        nearest = np.minimum(np.searchsorted(values, z), len(values) - 1)
-        return np.where(values[nearest] == z, (low + high)[nearest] / 2, np.interp(z, self.readings, self.levels))
+        nearest, between = np.searchsorted(values, z), np.interp(z, self.readings, self.levels)
+        return [fold(np.where(values[nearest] == z, end[nearest], between)) for end in ends]
 
     def quantile(self, u: Floats) -> Floats:
         return np.interp(u, self.levels, self.readings)

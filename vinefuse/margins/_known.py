@@ -21,6 +21,7 @@ class KnownMargin(Value):
     name: str
     arguments: tuple[float, ...]
     """The shapes, the location and the scale."""
+    has_atoms = False
 
     def __post_init__(self) -> None:
         if not np.isfinite(self._distribution.median()):
@@ -54,6 +55,9 @@ class KnownMargin(Value):
     def cuts(self, thresholds: Floats) -> Floats:
         return fold(np.maximum(self.below(thresholds), TINY), np.maximum(self._distribution.sf(thresholds), TINY))
 
+    def interval(self, z: Floats) -> list[Floats]:
+        return [self.cuts(z)] * 2
+
     def below(self, z: Floats) -> Floats:
         return self._distribution.cdf(z)
 
@@ -63,11 +67,12 @@ class KnownMargin(Value):
     def threshold(self, rate: float, above: bool, others: Floats) -> float:
         return float((self._distribution.isf if above else self._distribution.ppf)(rate * (1 - 1e-13)))
 
-    def uniform(self, z: Floats) -> Floats:
-        return np.clip(self.below(z), TINY, 1 - 2**-53)
-
     def quantile(self, u: Floats) -> Floats:
         return self._distribution.ppf(u)
 
     def logpdf(self, z: Floats) -> Floats:
+        """At an end of the support, where a density may be 0 or infinite, this is the value just inside."""
+        for end, inwards in zip(self._distribution.support(), (1, -1), strict=True):
+            if np.isfinite(end):
+                z = np.where(z == end, end + inwards * max(4 * np.spacing(abs(end)), 1e-100), z)
         return self._distribution.logpdf(z)

@@ -9,16 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from .._numerics.arrays import Floats
-from .._numerics.nodes import Sobol
-from .._numerics.prob import TINY, fold, unfold
-from ._cells import match_margins
-from ._estimate import REPLICATES, Integral
+from .._numerics.arrays import Booleans, Floats
+from .._numerics.nodes import tanh_sinh_grid
+from .._numerics.parallel import each
+from .._numerics.prob import TINY, fold, unfold, width
+from ._estimate import Integral
+
+_STEP = 0.1
+_TERMS_PER_TASK = 2**17
 
 
 def _log1mexp(x: Floats) -> Floats:
@@ -53,16 +57,23 @@ class Archimedean:
         """log V from two uniform columns."""
         raise NotImplementedError
 
+    def frailty_rule(self) -> tuple[Floats, Floats]:
+        """Nodes of log V that reach far into both tails, and their weights in a fine and in a coarse rule."""
+        raise NotImplementedError
+
     def logpdf(self, u: Floats) -> Floats:
-        """NaN entries are integrated out, which leaves the same copula on fewer variables."""
-        present = ~np.isnan(u)
-        log_phi, log_slope = self.log_generator(fold(np.where(present, u, 0.5)))
-        counts, result = present.sum(axis=1), np.zeros(len(u))
-        for count in np.unique(counts[counts > 1]):
-            rows = counts == count
-            log_t = special.logsumexp(np.where(present, log_phi, -np.inf)[rows], axis=1)
-            result[rows] = self.log_derivative(int(count), log_t) + (log_slope * present)[rows].sum(axis=1)
-        return result
+        return self._log_density(fold(u))
+
+    def _log_density(self, u: Floats) -> Floats:
+        log_phi, log_slope = self.log_generator(u)
+        return self.log_derivative(u.shape[1], special.logsumexp(log_phi, axis=1)) + log_slope.sum(axis=1)
+
+    def log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
+        """Integrating a variable out wholly leaves the same copula on the others."""
+        low, high = np.split(boxes, 2, axis=1)
+        if (width(low, high)[:, wide] == 1).all() and not wide.all():
+            return self._log_density(low[:, ~wide])
+        return self.log_boxes(boxes, ~wide)[0]
 
     def rosenblatt(self, u: Floats) -> Floats:
         log_t = np.logaddexp.accumulate(self.log_generator(fold(u))[0], axis=1)
@@ -76,37 +87,46 @@ class Archimedean:
         log_v = self.log_frailty(fold(draws[:, :2]))
         return _inside(self.inverse(np.log(-np.log(draws[:, 2:])) - log_v[:, None]))
 
-    def _log_intervals(self, low: Floats, high: Floats, points: Floats) -> Floats:
-        """The log-probability of each interval given each frailty, which makes a new last axis."""
-        log_v = self.log_frailty(points)
+    @cached_property
+    def _rule(self) -> tuple[Floats, Floats]:
+        log_v, weights = self.frailty_rule()
+        return log_v, weights / weights.sum(axis=1, keepdims=True)
+
+    def _log_intervals(self, low: Floats, high: Floats) -> Floats:
+        """The log-probability of each interval given each node of the frailty, which makes a new last axis."""
+        log_v = self._rule[0]
         far, near = (np.exp(np.minimum(self.log_generator(end)[0][..., None] + log_v, 600)) for end in (low, high))
         far = np.where(((low == 0) & ~np.signbit(low))[..., None], np.inf, far)
         return _log1mexp(near - far) - near
 
-    def log_weights(self, boxes: Floats, points: Floats) -> Floats:
-        low, high = np.split(boxes, 2, axis=1)
-        return self._log_intervals(low, high, points).sum(axis=1)
+    def log_boxes(self, boxes: Floats, points: Booleans | None = None) -> Floats:
+        """The log-integral over each box, by the fine rule and by the coarse. `points` marks sides of no width."""
+        log_v, log_weights = self._rule[0], np.log(np.maximum(self._rule[1], 1e-300))
+        size = max(_TERMS_PER_TASK // (boxes.shape[1] * log_weights.shape[1]), 1)
 
-    def cells(self, cuts: Sequence[Floats], tol: float | None) -> Integral:
-        ends = [np.concatenate([[0.0], points, [-0.0]]) for points in cuts]
-        margins = [((v,), np.diff(unfold(points))) for v, points in enumerate(ends)]
-        half, shape = len(cuts) // 2, [len(points) + 1 for points in cuts]
+        def task(start: int) -> Floats:
+            low, high = np.split(boxes[start : start + size], 2, axis=1)
+            logs = self._log_intervals(low, high)
+            if points is not None:
+                log_phi, log_slope = (x[..., None] + log_v for x in self.log_generator(low[:, points]))
+                logs[:, points] = log_slope - np.exp(np.minimum(log_phi, 600))
+            return special.logsumexp(logs.sum(axis=1) + log_weights[:, None], axis=2)
 
+        return np.hstack([np.empty((2, 0)), *each(task, range(0, len(boxes), size), None)])
+
+    def cells(self, cuts: Sequence[Floats]) -> Integral:
         def joint(factors: Sequence[Floats]) -> Floats:
             return reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[-1]), factors)
 
-        def table(points: Floats) -> Floats:
-            factors = [np.exp(self._log_intervals(end[:-1], end[1:], points)) for end in ends]
-            return np.einsum("ap,bp->ab", joint(factors[:half]), joint(factors[half:])).reshape(shape)
+        factors = [np.exp(self._log_intervals(np.append(0.0, points), np.append(points, -0.0))) for points in cuts]
+        first, second = joint(factors[: len(cuts) // 2]), joint(factors[len(cuts) // 2 :])
+        tables = (np.einsum("ap,bp->ab", first * weights, second) for weights in self._rule[1])
+        return Integral.of_rules(*(np.maximum(table, TINY).reshape([len(x) for x in factors]) for table in tables))
 
-        sequences, sums = [Sobol(2, k) for k in range(REPLICATES)], np.full((REPLICATES, *shape), TINY)
-        for batch in range(1, 257):
-            sums += [table(sequence.take(4096)) for sequence in sequences]
-            if batch.bit_count() == 1:
-                result = Integral.of_replicates(match_margins(sums, margins))
-                if tol is None or result.error.max() <= tol:
-                    break
-        return result
+
+def _trapezoid(density: Floats) -> Floats:
+    """The weights of the rules that take every node and every other one, on a grid with the spacing `_STEP`."""
+    return _STEP * density * np.where(np.arange(density.shape[-1]) % 2, [[1], [2]], [[1], [0]])
 
 
 def _inside(u: Floats) -> Floats:
@@ -141,11 +161,43 @@ class Gumbel(Archimedean):
             logs = _recur(logs, k - alpha * np.arange(1, k + 1), np.full(k, alpha))
         return _log_polynomial(logs, alpha * log_t) - np.exp(alpha * log_t) - order * log_t
 
+    def _kanter(self, u: Floats) -> Floats:
+        """Kanter's function K: log V is K(U) - (theta - 1) log E, for a uniform U and an exponential E."""
+        excess, angle, rest = self.theta - 1, np.pi * unfold(u), np.pi * unfold(-u)
+        outer = np.log(np.sin(np.minimum(angle, np.pi * excess + rest) / self.theta))
+        inner = special.xlogy(excess, np.sin(excess / self.theta * angle))
+        return outer + inner - self.theta * np.log(np.sin(np.minimum(angle, rest)))
+
     def log_frailty(self, points: Floats) -> Floats:
-        """Kanter's representation."""
-        alpha, angle = 1 / self.theta, np.pi * unfold(points[:, 0])
-        outer = np.log(np.sin(alpha * angle)) - self.theta * np.log(np.sin(np.pi * np.abs(points[:, 0])))
-        return outer + special.xlogy(self.theta - 1, np.sin((1 - alpha) * angle) / _minus_log(points[:, 1]))
+        return self._kanter(points[:, 0]) - (self.theta - 1) * np.log(_minus_log(points[:, 1]))
+
+    def _frailty_density(self, log_v: Floats) -> Floats:
+        """Of log V, by two rules. The integral over logit(U) is fitted around its peak, which can be sharp."""
+        excess = self.theta - 1
+        levels = log_v + excess * np.array([[-45 * self.theta], [0], [4]])
+        low, high = np.broadcast_arrays([[-35.0], [-3.0], [3.0]], np.full(levels.shape, 150.0))
+        for _ in range(55):
+            middle = (low + high) / 2
+            beyond = self._kanter(fold(special.expit(middle), special.expit(-middle))) > levels
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        (nodes, rules), total = tanh_sinh_grid(240, 1), np.zeros((2, len(log_v)))
+        for start, stop in pairwise(low):
+            z = start[:, None] + np.outer(stop - start, unfold(nodes))
+            p, q = special.expit(z), special.expit(-z)
+            log_e = np.minimum((self._kanter(fold(p, q)) - log_v[:, None]) / excess, 10)
+            total += (stop - start) * np.einsum("vn,rn->rv", np.exp(log_e - np.exp(log_e)) * p * q, rules)
+        return total / excess
+
+    def frailty_rule(self) -> tuple[Floats, Floats]:
+        """The nodes crowd around the mode, whose width is theta - 1, and end where the tail holds 1e-26."""
+        if self.theta < 1 + 1e-10:
+            return np.zeros(1), np.ones((2, 1))
+        scale = min(self.theta - 1, 1.0)
+        x = np.arange(-7 * (self.theta - 1) / scale, 60 * self.theta / (1 + scale) + 3 - math.log(scale), _STEP)
+        growth = x - 3 + math.log(scale)
+        log_v = self._kanter(np.array(1e-9)) + scale * x + np.logaddexp(0, growth)
+        density = np.hstack(each(self._frailty_density, np.array_split(log_v, len(x) // 256), None))
+        return log_v, _trapezoid(density * (scale + special.expit(growth)))
 
 
 class Frank(Archimedean):
@@ -171,3 +223,11 @@ class Frank(Archimedean):
     def log_frailty(self, points: Floats) -> Floats:
         """Kemp's mixture of geometric distributions."""
         return np.log(np.floor(1 - _minus_log(points[:, 1]) / _log1mexp(-self.theta * unfold(points[:, 0]))))
+
+    def frailty_rule(self) -> tuple[Floats, Floats]:
+        """The sum over V = 1, 2, ... hands over smoothly to an integral in log V, around V = 24."""
+        whole, real = np.log(np.arange(1.0, 200)), np.arange(math.log(3), self.theta + 7, _STEP)
+        terms = special.ndtr(4 * (math.log(24) - whole)) * np.exp(-whole)
+        shares = np.hstack([[terms, terms], _trapezoid(special.ndtr(4 * (real - math.log(24))))])
+        log_v = np.append(whole, real)
+        return log_v, shares * np.exp(np.exp(log_v) * _log1mexp(np.array(-self.theta)))

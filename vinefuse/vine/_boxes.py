@@ -32,7 +32,7 @@ def _reduce(log_weights: LogWeights, rows: Floats, points: Floats, reduction: Ca
 
 
 @lru_cache(maxsize=32)
-def _fixed_points(dimension: int, count: int) -> Floats:
+def fixed_points(dimension: int, count: int) -> Floats:
     return Sobol(dimension).take(count)
 
 
@@ -43,7 +43,7 @@ def log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) 
         top = logs.max(axis=1)
         return top + np.log(np.exp(logs - top[:, None]).mean(axis=1))
 
-    return _reduce(log_weights, rows, _fixed_points(dimension, count), reduction)
+    return _reduce(log_weights, rows, fixed_points(dimension, count), reduction)
 
 
 def _quadratures(log_weights: LogWeights, dimension: int) -> Iterator[Callable[[Floats], Integral]]:
@@ -70,9 +70,9 @@ def _samplings(log_weights: LogWeights, dimension: int, most: int) -> Iterator[C
         count *= 4
 
 
-def integrate(log_weights: LogWeights, rows: Floats, dimension: int, tol: float | None, *, smooth: bool) -> Integral:
+def integrate(log_weights: LogWeights, rows: Floats, dimension: int, tol: float | None) -> Integral:
     """Refine each row until it meets `tol`. The default asks for two digits of a tiny value, too."""
-    if smooth and dimension in QUADRATURE_NODES:
+    if dimension in QUADRATURE_NODES:
         rules, default = _quadratures(log_weights, dimension), 1e-9 if dimension < 3 else 1e-6
     else:
         rules, default = _samplings(log_weights, dimension, 2**10 if tol is None else 2**18), 1e-4

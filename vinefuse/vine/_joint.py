@@ -11,7 +11,7 @@ import numpy as np
 
 from .._copula import Copula
 from .._input import Data, Names, Table, fraction, numbers, one_or_each, read_rows
-from .._numerics.arrays import Floats, Seed
+from .._numerics.arrays import Booleans, Floats, Seed
 from .._numerics.prob import fold
 from ._estimate import Estimate, Integral
 
@@ -99,8 +99,8 @@ class JointCopula(Copula):
         """The log of `_boxes`, at a fixed and small cost for each."""
         raise NotImplementedError
 
-    def _log_margins(self, u: Floats) -> Floats:
-        """The log-density of each row, with its NaN entries integrated out."""
+    def _log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
+        """The log of the density, integrated over the intervals of the wide variables. The others are points."""
         raise NotImplementedError
 
     def _refitted(self, u: Floats) -> JointCopula:

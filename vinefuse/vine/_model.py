@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._copula import CRITERIA, penalty, read_sample, uniforms
 from .._input import Data, Names, choice, read_names, whole
 from .._jobs import progress_bar
-from .._numerics.arrays import Floats, Seed, distinct_rows
+from .._numerics.arrays import Booleans, Floats, Seed
 from .._numerics.prob import unfold
 from .._numerics.program import Program
 from .._value import Summary
@@ -21,6 +21,7 @@ from ..pair._fit import Candidate, Families, candidates, read_families
 from ..pair._model import INDEPENDENCE
 from ..pair.families import FAMILIES
 from . import _matrices, _vinecopulib
+from ._adaptive import log_integral
 from ._boxes import integrate, log_mean
 from ._cells import cells
 from ._edges import Edge, Pairs, edge_label
@@ -30,7 +31,7 @@ from ._matrices import Matrices
 from ._select import SHAPES, Selection
 from ._structure import Structure
 from ._subsets import RefittedCells, check_refittable, refitted_cells
-from ._sweep import Stage, box_program, margin_program, row_program
+from ._sweep import Stage, box_program, row_program
 
 _SHOWN_EDGES = 200
 _POINTS_PER_BOX = 256
@@ -216,29 +217,25 @@ class Vine(JointCopula):
 
     def _program(self, job: str) -> Program:
         if job not in self._programs:
-            self._programs[job] = box_program(self._stages) if job == "box" else row_program(self._stages, job)
+            if job in ("box", "point"):
+                self._programs[job] = box_program(self._stages, [job == "box"] * self.dim)
+            else:
+                self._programs[job] = row_program(self._stages, job)
         return self._programs[job]
 
     def _cells(self, cuts: Sequence[Floats], tol: float | None) -> Integral:
         return cells(self._stages, cuts, tol)
 
     def _boxes(self, boxes: Floats, tol: float | None) -> Integral:
-        return integrate(self._program("box"), boxes, self.dim - 1, tol, smooth=True)
+        return integrate(self._program("box"), boxes, self.dim - 1, tol)
 
     def _log_boxes(self, boxes: Floats) -> Floats:
         return log_mean(self._program("box"), boxes, self.dim - 1, _POINTS_PER_BOX)
 
-    def _log_margins(self, u: Floats) -> Floats:
-        result = np.zeros(len(u))
-        masks, position = distinct_rows(np.isnan(u))
-        for k, lost in enumerate(masks):
-            rows = position == k
-            if not lost.any():
-                result[rows] = self.logpdf(u[rows])
-            elif lost.sum() < self.dim - 1:
-                program = margin_program(self._stages, lost.tolist())
-                result[rows] = log_mean(program, u[rows], int(lost.sum()), _POINTS_PER_BOX)
-        return result
+    def _log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
+        program = box_program(self._stages, wide.tolist()) if wide.any() else self._program("point")
+        dimension = int(wide.sum() - wide[self.structure.order[-1]])
+        return log_integral(program, boxes, dimension) if dimension else program(boxes)[:, 0]
 
     def _refitted(self, u: Floats) -> Vine:
         own = {

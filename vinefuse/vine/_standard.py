@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._copula import read_sample, uniforms
-from .._input import Data, Names, choice, numbers, read_names, whole
-from .._numerics.arrays import Floats, Seed, frozen
+from .._input import Data, Names, Table, choice, label, numbers, read_names, whole
+from .._numerics.arrays import Booleans, Floats, Seed, frozen
 from .._numerics.kendall import kendall_tau, ranking
 from .._value import Summary
 from ..pair import PairCopula
 from ._archimedean import Archimedean, Frank, Gumbel
-from ._boxes import integrate, log_mean
 from ._estimate import Integral
 from ._joint import JointCopula
 from ._model import Vine
@@ -79,13 +79,7 @@ class StandardCopula(JointCopula):
         The Gaussian correlation is that of the normal scores, and Student's comes from Kendall's tau.
         """
         u, names, _ = read_sample(u)
-        if choice(family, "family", STANDARD) not in ("gaussian", "student"):
-            tau = _taus(u)[np.triu_indices(u.shape[1], 1)].mean()
-            if tau < -2 / np.sqrt(len(u)):  # three standard errors of one tau under independence
-                raise ValueError(
-                    f"the {family} copula cannot express negative dependence, and the data's mean Kendall's tau "
-                    f"is {tau:.2f}. Use 'gaussian', 'student' or a Vine"
-                )
+        check_signs(Table(u, names, "u"), choice(family, "family", STANDARD))
         return cls._estimate(u, family, names)
 
     @classmethod
@@ -144,20 +138,20 @@ class StandardCopula(JointCopula):
         return Vine(Structure.cvine(range(self.dim)), pairs)
 
     def _cells(self, cuts: Sequence[Floats], tol: float | None) -> Integral:
-        return self._engine._cells(cuts, tol) if isinstance(self._engine, Vine) else self._engine.cells(cuts, tol)
+        return self._engine._cells(cuts, tol) if isinstance(self._engine, Vine) else self._engine.cells(cuts)
 
     def _boxes(self, boxes: Floats, tol: float | None) -> Integral:
         if isinstance(self._engine, Vine):
             return self._engine._boxes(boxes, tol)
-        return integrate(self._engine.log_weights, boxes, 2, tol, smooth=False)
+        return Integral.of_rules(*np.exp(np.minimum(self._engine.log_boxes(boxes), 0)))
 
     def _log_boxes(self, boxes: Floats) -> Floats:
-        if isinstance(self._engine, Vine):
-            return self._engine._log_boxes(boxes)
-        return log_mean(self._engine.log_weights, boxes, 2, 1024)
+        return self._engine._log_boxes(boxes) if isinstance(self._engine, Vine) else self._engine.log_boxes(boxes)[0]
 
-    def _log_margins(self, u: Floats) -> Floats:
-        return self._engine._log_margins(u) if isinstance(self._engine, Vine) else self._engine.logpdf(u)
+    def _log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
+        if isinstance(self._engine, Vine):
+            return self._engine._log_mixed(boxes, wide)
+        return self._engine.log_mixed(boxes, wide)
 
     def _refitted(self, u: Floats) -> StandardCopula:
         return self._estimate(u, self.family, self.names)
@@ -170,6 +164,22 @@ class StandardCopula(JointCopula):
             return Summary(title + (f" ({', '.join(names)})" if self.names else ""))
         rows = [[name, *(f"{x:6.3f}" for x in row)] for name, row in zip(names, self.correlation, strict=True)]
         return Summary(title, ["correlation", *names], rows)
+
+
+def check_signs(u: Table, family: str) -> None:
+    """Refuse dependence that is negative on the whole, and warn of a negative pair, if the family has none."""
+    if family in ("gaussian", "student"):
+        return
+    taus, error = _taus(u.values), 2 / 3 / len(u.values) ** 0.5  # of one tau under independence
+    first, second = (label(u.names, v) for v in divmod(int(taus.argmin()), len(taus)))
+    message = (
+        f"{u.what}: the {family} copula cannot express negative dependence, but {first} and {second} have a "
+        f"Kendall's tau of {taus.min():.2f}. Use 'gaussian', 'student' or a vine"
+    )
+    if taus[np.triu_indices(len(taus), 1)].mean() < -4 * error:
+        raise ValueError(message)
+    if taus.min() < -5 * error:
+        warnings.warn(message, stacklevel=3)
 
 
 def _read_correlation(values: ArrayLike, dim: int) -> Floats:

@@ -93,30 +93,22 @@ def row_program(stages: Sequence[Stage], job: str) -> Program:
     return tape.program([total] if job == "logpdf" else columns)
 
 
-def box_program(stages: Sequence[Stage]) -> Program:
+def box_program(stages: Sequence[Stage], wide: Sequence[bool]) -> Program:
     """Rows are the lower ends of a box and then its upper ends, folded. The result is a log-weight.
 
-    Each variable in turn is drawn inside its interval, and the weight takes on the interval's conditional
-    probability. The mean weight over points of the unit cube is the probability of the box.
+    Each wide variable in turn is drawn inside its interval, and the weight takes on the interval's conditional
+    probability. The others are points, and bring their conditional density. The mean weight over the unit
+    cube, which has an axis for each wide variable but the vine's last, is the integral over the box.
     """
-    sweep, d = Sweep(), len(stages)
-    tape = sweep.tape
-    low, high, positions, weight = tape.inputs(d), tape.inputs(d), tape.inputs(d - 1), tape.constant(0.0)
-    for stage, position in zip(stages, [*positions, tape.constant(0.5)], strict=True):
-        ends = [sweep.condition(stage, end[stage.variable]) for end in (low, high)]
-        w, weight = tape.call(INTERVAL, [*ends, position, weight])
-        sweep.draw(stage, w)
-    return tape.program([weight])
-
-
-def margin_program(stages: Sequence[Stage], lost: Sequence[bool]) -> Program:
-    """As `box_program`, where each interval is a single point or, for a lost variable, everything."""
     sweep = Sweep()
     tape = sweep.tape
-    columns, positions, weight = tape.inputs(len(stages)), iter(tape.inputs(sum(lost))), tape.constant(0.0)
+    low, high, weight = tape.inputs(len(stages)), tape.inputs(len(stages)), tape.constant(0.0)
     for stage in stages:
-        if lost[stage.variable]:
-            sweep.draw(stage, next(positions))
+        if wide[stage.variable]:
+            ends = [sweep.condition(stage, end[stage.variable]) for end in (low, high)]
+            position = tape.constant(0.5) if stage is stages[-1] else tape.inputs(1)[0]
+            w, weight = tape.call(INTERVAL, [*ends, position, weight])
+            sweep.draw(stage, w)
         else:
-            _, weight = sweep.observe(stage, tape.fold(columns[stage.variable]), weight)
+            _, weight = sweep.observe(stage, low[stage.variable], weight)
     return tape.program([weight])
