@@ -22,7 +22,7 @@ from ._boxes import QUADRATURE_NODES
 from ._estimate import CAUTION, REPLICATES, Integral
 from ._sweep import INTERVAL, Key, Stage, Sweep
 
-_WORK = 1.5e8  # edges evaluated for one table at the default tolerance: a second or two
+_WORK = 1.5e8  # the most edges to evaluate for one table at the default tolerance: a second or two
 _WORK_WHEN_ASKED = 5e9
 _ROWS_PER_TASK = 2**15
 _RELATIVE = 1e-3  # the default aim of sampling, for every cell
@@ -185,7 +185,7 @@ def _by_sampling(tree: _Tree, tol: float | None, work: float) -> Integral:
     importance = [np.maximum(mass[0], 1 / mass.size) * tree.nodes[-1] for mass in masses]
     shares = [2 ** np.round(0.6 * np.log2(level)).astype(int) for level in importance]
     unit = REPLICATES * np.dot([level.sum() for level in shares], tree.cost)
-    largest = 2 ** max(round(math.log2(work / unit)), 2)
+    largest = 2 ** max(math.floor(math.log2(work / unit)), 2)
     margins, points = tree.first_tree_margins(), min(largest, 16)
     if tol is None and largest <= 128:
         points = largest  # a smaller run would not meet the default aim, and be thrown away
