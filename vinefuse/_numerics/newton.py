@@ -9,11 +9,14 @@ from .compiler import compiled
 from .jet import partials, value
 from .kernel import call_kernel
 from .lanes import Lanes, lift
+from .parallel import checkpoint
 
 MAX_PARAMETERS = 3
 _TERMS = 1 + MAX_PARAMETERS + MAX_PARAMETERS**2
 _EVALUATIONS = 80
 _CLOSE = 2e-5  # a step that promises less gain than this is taken on trust, and ends the search
+_ROWS_PER_CALL = 1_000_000  # rows times evaluations between two chances to notice Ctrl-C
+_BEST, _LENGTH, _SLOPE, _USED, _STEP = range(5)  # the places in the state of a search
 
 
 def derivatives(objective: Lanes, size: int) -> list[Lanes]:
@@ -51,58 +54,70 @@ def _ascent(terms: Floats, size: int, free: Booleans, step: Floats) -> bool:
 
 
 @compiled
-def _climb(address: int, rows: int, columns: Integers, size: int, x: Floats, low: Floats, high: Floats) -> float:
-    terms, trial, step = np.empty(_TERMS), np.empty(size), np.zeros(size)
-    free = np.empty(size, np.bool_)
+def _evaluate(address: int, rows: int, columns: Integers, size: int, point: Floats, state: Floats) -> bool:
+    """Try the planned step, and plan the next. Says whether the search has ended."""
+    x, low, high, step = point[0], point[1], point[2], state[_STEP:]
+    best, length, slope = state[_BEST], state[_LENGTH], state[_SLOPE]
+    terms, trial, free = np.empty(_TERMS), np.empty(size), np.empty(size, np.bool_)
+    for i in range(size):
+        trial[i] = min(max(x[i] + length * step[i], low[i]), high[i])
     columns[-1] = terms.ctypes.data
-    best, length, slope = -np.inf, 0.0, 0.0
-    for _ in range(_EVALUATIONS):
-        for i in range(size):
-            trial[i] = min(max(x[i] + length * step[i], low[i]), high[i])
-        call_kernel(address, rows, trial, columns)
-        check = 0.0
-        for i in range(1 + size + size * size):
-            check += terms[i]
-        if not (np.isfinite(check) and terms[0] > best):  # go back towards the top of a parabola
-            shrink = 0.5 * slope * length / (slope * length + best - terms[0])
-            length *= min(shrink, 0.5) if shrink > 0.1 else 0.1
-            if not slope * length > 1e-9:
-                break
-            continue
+    call_kernel(address, rows, trial, columns)
+    check = 0.0
+    for i in range(1 + size + size * size):
+        check += terms[i]
+    if not (np.isfinite(check) and terms[0] > best):  # go back towards the top of a parabola
+        shrink = 0.5 * slope * length / (slope * length + best - terms[0])
+        state[_LENGTH] *= min(shrink, 0.5) if shrink > 0.1 else 0.1
+        return not slope * state[_LENGTH] > 1e-9
 
-        best = terms[0]
+    for i in range(size):
+        x[i] = trial[i]
+        free[i] = x[i] < high[i] if terms[1 + i] > 0 else x[i] > low[i]
+    blocked, definite = True, True
+    while blocked:  # hold each parameter that the step would push through the bound it is on
+        definite, blocked = _ascent(terms, size, free, step), False
         for i in range(size):
-            x[i] = trial[i]
-            free[i] = x[i] < high[i] if terms[1 + i] > 0 else x[i] > low[i]
-        blocked, definite = True, True
-        while blocked:  # hold each parameter that the step would push through the bound it is on
-            definite, blocked = _ascent(terms, size, free, step), False
-            for i in range(size):
-                if (step[i] > 0 and x[i] == high[i]) or (step[i] < 0 and x[i] == low[i]):
-                    free[i], blocked = False, True
-        length, slope = 1.0, 0.0
+            if (step[i] > 0 and x[i] == high[i]) or (step[i] < 0 and x[i] == low[i]):
+                free[i], blocked = False, True
+    length, slope = 1.0, 0.0
+    for i in range(size):
+        slope += terms[1 + i] * step[i]
+        if step[i] != 0:
+            room = (high[i] if step[i] > 0 else low[i]) - x[i]
+            length = min(length, room / step[i] * (1 + 1e-12))
+    state[_BEST], state[_LENGTH], state[_SLOPE] = terms[0], length, slope
+    if definite and length == 1 and slope < 2 * _CLOSE:
         for i in range(size):
-            slope += terms[1 + i] * step[i]
-            if step[i] != 0:
-                room = (high[i] if step[i] > 0 else low[i]) - x[i]
-                length = min(length, room / step[i] * (1 + 1e-12))
-        if definite and length == 1 and slope < 2 * _CLOSE:
-            for i in range(size):
-                x[i] = min(max(x[i] + step[i], low[i]), high[i])
-            return best + slope / 2
-        if not slope > 1e-9:
-            break
-    return best
+            x[i] = min(max(x[i] + step[i], low[i]), high[i])
+        state[_BEST] += slope / 2
+        return True
+    return not slope > 1e-9
 
 
 @compiled
-def maximise(problems: Integers, rows: int, columns: Integers, x: Floats, low: Floats, high: Floats) -> Floats:
-    """Solve several problems, moving each row of `x` from its start to a maximum. Returns the maxima.
+def _advance(problems: Integers, rows: int, columns: Integers, points: Floats, states: Floats, budget: int) -> bool:
+    """Go on for at most `budget` evaluations. Says whether all searches have ended."""
+    for k in range(len(problems)):
+        (address, size, table), state = problems[k], states[k]
+        while state[_USED] < _EVALUATIONS:
+            if budget == 0:
+                return False
+            budget -= 1
+            ended = _evaluate(address, rows, columns[table], size, points[k], state)
+            state[_USED] = _EVALUATIONS if ended else state[_USED] + 1
+    return True
+
+
+def maximise(problems: Integers, rows: int, columns: Integers, points: Floats) -> Floats:
+    """Solve several problems, moving each one's point from its start to a maximum. Returns the maxima.
 
     A row of `problems` holds a kernel's address, its number of parameters and its row of `columns`. That
-    row has the addresses of the kernel's inputs, and one place to spare.
+    row has the addresses of the kernel's inputs, and one place to spare. Each entry of `points` has three
+    rows: the point, and its lower and upper bounds.
     """
-    maxima = np.empty(len(problems))
-    for k in range(len(problems)):
-        maxima[k] = _climb(problems[k, 0], rows, columns[problems[k, 2]], problems[k, 1], x[k], low[k], high[k])
-    return maxima
+    states = np.zeros((len(problems), _STEP + MAX_PARAMETERS))
+    states[:, _BEST] = -np.inf
+    while not _advance(problems, rows, columns, points, states, max(_ROWS_PER_CALL // rows, 1)):
+        checkpoint()
+    return states[:, _BEST]

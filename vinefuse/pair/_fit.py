@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,7 +12,6 @@ from .._input import choice
 from .._numerics.arrays import Floats, Integers
 from .._numerics.kernel import padded
 from .._numerics.newton import MAX_PARAMETERS, maximise
-from .._numerics.parallel import checkpoint
 from ._kernels import FEATURES, likelihood_kernel
 from ._link import SIGNS
 from .families import FAMILIES, Family
@@ -20,7 +19,6 @@ from .families import FAMILIES, Family
 Families: TypeAlias = str | Iterable[str] | None
 
 _DEFAULT = ("independence", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
-_ROWS_PER_CALL = 200_000  # rows times candidates between two chances to notice Ctrl-C
 
 
 class Candidate(NamedTuple):
@@ -67,25 +65,35 @@ def _parameters(family: Family, position: Sequence[float]) -> list[float]:
 
 
 @cache
-def _bounds(family: Family, cautious: bool) -> tuple[list[float], list[float]]:
+def _bounds(family: Family, cautious: bool) -> list[float]:
+    """The lower bounds of the coordinates, then the upper."""
     ranges = [(cautious and p.cautious) or p.search for p in family.parameters]
     first, second = (_coordinates(family, ends) for ends in zip(*ranges, strict=True))
-    return list(map(min, first, second)), list(map(max, first, second))
+    return [*map(min, first, second), *map(max, first, second)]
 
 
-def _climb(
-    options: Sequence[Candidate], rows: int, columns: Integers, penalty: float, cautious: bool
-) -> tuple[Floats, Floats]:
-    """Each option's penalised log-likelihood at its maximum, and the coordinates there."""
+def _climb(options: Sequence[Candidate], rows: int, columns: Integers, cautious: bool) -> tuple[Floats, Floats]:
+    """Each option's greatest log-likelihood, and the coordinates there."""
     problems = np.array([(likelihood_kernel(f).address, len(f.parameters), turn // 90) for f, turn, _ in options])
-    low, high = (np.array([_bounds(option.family, cautious)[end] for option in options]) for end in (0, 1))
-    position = np.array([_coordinates(family, start) for family, _, start in options]).clip(low, high)
-    scores, batch = np.empty(len(options)), max(_ROWS_PER_CALL // rows, 1)
-    for start in range(0, len(options), batch):
-        checkpoint()
-        part = slice(start, start + batch)
-        scores[part] = maximise(problems[part], rows, columns, position[part], low[part], high[part])
-    return scores - penalty * problems[:, 1], position
+    points = np.array([_coordinates(f, start) + _bounds(f, cautious) for f, _, start in options])
+    return maximise(problems, rows, columns, points.reshape(-1, 3, MAX_PARAMETERS)), points[:, :MAX_PARAMETERS]
+
+
+@lru_cache(maxsize=1)
+def _weights(rows: int) -> Floats:
+    return padded(np.ones(rows), 0.0)
+
+
+def _columns(features: Floats, weights: Floats) -> Integers:
+    """For each rotation, the addresses of a likelihood kernel's inputs."""
+    half = len(features) // 2
+    start, last = features.ctypes.data, [weights.ctypes.data, 0]
+    addresses = range(start, start + features.nbytes, features.strides[0])
+    first, second, table = addresses[:half], addresses[half:], []
+    for rotation, (sign_a, sign_b) in SIGNS.items():
+        u, v = first[:: int(sign_a)], second[:: int(sign_b)]
+        table.append([*v, *u, *last] if rotation % 180 else [*u, *v, *last])
+    return np.array(table)
 
 
 def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], penalty: float) -> Candidate:
@@ -93,22 +101,17 @@ def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], pena
     fitted = [option for option in options if option.family.parameters]
     if not fitted:
         return options[0]
-    features, weights = [FEATURES([a]), FEATURES([b])], padded(np.ones(rows), 0.0)
-    first, second = (range(x.ctypes.data, x.ctypes.data + x.nbytes, x.strides[0]) for x in features)
-    columns = []
-    for rotation, (sign_a, sign_b) in SIGNS.items():
-        u, v = first[:: int(sign_a)], second[:: int(sign_b)]
-        columns.append([*([*v, *u] if rotation % 180 else [*u, *v]), weights.ctypes.data, 0])
-
-    scores, position = _climb(fitted, len(a), np.array(columns), penalty, cautious=False)
+    features, weights = FEATURES([a, b]), _weights(rows)
+    columns = _columns(features, weights)
+    scores, position = _climb(fitted, len(a), columns, cautious=False)
     spurious = [
         k
         for k, (family, _, _) in enumerate(fitted)
         if family.spurious and family.spurious(rows, *_parameters(family, position[k].tolist()))
     ]
     if spurious:
-        again = [fitted[k] for k in spurious]
-        scores[spurious], position[spurious] = _climb(again, len(a), np.array(columns), penalty, cautious=True)
+        scores[spurious], position[spurious] = _climb([fitted[k] for k in spurious], len(a), columns, cautious=True)
+    scores -= [penalty * len(option.family.parameters) for option in fitted]
 
     winner = int(scores.argmax())
     if len(fitted) < len(options) and not scores[winner] > 0:

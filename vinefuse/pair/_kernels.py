@@ -14,7 +14,7 @@ from .._numerics.prob import TINY, Prob
 from .families import FAMILIES, Family
 
 EXP = Kernel("exp", lambda x: [exp(x)], inputs=1)
-FEATURES = Kernel("features", lambda u: Prob.from_folded(u).features(), inputs=1, outputs=8)
+FEATURES = Kernel("features", lambda *pair: [x for u in pair for x in Prob.from_folded(u).features()], 2, outputs=16)
 
 _WIDEST_LOGIT = 646.0  # just beyond that of TINY
 
@@ -92,7 +92,7 @@ def kernel(family: Family, job: str) -> Kernel:
 @cache
 def likelihood_kernel(family: Family) -> Kernel:
     """The log-likelihood and its derivatives, from both variables' `FEATURES` and a column of weights."""
-    size, half = len(family.parameters), FEATURES.outputs
+    size, half = len(family.parameters), FEATURES.outputs // 2
 
     def likelihood(*columns: Lanes) -> list[Lanes]:
         u, v = Prob.from_features(columns[:half]), Prob.from_features(columns[half : 2 * half])
