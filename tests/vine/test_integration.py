@@ -75,7 +75,7 @@ def test_a_tolerance_is_met_or_reported():
         vine.cdf(cuts, tol=1e-18)
 
 
-@pytest.mark.parametrize(("dim", "tol"), [(2, None), (3, None), (3, 1e-5), (4, None), (8, None), (8, 1e-5)])
+@pytest.mark.parametrize(("dim", "tol"), [(2, None), (3, None), (3, 1e-5), (4, None), (4, 1e-3), (8, None), (8, 1e-5)])
 def test_cdf_and_its_error(dim, tol):
     u = np.random.default_rng(dim).random((40, dim)) ** 0.3
     u[0, 0], u[1] = 1, 1

@@ -46,13 +46,17 @@ def log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) 
     return _reduce(log_weights, rows, fixed_points(dimension, count), reduction)
 
 
-def _quadratures(log_weights: LogWeights, dimension: int) -> Iterator[Callable[[Floats], Integral]]:
+def _quadratures(log_weights: LogWeights, dimension: int, slack: float) -> Iterator[Callable[[Floats], Integral]]:
+    """The integrand is a probability, so points whose weights add up to less than `slack` can be left out."""
+
     def apply(rows: Floats) -> Integral:
         sums = _reduce(log_weights, rows, points, lambda logs: (np.exp(logs)[:, None] * rules).sum(axis=2))
-        return Integral.of_rules(*sums.T)
+        return Integral(sums[:, 0], np.abs(sums[:, 0] - sums[:, 1])[None] + omitted)
 
     for half in QUADRATURE_NODES[dimension]:
         points, rules = tanh_sinh_grid(half, dimension)
+        kept = rules[0] > slack / len(points)
+        points, rules, omitted = points[kept], rules[:, kept], rules[0, ~kept].sum()
         yield apply
 
 
@@ -73,7 +77,7 @@ def _samplings(log_weights: LogWeights, dimension: int, most: int) -> Iterator[C
 def integrate(log_weights: LogWeights, rows: Floats, dimension: int, tol: float | None) -> Integral:
     """Refine each row until it meets `tol`. The default asks for two digits of a tiny value, too."""
     if dimension in QUADRATURE_NODES:
-        rules, default = _quadratures(log_weights, dimension), 1e-9 if dimension < 3 else 1e-6
+        rules, default = _quadratures(log_weights, dimension, (tol or 0) / 2), 1e-9 if dimension < 3 else 1e-6
     else:
         rules, default = _samplings(log_weights, dimension, 2**10 if tol is None else 2**18), 1e-4
     value, error, active = np.empty(len(rows)), np.empty(len(rows)), np.arange(len(rows))
