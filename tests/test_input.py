@@ -84,6 +84,21 @@ def test_labels_that_are_not_text_are_names_too(readings, labels):
         vf.Detector.fit(h0, h1.set_axis([4, 5, 6], axis=1))
 
 
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_frame_of_settings_is_matched_by_name(readings, frame):
+    h0, h1 = (pd.DataFrame(x, columns=NAMES) for x in readings)
+    settings = frame({"sound": [0.3], "light": [0.2], "heat": [0.1]})
+    assert np.ravel(vf.Detector.fit(h0, h1, thresholds=settings).thresholds).tolist() == [0.1, 0.2, 0.3]
+    assert vf.Detector.fit(h0, h1, local_pf=settings).local_pf == pytest.approx([0.1, 0.2, 0.3])
+    with pytest.raises(ValueError, match=r"thresholds is given for \['heat', 'light', 'noise'\]"):
+        vf.Detector.fit(h0, h1, thresholds=frame({"heat": [1], "light": [1], "noise": [1]}))
+
+
+@pytest.mark.parametrize("form", [iter, pd.Series, lambda x: pd.DataFrame([x]), lambda x: np.array(x[0])])
+def test_other_forms_of_a_setting(readings, form):
+    assert vf.Detector.fit(*readings, form([0.2] * 3), "independent").local_pf == pytest.approx([0.2] * 3)
+
+
 def test_the_index_of_a_single_column_is_not_names():
     assert vf.pseudo_obs(pd.Series([3.0, 1, 2], index=["x", "x", "y"])).tolist() == [0.75, 0.25, 0.5]
 

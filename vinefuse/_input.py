@@ -149,14 +149,17 @@ def read_names(names: Sequence[str] | None, width: int) -> Names:
 
 def one_or_each(value: Any, what: str, width: int, names: Names, check: Callable[[Any, str], Any]) -> list[Any]:
     """A setting given once for all columns, as a sequence with one for each, or by column name."""
-    if hasattr(value, "keys"):
-        keyed, wanted = {str(key): item for key, item in value.items()}, names or tuple(map(str, range(width)))
-        if set(keyed) == set(wanted):
-            value = [keyed[name] for name in wanted]
-        elif isinstance(value, dict) or (names and any(isinstance(key, str) for key in value.index)):
-            raise ValueError(f"{what} is given for {list(value.keys())}, but the columns are {names or 'unnamed'}")
+    if hasattr(value, "columns") or hasattr(value, "keys"):
+        series = hasattr(value, "iloc") and value.ndim == 1
+        keys, items = (tuple(map(str, value.index)), list(value)) if series else _named_parts(value, what, None)
+        keys, wanted = keys or (), names or tuple(map(str, range(width)))
+        if sorted(keys) == sorted(wanted):
+            items = [items[keys.index(name)] for name in wanted]
+        elif isinstance(value, Mapping) or (names and keys != tuple(map(str, range(len(keys))))):
+            raise ValueError(f"{what} is given for {list(keys)}, but the columns are {names or 'unnamed'}")
+        value = [item.to_numpy().squeeze()[()] if hasattr(item, "to_numpy") else item for item in items]
     if isinstance(value, str) or not np.iterable(value):
-        return [check(value, what)] * width
+        return [check(value[()] if isinstance(value, np.ndarray) else value, what)] * width
     values = list(value)
     if len(values) != width:
         raise ValueError(f"{what} must be one value, or one for each of the {width} columns, not {len(values)}")

@@ -165,6 +165,8 @@ def test_magic(data_folder, options, least):
         ({"bits": None, "thresholds": "joint"}, "takes no thresholds"),
         ({"thresholds": [0, [1, 0], 0]}, "thresholds of column 1"),
         ({"thresholds": [0, 0.5, 1], "bits": 2}, "give each a list"),
+        ({"bits": None, "direction": "sideways"}, "unknown direction"),
+        ({"model": "independent", "families": ["gausian"]}, "Did you mean 'gaussian'"),
         ({"pf": 0.01}, "steer thresholds='joint' only"),
         ({"margins": (stats.poisson(2), None)}, "frozen continuous"),
         ({"margins": (stats.norm(0, -1), None)}, "not defined"),

@@ -17,9 +17,40 @@ def draw(rows, hypothesis, seed=0):
     return Scenario("noise", normal(3, 0.8), signal=0.7).sample(rows, hypothesis, rng=[seed, hypothesis])
 
 
-def test_binary_readings_keep_their_dependence():
-    detector = vf.Detector.fit(*(draw(10_000, k) > stats.norm.isf(0.1) for k in (0, 1)), thresholds=0.5)
-    np.testing.assert_allclose(detector.rule.p0, one_factor_cells([0.8**0.5] * 3, [0.9] * 3), rtol=0.15)
+@pytest.mark.parametrize(("rate", "rows"), [(0.1, 10_000), (0.01, 60_000)])
+def test_binary_readings_keep_their_dependence(rate, rows):
+    detector = vf.Detector.fit(*(draw(rows, k) > stats.norm.isf(rate) for k in (0, 1)), thresholds=0.5)
+    np.testing.assert_allclose(detector.rule.p0, one_factor_cells([0.8**0.5] * 3, [1 - rate] * 3), rtol=0.15)
+
+
+def test_rare_independent_alarms_get_no_strong_dependence():
+    h0, h1 = np.random.default_rng(0).random((2, 300, 6)) < 0.02
+    assert max(abs(edge.copula.tau) for edge in vf.Detector.fit(h0, h1, thresholds=0.5).copulas[0].edges) < 0.55
+
+
+def test_a_randomised_test_on_saturating_readings():
+    detector = vf.Detector.fit(*(draw(2000, k).clip(-0.5, 0.5) for k in (0, 1)), bits=None, model="gaussian")
+    test = detector.test(0.05, randomize=True, draws=10_000)
+    pf, pd = (test.decide(draw(10_000, k, seed=1).clip(-0.5, 0.5), rng=0).mean() for k in (0, 1))
+    assert 0.04 < test.pf < 0.05 and (pf, pd) == pytest.approx((test.pf, test.pd), abs=0.015)
+
+
+@pytest.mark.parametrize("margins", [(None, stats.norm(0.7)), (stats.norm(), None)])
+def test_one_known_margin_does_not_reverse_the_evidence_far_out(margins):
+    detector = vf.Detector.fit(draw(2000, 0), draw(2000, 1), model="independent", bits=None, margins=margins)
+    high, higher, low, lower = detector.llr([[x, 0, 0] for x in (6, 30, -6, -30)])
+    assert high == higher > 0 > low == lower
+
+
+@pytest.mark.parametrize(("family", "lost"), [("gaussian", 16), ("gaussian", 28), ("clayton", 16), ("clayton", 28)])
+def test_most_of_many_raw_readings_lost(family, lost):
+    def copula(sensors):
+        return normal(sensors, 0.7) if family == "gaussian" else vf.StandardCopula(family, sensors, theta=2)
+
+    detector = vf.Detector.from_models(normal(32, 0), copula(32), stats.norm(), stats.norm(), bits=None)
+    u = copula(32 - lost).sample(20, rng=0)
+    scores = detector.llr(np.hstack([np.full((20, lost), np.nan), stats.norm.ppf(u)]))
+    assert np.abs(scores - copula(32 - lost).logpdf(u)).mean() < 0.2
 
 
 @pytest.mark.parametrize("bits", [2, None])
@@ -61,6 +92,8 @@ def test_a_local_limit_that_is_not_kept_is_reported():
         vf.Detector.fit(h0, h1, local_pf=0.001)
     with pytest.warns(UserWarning, match="above local_pf=0.1: its threshold is given"):
         vf.Detector.fit(h0, h1, local_pf=0.1, thresholds=0)
+    with pytest.warns(UserWarning, match="local_pf has no effect"):
+        vf.Detector.fit(h0, h1, local_pf=0.1, bits=2)
 
 
 def test_a_model_without_negative_dependence_refuses_it():

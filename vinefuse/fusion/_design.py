@@ -34,13 +34,18 @@ def design(
     wishes: Wishes, margins: Sequence[tuple[Counter, Counter]], names: Names, samples: Callable[[], Sequence[Floats]]
 ) -> tuple[Quantizer, ...] | None:
     """None stands for raw readings. `samples` gives readings under both hypotheses, for a joint design."""
-    quantizers = _design(wishes, margins, names, samples)
-    if quantizers is not None:
-        limits = one_or_each(wishes.local_pf, "local_pf", len(margins), names, lambda rate, _: rate)
-        for j, (quantizer, (h0, h1), limit) in enumerate(zip(quantizers, margins, limits, strict=True)):
-            if doubt := _doubt(quantizer, h0, h1, limit):
-                warnings.warn(f"{label(names, j)} {doubt}", stacklevel=4)
+    limits = one_or_each(wishes.local_pf, "local_pf", len(margins), names, _read_limit)
+    quantizers = _design(wishes, limits, margins, names, samples)
+    if any(limits) and not any(q.levels == 2 for q in quantizers or ()):
+        warnings.warn("local_pf has no effect: it limits one-bit sensors, and there are none", stacklevel=4)
+    for j, quantizer in enumerate(quantizers or ()):
+        if doubt := _doubt(quantizer, *margins[j], limits[j]):
+            warnings.warn(f"{label(names, j)} {doubt}", stacklevel=4)
     return quantizers
+
+
+def _read_limit(rate: Any, what: str) -> float | None:
+    return None if rate is None else fraction(rate, what)
 
 
 def _doubt(quantizer: Quantizer, h0: Counter, h1: Counter, limit: float | None) -> str | None:
@@ -48,7 +53,7 @@ def _doubt(quantizer: Quantizer, h0: Counter, h1: Counter, limit: float | None) 
     if ((below == 0).all(axis=0) | (below == 1).all(axis=0)).all():
         return (
             "always sends the same decision, so it carries no evidence. Unless it is stuck, give it another "
-            "threshold, a larger local_pf, or thresholds='joint'"
+            "threshold or a larger local_pf"
         )
     if limit and quantizer.levels == 2 and (rate := quantizer.firing_rate(h0)) > limit * (1 + 1e-6):
         seen = 1 - below[0, 0] if quantizer.above else below[0, 0]
@@ -58,7 +63,11 @@ def _doubt(quantizer: Quantizer, h0: Counter, h1: Counter, limit: float | None) 
 
 
 def _design(
-    wishes: Wishes, margins: Sequence[tuple[Counter, Counter]], names: Names, samples: Callable[[], Sequence[Floats]]
+    wishes: Wishes,
+    limits: Sequence[float | None],
+    margins: Sequence[tuple[Counter, Counter]],
+    names: Names,
+    samples: Callable[[], Sequence[Floats]],
 ) -> tuple[Quantizer, ...] | None:
     def each_sensor(what: str, check: Callable[[Any, str], Any]) -> list[Any]:
         return one_or_each(getattr(wishes, what), what, len(margins), names, check)
@@ -68,12 +77,11 @@ def _design(
         mode = choice(wishes.thresholds, "thresholds", ("local", "joint"))
     if mode != "joint" and (wishes.pf is not None or wishes.window is not None):
         raise ValueError("pf and window steer thresholds='joint' only. The test's own are arguments of Detector.test")
+    sides = each_sensor("direction", lambda side, what: _DIRECTIONS[choice(side, what, _DIRECTIONS)])
     if wishes.bits is None:
         if mode != "local":
             raise ValueError("bits=None passes the readings through, so it takes no thresholds")
         return None
-    sides = each_sensor("direction", lambda side, what: _DIRECTIONS[choice(side, what, _DIRECTIONS)])
-    limits = each_sensor("local_pf", lambda rate, what: None if rate is None else fraction(rate, what))
     levels = each_sensor("bits", lambda bits, what: 2 ** whole(bits, what, 1, MAX_BITS))
 
     if mode == "given":

@@ -188,11 +188,13 @@ class Detector(Statistic):
             raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
         if calibration is None and self._table is not None:
             return TableThresholds(self._table, method, bool(randomize)).test(self, limit, window)
-        if choice(method, "method", METHODS) != "exact" or randomize:
-            raise ValueError("method and randomize need a detector with a table, and no calibration")
+        if choice(method, "method", METHODS) != "exact":
+            raise ValueError("method='gaussian' needs a detector with a table, and no calibration")
+        if randomize and calibration is not None:
+            raise ValueError("randomize=True does not go with calibration")
         simulation = self._simulation(draws, rng, limit if calibration is None else 1.0, window)
         if calibration is None:
-            return simulation.test(limit, window)
+            return simulation.test(limit, window, bool(randomize))
 
         def detection(edge: Boundary, window: int) -> tuple[float, float]:
             if self._table is None:
@@ -232,6 +234,9 @@ class Detector(Statistic):
         return any(source.costly for source in self._sources)
 
     def _log_ratio(self, decisions: Floats) -> Floats:
+        h0, h1 = self._sources
+        if isinstance(h0, Readings) and isinstance(h1, Readings):
+            decisions = h0.comparable(decisions, h1)
         return log_ratio(*(source.log_probability(decisions) for source in self._sources))
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._copula import MAX_VARIABLES
+from .._copula import CRITERIA, MAX_VARIABLES
 from .._input import Names, Table, choice, label, one_or_each
 from .._numerics.arrays import Floats, frozen
 from .._numerics.prob import unfold
@@ -16,6 +16,7 @@ from ..margins._empirical import EmpiricalMargin
 from ..margins._kernel import KernelMargin
 from ..margins._known import KnownMargin
 from ..margins._ties import spread_ranks
+from ..pair._fit import read_families
 from ..vine import RefittedCells, StandardCopula, Vine
 from ..vine._joint import JointCopula
 from ..vine._standard import STANDARD, check_signs
@@ -57,8 +58,9 @@ def _assemble(model: str, names: Names, quantizers: tuple[Quantizer, ...], h0: B
     return Parts(model, names, None, quantizers, (h0, h1), FusionRule(h0.table(), h1.table(), names) if small else None)
 
 
-def _copula_scale(readings: Table, known: Sequence[KnownMargin | None]) -> Floats:
-    u = spread_ranks(readings.values)
+def _copula_scale(readings: Table, known: Sequence[KnownMargin | None], wanted: bool) -> Floats:
+    """Checks the readings against known margins even if no copula is `wanted`."""
+    u = spread_ranks(readings.values) if wanted else np.empty(readings.values.shape)
     for j, margin in enumerate(known):
         if margin is not None:
             z = readings.values[:, j]
@@ -77,6 +79,8 @@ def learn(h0: Table, h1: Table, model: str, margins: Any, wishes: Wishes, vine_o
         raise ValueError(f"h0 has {width} columns, and a detector takes at most {MAX_VARIABLES} sensors")
     if margins is not None and not (isinstance(margins, Sequence) and len(margins) == 2):
         raise ValueError("margins must be a pair: the sensors' distributions under H0, and those under H1")
+    read_families(vine_options["families"])  # a misspelling is an error under any model
+    choice(vine_options["criterion"], "criterion", CRITERIA)
     readings = h0.values, h1.values
     known = [_read_margins(margins[k] if margins else None, width, names, f"margins[{k}]") for k in (0, 1)]
     columns = [list(zip(known[k], readings[k].T, readings[1 - k].T, strict=True)) for k in (0, 1)]
@@ -87,13 +91,14 @@ def learn(h0: Table, h1: Table, model: str, margins: Any, wishes: Wishes, vine_o
     if quantizers and model == "vine-subsets":
         check_refittable([q.levels for q in quantizers])
 
-    u = [_copula_scale(table, known[k]) for k, table in enumerate((h0, h1))]
+    dependent = width > 1 and model not in ("independent", "empirical")
+    u = [_copula_scale(table, known[k], dependent) for k, table in enumerate((h0, h1))]
     copulas: list[JointCopula | None] = [None, None]
-    if width > 1 and model in STANDARD:
+    if dependent and model in STANDARD:
         for table, x in zip((h0, h1), u, strict=True):
-            check_signs(Table(x, names, table.what), model)
+            check_signs(Table(x, names, table.what), model, stacklevel=4)
         copulas = [StandardCopula._estimate(x, model, names) for x in u]
-    elif width > 1 and model.startswith("vine"):
+    elif dependent:
         copulas = [Vine._select(x, names, **vine_options) for x in u]
 
     if quantizers is None:

@@ -69,7 +69,7 @@ class SimulatedThresholds(Thresholds):
         pd = _law.detection_rate([(Atoms.of(scores), window)], edge)
         return pd, _jackknife(lambda h1: _law.detection_rate(h1, edge, _law.QUICK), scores, window)
 
-    def test(self, limit: float, window: int) -> FusionTest:
+    def test(self, limit: float, window: int, randomize: bool) -> FusionTest:
         """The estimate of the false-alarm rate is kept two standard errors under the limit."""
         needed = max(math.ceil(_FEWEST_ALARMS / limit), 20 * window, 100)
         if self.draws < needed:
@@ -80,17 +80,20 @@ class SimulatedThresholds(Thresholds):
         scores = self.detector.llr(self._null_pool)
         h0 = [(Atoms.of(scores), window)]
 
-        def error(edge: Boundary) -> float:
-            return _jackknife(lambda part: _law.tails(part, [edge.threshold], _law.QUICK)[0], scores, window)
+        def boundary(aim: float) -> tuple[Boundary, float]:
+            def rate(part: Window) -> float:
+                strict, lenient = _law.tails(part, [edge.threshold, edge.lower], _law.QUICK)
+                return strict + edge.share * (lenient - strict)
 
-        edge = _law.boundary(h0, limit)
-        edge = _law.boundary(h0, limit / (1 + 2 * error(edge) / limit))
-        edge = edge._replace(lower=edge.threshold, share=0.0)
+            edge = _law.boundary(h0, aim)
+            edge = edge._replace(pf=aim) if randomize else edge._replace(lower=edge.threshold, share=0.0)
+            return edge, _jackknife(rate, scores, window)
+
+        edge, pf_error = boundary(limit / (1 + 2 * boundary(limit)[1] / limit))
         pd, pd_error = self.detection(edge, window)
+        rates = edge.pf, pd, pf_error, pd_error
         return warn_if_silent(
-            FusionTest(
-                window, limit, edge.threshold, edge.pf, pd, error(edge), pd_error, edge.lower, 0.0, self.detector, self
-            )
+            FusionTest(window, limit, edge.threshold, *rates, edge.lower, edge.share, self.detector, self)
         )
 
     @cached_property

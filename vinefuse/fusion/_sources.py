@@ -51,6 +51,12 @@ class Readings(Source):
     def costly(self) -> bool:
         return super().costly and any(margin.has_atoms for margin in self.margins)
 
+    def comparable(self, z: Floats, rival: Readings) -> Floats:
+        """Clip the sensors that have one learnt margin: in its tails, the known one would win by default."""
+        pairs = zip(self.margins, rival.margins, strict=True)
+        learnt = ([margin for margin in pair if isinstance(margin, KernelMargin)] for pair in pairs)
+        return np.clip(z, *np.transpose([some[0].core if len(some) == 1 else (-np.inf, np.inf) for some in learnt]))
+
     def log_probability(self, decisions: Floats) -> Floats:
         lost = np.isnan(decisions)
         z = np.where(lost, 0.0, decisions)
@@ -61,8 +67,8 @@ class Readings(Source):
         low, high = np.stack([margin.interval(x) for margin, x in zip(self.margins, z.T, strict=True)], axis=-1)
         low[lost], high[lost] = 0.0, -0.0
         widths, joint = width(low, high), np.flatnonzero((~lost).sum(axis=1) > 1)
-        for wide, group in by_mask(widths[joint] > 0):
-            rows = joint[group]
+        for kinds, group in by_mask(np.hstack([widths > 0, lost])[joint]):
+            rows, wide = joint[group], kinds[: len(self.margins)]
             boxes = np.hstack([low[rows], high[rows]])
             boxes, position = distinct_rows(boxes) if wide.any() else (boxes, np.arange(len(rows)))
             total[rows] += self.copula._log_mixed(boxes, wide)[position] - np.log(widths[rows][:, wide]).sum(axis=1)

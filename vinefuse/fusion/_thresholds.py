@@ -33,7 +33,7 @@ def read_goal(pf: float, window: int) -> tuple[float, int]:
 
 def warn_if_silent(test: FusionTest) -> FusionTest:
     if test.pd == 0:
-        remedy = {"exact": "randomize=True", "simulated": "more draws", "calibrated": "more calibration windows"}
+        remedy = {"exact": "randomize=True", "simulated": "randomize=True", "calibrated": "more calibration windows"}
         warnings.warn(
             f"this test never fires: even the strongest evidence has a false-alarm rate above {test.limit:g}. "
             f"Use a longer window, or {remedy.get(test.method, 'the exact method')}",

@@ -77,11 +77,15 @@ class KernelMargin(Value):
 
     @cached_property
     def _runs(self) -> tuple[Floats, Floats, Floats]:
-        """The distinct readings, each with the ends of its share if it is an atom, and otherwise its middle."""
+        """The distinct readings, each with the ends of its share if there are atoms, and otherwise its middle."""
         values, first, repeats = np.unique(self.readings, return_index=True, return_counts=True)
         low, high = self.levels[first], self.levels[first + repeats - 1]
-        middle, atom = (low + high) / 2, high - low > ATOM
-        return values, np.where(atom, low, middle), np.where(atom, high, middle)
+        return (values, low, high) if (high - low).max() > ATOM else (values, (low + high) / 2, (low + high) / 2)
+
+    @property
+    def core(self) -> Floats:
+        """The range of both hypotheses' readings without the outermost dozen or so, where the density is noise."""
+        return np.interp(0.78 * self.scores[[0, -1]], self.scores, self.knots)
 
     @property
     def has_atoms(self) -> bool:

@@ -100,7 +100,10 @@ class JointCopula(Copula):
         raise NotImplementedError
 
     def _log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
-        """The log of the density, integrated over the intervals of the wide variables. The others are points."""
+        """The log of the density, integrated over the intervals of the wide variables. The others are points.
+
+        A variable whose interval is everything is so in every row.
+        """
         raise NotImplementedError
 
     def _refitted(self, u: Floats) -> JointCopula:

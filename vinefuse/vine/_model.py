@@ -21,7 +21,7 @@ from ..pair._fit import Candidate, Families, candidates, read_families
 from ..pair._model import INDEPENDENCE
 from ..pair.families import FAMILIES
 from . import _matrices, _vinecopulib
-from ._adaptive import log_integral
+from ._adaptive import LinearModel, log_integral
 from ._boxes import integrate, log_mean
 from ._cells import cells
 from ._edges import Edge, Pairs, edge_label
@@ -234,8 +234,12 @@ class Vine(JointCopula):
 
     def _log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
         program = box_program(self._stages, wide.tolist()) if wide.any() else self._program("point")
-        dimension = int(wide.sum() - wide[self.structure.order[-1]])
-        return log_integral(program, boxes, dimension) if dimension else program(boxes)[:, 0]
+        axes = [v for v in self.structure.order[:-1] if wide[v]]
+        return log_integral(program, boxes, *self._linear.proposal(boxes, wide, axes)) if axes else program(boxes)[:, 0]
+
+    @cached_property
+    def _linear(self) -> LinearModel:
+        return LinearModel.of(self._program("inverse_rosenblatt"), self.dim)
 
     def _refitted(self, u: Floats) -> Vine:
         own = {

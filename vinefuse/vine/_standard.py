@@ -79,7 +79,7 @@ class StandardCopula(JointCopula):
         The Gaussian correlation is that of the normal scores, and Student's comes from Kendall's tau.
         """
         u, names, _ = read_sample(u)
-        check_signs(Table(u, names, "u"), choice(family, "family", STANDARD))
+        check_signs(Table(u, names, "u"), choice(family, "family", STANDARD), stacklevel=3)
         return cls._estimate(u, family, names)
 
     @classmethod
@@ -166,7 +166,7 @@ class StandardCopula(JointCopula):
         return Summary(title, ["correlation", *names], rows)
 
 
-def check_signs(u: Table, family: str) -> None:
+def check_signs(u: Table, family: str, stacklevel: int) -> None:
     """Refuse dependence that is negative on the whole, and warn of a negative pair, if the family has none."""
     if family in ("gaussian", "student"):
         return
@@ -179,7 +179,7 @@ def check_signs(u: Table, family: str) -> None:
     if taus[np.triu_indices(len(taus), 1)].mean() < -4 * error:
         raise ValueError(message)
     if taus.min() < -5 * error:
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=stacklevel)
 
 
 def _read_correlation(values: ArrayLike, dim: int) -> Floats:
