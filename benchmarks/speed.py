@@ -102,7 +102,7 @@ def cdf(arguments: Namespace) -> None:
 
     rng = np.random.default_rng(0)
     header = ["Rows", "Ours (s)", "Peer (s)", "Ratio", "Our largest error", "Peer's"]
-    table(header, (row(rng.uniform(0.5, 0.95, (n, 3))) for n in (1, 10, 100)))
+    table(header, (row(rng.uniform(0.5, 0.95, (n, 3))) for n in (1, 10, 100, 300, 1000, 10_000)))
 
 
 def detector(arguments: Namespace) -> None:
