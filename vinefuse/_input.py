@@ -74,7 +74,9 @@ def read(data: Data, what: str, width: int | None = None, names: Names = None, *
 
     With `compact`, integers, booleans and single precision are not converted to doubles.
     """
-    found, columns = _named_parts(data, what, names)
+    if _is_series(data) and not _names_variables(data.index, names):
+        data = data.to_numpy()
+    found, columns = _named_parts(data, what)
     if found and len(set(found)) < len(found):
         raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
     if columns:
@@ -105,13 +107,21 @@ def read_rows(data: Data, what: str, width: int | None = None, names: Names = No
     return table
 
 
-def _named_parts(data: Data, what: str, names: Names) -> tuple[Names, list[Any]]:
-    """The labels as text and the columns, if the data have any. A pandas Series may be a row with `names`."""
+def _is_series(data: Data) -> bool:
+    return hasattr(data, "iloc") and data.ndim == 1
+
+
+def _names_variables(index: Any, names: Names) -> bool:
+    """Whether a Series with this index is a row to match by name."""
+    return names is not None and (index.inferred_type == "string" or not set(names).isdisjoint(map(str, index)))
+
+
+def _named_parts(data: Data, what: str) -> tuple[Names, Sequence[Any]]:
+    """The labels as text, if the data have any, and what they label: columns, or the entries of a pandas Series."""
     if hasattr(type(data), "collect"):
         raise ValueError(f"{what} is a lazy frame: call its collect() first")
-    if hasattr(data, "iloc") and data.ndim == 1:
-        labels = tuple(map(str, data.index)) if names else ()
-        return (labels if set(labels) & set(names or ()) or data.index.inferred_type == "string" else ()) or None, []
+    if _is_series(data):
+        return tuple(map(str, data.index)) or None, list(data)
     if isinstance(data, np.ndarray):
         keys = list(data.dtype.names or ())
     else:
@@ -150,8 +160,7 @@ def read_names(names: Sequence[str] | None, width: int) -> Names:
 def one_or_each(value: Any, what: str, width: int, names: Names, check: Callable[[Any, str], Any]) -> list[Any]:
     """A setting given once for all columns, as a sequence with one for each, or by column name."""
     if hasattr(value, "columns") or hasattr(value, "keys"):
-        series = hasattr(value, "iloc") and value.ndim == 1
-        keys, items = (tuple(map(str, value.index)), list(value)) if series else _named_parts(value, what, None)
+        keys, items = _named_parts(value, what)
         keys, wanted = keys or (), names or tuple(map(str, range(width)))
         if sorted(keys) == sorted(wanted):
             items = [items[keys.index(name)] for name in wanted]

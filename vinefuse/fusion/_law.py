@@ -95,10 +95,15 @@ def tails(window: Window, thresholds: Sequence[float], effort: Effort = THOROUGH
     return [finite_mass(window) * min(float(p), 1.0) for p in given_finite]
 
 
+def finite_rate(window: Window, edge: Boundary, effort: Effort = THOROUGH) -> float:
+    """The probability to decide H1 on a finite sum. Under H0, that is the false-alarm rate."""
+    strict, lenient = tails(window, [edge.threshold, edge.lower], effort)
+    return strict + edge.share * (lenient - strict)
+
+
 def detection_rate(h1: Window, edge: Boundary, effort: Effort = THOROUGH) -> float:
-    strict, lenient = tails(h1, [edge.threshold, edge.lower], effort)
     certain = (1 - finite_mass(h1)) * (edge.threshold < math.inf)
-    return float(certain + strict + edge.share * (lenient - strict))
+    return float(certain + finite_rate(h1, edge, effort))
 
 
 def normal_boundary(h0: Window, limit: float) -> Boundary:

@@ -58,9 +58,7 @@ def _assemble(model: str, names: Names, quantizers: tuple[Quantizer, ...], h0: B
     return Parts(model, names, None, quantizers, (h0, h1), FusionRule(h0.table(), h1.table(), names) if small else None)
 
 
-def _copula_scale(readings: Table, known: Sequence[KnownMargin | None], wanted: bool) -> Floats:
-    """Checks the readings against known margins even if no copula is `wanted`."""
-    u = spread_ranks(readings.values) if wanted else np.empty(readings.values.shape)
+def _check_support(readings: Table, known: Sequence[KnownMargin | None]) -> None:
     for j, margin in enumerate(known):
         if margin is not None:
             z = readings.values[:, j]
@@ -69,7 +67,13 @@ def _copula_scale(readings: Table, known: Sequence[KnownMargin | None], wanted: 
                     f"{readings.what}: {label(readings.names, j)} holds {z[outside][0]:g}, which is impossible "
                     f"under its margin, scipy.stats.{margin.name}"
                 )
-            u[:, j] = np.clip(margin.below(z), 1e-15, 1 - 1e-15)
+
+
+def _copula_scale(readings: Floats, known: Sequence[KnownMargin | None]) -> Floats:
+    u = spread_ranks(readings)
+    for j, margin in enumerate(known):
+        if margin is not None:
+            u[:, j] = np.clip(margin.below(readings[:, j]), 1e-15, 1 - 1e-15)
     return u
 
 
@@ -91,8 +95,10 @@ def learn(h0: Table, h1: Table, model: str, margins: Any, wishes: Wishes, vine_o
     if quantizers and model == "vine-subsets":
         check_refittable([q.levels for q in quantizers])
 
+    _check_support(h0, known[0])
+    _check_support(h1, known[1])
     dependent = width > 1 and model not in ("independent", "empirical")
-    u = [_copula_scale(table, known[k], dependent) for k, table in enumerate((h0, h1))]
+    u = list(map(_copula_scale, readings, known)) if dependent else []
     copulas: list[JointCopula | None] = [None, None]
     if dependent and model in STANDARD:
         for table, x in zip((h0, h1), u, strict=True):

@@ -81,13 +81,9 @@ class SimulatedThresholds(Thresholds):
         h0 = [(Atoms.of(scores), window)]
 
         def boundary(aim: float) -> tuple[Boundary, float]:
-            def rate(part: Window) -> float:
-                strict, lenient = _law.tails(part, [edge.threshold, edge.lower], _law.QUICK)
-                return strict + edge.share * (lenient - strict)
-
             edge = _law.boundary(h0, aim)
             edge = edge._replace(pf=aim) if randomize else edge._replace(lower=edge.threshold, share=0.0)
-            return edge, _jackknife(rate, scores, window)
+            return edge, _jackknife(lambda part: _law.finite_rate(part, edge, _law.QUICK), scores, window)
 
         edge, pf_error = boundary(limit / (1 + 2 * boundary(limit)[1] / limit))
         pd, pd_error = self.detection(edge, window)

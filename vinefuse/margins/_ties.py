@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Floats, Integers
+from .._numerics.correlation import definite
 from .._numerics.parallel import checkpoint
 from .._numerics.ranks import uniform_ranks
 
@@ -88,9 +89,7 @@ def _latent_correlation(z: Floats, tied: dict[int, _Steps]) -> Floats:
         cost = ((series * rho ** np.arange(1, _TERMS + 1)) @ series.T - seen) ** 2 / noise + 4 * rho**2
         estimate, least = np.where(cost < least, rho, estimate), np.minimum(cost, least)
     np.fill_diagonal(estimate, 1)
-    values, vectors = np.linalg.eigh(estimate)
-    matrix = (vectors * np.maximum(values, max(-values[0], 1e-3))) @ vectors.T  # a negative value shows the noise
-    return matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    return definite(estimate, max(-np.linalg.eigvalsh(estimate)[0], 1e-3))  # a negative eigenvalue shows the noise
 
 
 def _truncated_normal(low: Floats, high: Floats, rng: np.random.Generator) -> Floats:

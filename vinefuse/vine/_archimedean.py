@@ -71,7 +71,7 @@ class Archimedean:
     def log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
         """Integrating a variable out wholly leaves the same copula on the others."""
         low, high = np.split(boxes, 2, axis=1)
-        if (width(low, high)[:, wide] == 1).all() and not wide.all():
+        if (width(low, high)[:, wide] == 1).all():
             return self._log_density(low[:, ~wide])
         return self.log_boxes(boxes, ~wide)[0]
 

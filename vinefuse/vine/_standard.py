@@ -15,6 +15,7 @@ from scipy import special
 from .._copula import read_sample, uniforms
 from .._input import Data, Names, Table, choice, label, numbers, read_names, whole
 from .._numerics.arrays import Booleans, Floats, Seed, frozen
+from .._numerics.correlation import definite
 from .._numerics.kendall import kendall_tau, ranking
 from .._value import Summary
 from ..pair import PairCopula
@@ -92,9 +93,9 @@ class StandardCopula(JointCopula):
 
         dim = whole(u.shape[1], "the number of columns", 2, _MAX_DIM)
         if family == "gaussian":
-            return cls(family, dim, correlation=_definite(np.corrcoef(special.ndtri(u).T)), names=names)
+            return cls(family, dim, correlation=definite(np.corrcoef(special.ndtri(u).T)), names=names)
         if family == "student":
-            correlation = _definite(np.sin(np.pi / 2 * _taus(u)))
+            correlation = definite(np.sin(np.pi / 2 * _taus(u)))
             return best(lambda nu: cls(family, dim, correlation=correlation, nu=nu, names=names))
         return best(lambda theta: cls(family, dim, theta=theta, names=names))
 
@@ -198,10 +199,3 @@ def _taus(u: Floats) -> Floats:
     for i, j in combinations(range(len(columns)), 2):
         taus[i, j] = taus[j, i] = kendall_tau(columns[i], columns[j])
     return taus
-
-
-def _definite(matrix: Floats) -> Floats:
-    """A correlation matrix close to this one whose eigenvalues are safely positive."""
-    values, vectors = np.linalg.eigh(matrix)
-    matrix = (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T
-    return matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
