@@ -15,7 +15,7 @@ import numpy as np
 from common import run, table, timed
 
 import vinefuse as vf
-from tests.fusion.test_law import RULES, sampled_tail
+from tests.fusion.test_window_sums import RULES, sampled_tail
 from tests.pair import reference
 from tests.pair.test_corners import COPULAS, EXTREMES, LINE
 from tests.vine.test_integration import closed_form

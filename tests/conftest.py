@@ -18,14 +18,15 @@ settings.load_profile("seeded")
 def data_folder():
     folder = Path(os.environ.get("VINEFUSE_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
+        assert "VINEFUSE_DATA" not in os.environ, f"VINEFUSE_DATA names no folder: {folder}"
         pytest.skip("the public data sets are absent: name their folder in VINEFUSE_DATA")
     return folder
 
 
 @pytest.fixture(scope="session")
-def vinecopula(data_folder):
-    """What the R package VineCopula returns."""
-    return json.loads((data_folder / "vinecopula_values.json").read_text())
+def vinecopula():
+    """What the R package VineCopula 2.6.1 returns."""
+    return json.loads(Path(__file__).with_name("vinecopula_values.json").read_text())
 
 
 @pytest.fixture(scope="session")

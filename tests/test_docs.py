@@ -12,7 +12,7 @@ import vinefuse as vf
 from vinefuse import plot, scenarios, sklearn
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 EXAMPLES = {name: re.findall(r"```(python|pycon)\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
 
@@ -36,7 +36,7 @@ def test_links(name):
         target = PAGES[name].parent / path if path else PAGES[name]
         assert target.is_file()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", TEXTS[target.stem], re.M)
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
@@ -45,4 +45,4 @@ def test_the_reference_names_all_that_is_public():
     for kind in (getattr(vf, name) for name in vf.__all__ if name[0].isupper()):
         fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
         names |= {name for name in [*dir(kind), *fields] if name[0] != "_"} - set(dir(tuple))
-    assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", TEXTS["reference"])))) == set()
+    assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", TEXTS["docs/reference.md"])))) == set()

@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import vinefuse as vf
+from vinefuse._numerics.compiler.kernels import Kernel, padded
 
 DENSITY = "import vinefuse as vf; print(vf.PairCopula('clayton', [1]).pdf([0.5, 0.5])[0])"
 
@@ -64,3 +66,29 @@ def test_the_demo_shows_the_vine_ahead():
     vine, chair_varshney = (line.split() for line in python("-m", "vinefuse").stdout.splitlines()[-2:])
     assert (vine[0], chair_varshney[0]) == ("vine", "Chair-Varshney")
     assert float(vine[-1]) > float(chair_varshney[-1]) + 0.03
+
+
+OUTSIDE = """
+import helper
+import vinefuse as vf
+from vinefuse.pair.families import FAMILIES, Family
+
+FAMILIES["flat"] = Family("flat", (), lambda u, v: {} * helper.size(u), lambda u, v: v, lambda: 0.0, lambda tau: [])
+print(vf.PairCopula("flat").logpdf([0.5, 0.5])[0])
+"""
+
+
+def test_a_family_outside_the_package_is_compiled_again_after_any_edit(tmp_path):
+    def value(factor, constant):
+        (tmp_path / "helper.py").write_text(f"SCALE = {constant}\ndef size(u): return SCALE * u.p")
+        result = python("-B", "-c", OUTSIDE.format(factor), folder=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        return float(result.stdout), "compiling" in result.stderr
+
+    assert [value(1, 2), value(1, 2), value(3, 2), value(3, 4)] == [(1, True), (1, False), (3, True), (6, True)]
+
+
+def test_a_formula_that_is_redefined_in_one_process_is_compiled_again():
+    def doubled(factor):
+        return Kernel("scaled", lambda x: [factor * x], 1)([padded(np.ones(1))])[0, 0]
+
+    assert [doubled(2.0), doubled(3.0)] == [2, 3]

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import re
 from functools import cache
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from scipy import stats
 import vinefuse as vf
 from tests.fuzzing import damaged
 from tests.models import random_vine
-from vinefuse._storage import checksum
+from vinefuse._core.records import to_record
 from vinefuse.scenarios import Scenario
+from vinefuse.storage._files import checksum
 
 KEPT = sorted((Path(__file__).parent / "saved").glob("v*/*.json"))
 NETWORK = Scenario("noise", vf.StandardCopula("gaussian", 3, correlation=0.5 + np.eye(3) / 2, names=["a", "b", "ç"]))
@@ -95,7 +97,7 @@ def test_encodings_and_line_ends_do_no_harm(file, encoding):
         (lambda text: "", "damaged"),
         (lambda text: "[" * 100_000, "damaged"),
         (lambda text: text.replace("true", "false", 1), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2, from a newer vinefuse"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "format version 3, from a newer vinefuse"),
         (lambda text: "[1, 2]", "not written by vinefuse.save"),
     ],
 )
@@ -118,6 +120,15 @@ def test_a_failed_save_keeps_the_earlier_file(file, monkeypatch):
     assert file.read_bytes() == before and os.listdir(file.parent) == [file.name]
 
 
+def is_part_of(ours, theirs):
+    """Whether every entry of our record stands in theirs. An array may be spelled in other ways."""
+    if isinstance(ours, dict) and "kind" in ours:
+        return all(key in theirs and is_part_of(value, theirs[key]) for key, value in ours.items())
+    if isinstance(ours, dict) or (isinstance(ours, list) and ours and isinstance(ours[0], list | dict)):
+        return len(ours) <= len(theirs)
+    return ours == theirs or np.array_equal(np.ravel(ours).astype(float), np.ravel(theirs).astype(float))
+
+
 @settings(max_examples=600)
 @given(st.data())
 def test_damage_is_a_value_error_even_under_a_matching_checksum(tmp_path, data):
@@ -127,9 +138,18 @@ def test_damage_is_a_value_error_even_under_a_matching_checksum(tmp_path, data):
     record = data.draw(damaged(document["model"]))
     file.write_text(json.dumps({**document, "model": record, "sha256": checksum(record)}))
     try:
-        assert repr(vf.load(file))
+        model = vf.load(file)
     except ValueError as error:
         assert "model.json" in str(error)
+        return
+    # What loads is a whole model: it holds what the file says, and gives numbers or a clear refusal.
+    assert is_part_of(to_record(model), record) or isinstance(model, vf.Vine)
+    vf.save(model, file)
+    assert vf.load(file) == model and repr(model)
+    try:
+        assert not np.isnan(behaviour(model)).any()
+    except ValueError as error:
+        assert re.search("impossible under both|calibration has|shape", str(error))
 
 
 @given(st.binary())

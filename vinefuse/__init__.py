@@ -3,21 +3,14 @@
 The public interface is the names below and the modules `scenarios`, `plot` and `sklearn`.
 """
 
-from ._storage import load, save
+from .assessment._goodness import GoodnessOfFit, goodness_of_fit
 from .fusion import Detector, FusionRule, FusionTest, Moments, Roc
+from .joint.integration._estimate import Estimate
 from .margins import pseudo_obs
 from .pair import PairCopula
-from .vine import (
-    Edge,
-    Estimate,
-    GoodnessOfFit,
-    Matrices,
-    RefittedCells,
-    StandardCopula,
-    Structure,
-    Vine,
-    goodness_of_fit,
-)
+from .standard._model import StandardCopula
+from .storage import load, save
+from .vine import Edge, Matrices, RefittedCells, Structure, Vine
 
 __version__ = "0.1.0"
 

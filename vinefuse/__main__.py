@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from . import Detector, PairCopula, Structure, Vine
-from ._value import Summary
+from ._core.summary import Summary
 from .scenarios import Scenario
 
 _TRAINING, _TRIALS, _WINDOW, _PF = 5000, 50_000, 10, 0.01

@@ -9,9 +9,12 @@ import networkx as nx
 import numpy as np
 from scipy import special
 
-from ._input import Data, read_rows, whole
-from ._jobs import require
+from ._core.optional import require
+from ._core.settings import integer
+from ._core.tables import Data, read_rows
 from .fusion import Detector, FusionRule, Roc
+from .fusion.models._statistic import model_of
+from .fusion.models._table import table_of
 from .pair import PairCopula
 from .vine import Edge, Vine
 from .vine._edges import edge_label
@@ -53,7 +56,7 @@ def _family(copula: PairCopula) -> str:
 
 def trees(vine: Vine, figure: Figure | None = None, *, depth: int = 3) -> Figure:
     """The first `depth` trees, each edge with its family and Kendall's tau."""
-    depth = min(whole(depth, "depth"), vine.truncation)
+    depth = min(integer(depth, "depth"), vine.truncation)
     side = min(2.2 + 0.45 * vine.dim, 14)
     figure = figure or _pyplot.figure(figsize=(side * depth, side), layout="constrained")
     labels = {frozenset([v]): vine.names[v] if vine.names else str(v) for v in range(vine.dim)}
@@ -83,7 +86,7 @@ def _draw_edge(ax: Axes, ends: Any, edge: Edge) -> None:
     ax.text(x, y, f"{_family(edge.copula)}\n$\\tau$ = {tau:.2f}", ha="center", va="center", fontsize=7, bbox=box)
 
 
-def contour(copula: PairCopula, u: Data = None, ax: Axes | None = None) -> Axes:
+def contour(copula: PairCopula, u: Data | None = None, ax: Axes | None = None) -> Axes:
     """A pair copula's density with standard normal margins, over the normal scores of the data `u`."""
     ax, z, names = _axes(ax, (4.5, 4.5)), np.linspace(-3.5, 3.5, 161), ("u1", "u2")
     if u is not None:
@@ -103,8 +106,8 @@ def patterns(rule: FusionRule | Detector, ax: Axes | None = None, *, most: int =
     """The probabilities of the `most` likeliest patterns under both hypotheses, by rising likelihood ratio."""
     rule = rule.rule if isinstance(rule, Detector) else rule
     p0, p1 = rule.p0.ravel(), rule.p1.ravel()
-    shown = np.argsort(-(p0 + p1), kind="stable")[: whole(most, "most")]
-    shown = shown[np.argsort(rule._ratios.ravel()[shown], kind="stable")]
+    shown = np.argsort(-(p0 + p1), kind="stable")[: integer(most, "most")]
+    shown = shown[np.argsort(table_of(model_of(rule)).ratios.ravel()[shown], kind="stable")]
     ax, x = _axes(ax, (3.5 + 0.22 * len(shown), 4)), np.arange(len(shown))
     ax.bar(x - 0.2, p0[shown], 0.4, label="$H_0$")
     ax.bar(x + 0.2, p1[shown], 0.4, label="$H_1$")

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ._input import choice, numbers, one_or_each, whole
-from ._jobs import repeat
+from ._core.executors import repeat
+from ._core.settings import choice, integer, numbers, one_or_each
+from ._core.summary import Summary
+from ._core.values import Shown
 from ._numerics.arrays import Floats, Seed
-from ._value import Shown, Summary
 from .fusion import Detector, Roc
-from .fusion._roc import sample_roc
-from .vine._joint import JointCopula
+from .fusion.models._statistic import window_sums
+from .fusion.thresholds._roc import sample_roc
+from .joint._copula import JointCopula
 
 __all__ = ["Scenario"]
 
@@ -74,8 +76,8 @@ class Scenario(Shown):
 
     def sample(self, n: int, hypothesis: int, rng: Seed = None) -> Floats:
         """Readings at n independent instants under hypothesis 0 or 1, with shape (n, sensors)."""
-        generator, n = np.random.default_rng(rng), whole(n, "n", least=0)
-        present = whole(hypothesis, "hypothesis", 0, 1)
+        generator, n = np.random.default_rng(rng), integer(n, "n", least=0)
+        present = integer(hypothesis, "hypothesis", 0, 1)
         if self.case == "noise":
             return special.ndtri(self.copula.sample(n, generator)) * self.noise + np.multiply(present, self.signal)
         w = generator.standard_normal((n, self.copula.dim)) * self.noise
@@ -97,7 +99,7 @@ class Scenario(Shown):
         progress: bool = False,
     ) -> Roc:
         """The detector's ROC on `trials` fresh windows under each hypothesis. A seed gives the same windows."""
-        trials, window = whole(trials, "trials"), whole(window, "window")
+        trials, window = integer(trials, "trials"), integer(window, "window")
         size = min(-(-_INSTANTS_PER_RUN // window), trials)
         runs = repeat(partial(self._sums, detector, size, window), -(-trials // size), rng, executor, progress)
         h0, h1 = np.concatenate(runs, axis=1)[:, :trials]
@@ -105,7 +107,7 @@ class Scenario(Shown):
 
     def _sums(self, detector: Detector, count: int, window: int, rng: np.random.Generator) -> Floats:
         readings = (self.sample(count * window, k, rng).reshape(count, window, -1) for k in (0, 1))
-        return np.array([detector._window_sums(detector.quantize(z)) for z in readings])
+        return np.array([window_sums(detector, detector.quantize(z)) for z in readings])
 
     def _summary(self) -> Summary:
         shown = ["signal", "noise", *{"fading": ["fading"], "signal": ["spread"]}.get(self.case, [])]

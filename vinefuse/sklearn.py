@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ._input import MIN_ROWS, Data, Table, choice
-from ._jobs import require
+from ._core.messages import warn
+from ._core.optional import require
+from ._core.settings import choice
+from ._core.tables import MIN_ROWS, Data, Table
 from ._numerics.arrays import Floats
-from .fusion import Detector, _learning
-from .fusion._design import Wishes
+from .fusion import Detector
+from .fusion._learning import learn
+from .fusion.models._registry import MODELS
+from .fusion.quantizers._design import QuantizerSettings
+from .vine._controls import Controls
 
 require("sklearn", "sklearn")
 
@@ -62,27 +66,29 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         self.truncation = truncation
         self.pf = pf
 
-    def fit(self, X: Data, y: Data) -> FusionClassifier:
+    def fit(self, X: Any, y: Any) -> FusionClassifier:
         X, y = validate_data(self, X, y, dtype=float, ensure_all_finite="allow-nan")
         check_classification_targets(y)
         if (incomplete := np.isnan(X).any(axis=1)).any():
-            warnings.warn(f"{incomplete.sum()} of {len(X)} training rows hold NaN and are left out", stacklevel=2)
+            warn(f"{incomplete.sum()} of {len(X)} training rows hold NaN and are left out")
             X, y = X[~incomplete], y[~incomplete]
         self.classes_, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
         if len(counts) != 2:
             found = "one class" if len(counts) == 1 else f"{len(counts)} classes"
             raise ValueError(f"Only binary classification is supported. y has {found}")
-        model = choice(self.model, "model", _learning.MODELS)
+        model = choice(self.model, "model", MODELS)
         if model not in ("independent", "empirical") and counts.min() < max(MIN_ROWS, X.shape[1]):
             message = f"a class has {counts.min()} rows, too few for a copula: taking the sensors as independent"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
             model = "independent"
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         h0, h1 = (Table(X[labels == k], names, "X") for k in (0, 1))
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
-        wishes = Wishes(self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None)
-        options = {"families": self.families, "criterion": self.criterion, "truncation": self.truncation}
-        self.detector_ = Detector(*_learning.learn(h0, h1, model, None, wishes, options))
+        settings = QuantizerSettings(
+            self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
+        )
+        controls = Controls.read(self.families, self.criterion, truncation=self.truncation)
+        self.detector_ = Detector(*learn(h0, h1, model, None, settings, controls))
         self.class_prior_ = counts / counts.sum()
         self.test_ = None if self.pf is None else self.detector_.test(self.pf)
         return self

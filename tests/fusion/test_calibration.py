@@ -57,7 +57,7 @@ def test_a_few_losses_in_calibration_leave_each_kind_of_loss_its_threshold():
     assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
     x[:, :2] = np.nan
     with pytest.warns(UserWarning, match="only while reports are lost as they were"):
-        assert detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
+        assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
 
 
 def test_an_infinite_threshold_detects_nothing():

@@ -6,7 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.models import one_factor
-from vinefuse.fusion._cache import PatternCache
+from vinefuse.fusion.models._cache import PatternCache
 from vinefuse.scenarios import Scenario
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import vinefuse as vf
-from vinefuse._numerics.prob import unfold
+from vinefuse._numerics.folded import unfold
 from vinefuse.margins._kernel import KernelMargin
 
 X = np.random.default_rng(0).poisson(3, (200, 2))

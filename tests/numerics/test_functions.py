@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from tests.pair.reference import t_cdf
-from vinefuse._numerics import elementary as fn
-from vinefuse._numerics.jet import partials, variable
-from vinefuse._numerics.kernel import Kernel, padded
-from vinefuse._numerics.prob import Prob
-from vinefuse._numerics.student import log_gamma_ratio, student_cdf, student_quantile
+from vinefuse._numerics.compiler.jets import partials, variable
+from vinefuse._numerics.compiler.kernels import Kernel, padded
+from vinefuse._numerics.special import elementary as fn
+from vinefuse._numerics.special.probability import Prob
+from vinefuse._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
 
 RNG = np.random.default_rng(0)
 POSITIVE = np.concatenate([10 ** RNG.uniform(-270, 2.8, 200), RNG.uniform(0, 3, 200)])

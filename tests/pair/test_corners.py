@@ -37,9 +37,9 @@ FINE = special.expit(np.linspace(-27.6, 27.6, 301))
 
 def assert_matches_mpmath(copula, points):
     logpdf, h1, h2 = np.transpose([reference.local_values(copula, u, v) for u, v in points])
-    assert (np.abs(copula.logpdf(points) - logpdf) <= 1e-8 * np.maximum(1, np.abs(logpdf))).all()
+    assert (np.abs(copula.logpdf(points) - logpdf) <= 2e-12 * np.maximum(1, np.abs(logpdf))).all()
     for ours, exact in ((copula.hfunc1(points), h1), (copula.hfunc2(points), h2)):
-        np.testing.assert_allclose(ours, exact, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(ours, exact, rtol=0, atol=2e-12)
         np.testing.assert_allclose(ours, exact, rtol=1e-7, atol=1e-60)
 
 

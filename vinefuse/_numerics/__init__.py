@@ -1,1 +1,1 @@
-"""Vectorised elementary and special functions, and the machinery that compiles formulas made of them."""
+"""Numerical tools that know nothing of copulas."""

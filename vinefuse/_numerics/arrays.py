@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,3 +27,10 @@ def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
     packed = rows.view(np.dtype((np.void, rows.dtype.itemsize * rows.shape[1]))).ravel()
     _, first, position = np.unique(packed, return_index=True, return_inverse=True)
     return rows[first], position
+
+
+def by_mask(marks: Booleans) -> Iterator[tuple[Booleans, Integers]]:
+    """Each distinct row of a matrix, such as one of losses, with the rows that equal it."""
+    masks, position = distinct_rows(marks)
+    groups = np.split(np.argsort(position, kind="stable"), np.bincount(position).cumsum())
+    return zip(masks, groups, strict=False)

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import types
 
 from .arrays import Floats, Integers
-from .compiler import compiled, intrinsic
+from .compiler.cache import compiled, intrinsic
 
 _DIGIT = 4
 _FAN = 2**_DIGIT

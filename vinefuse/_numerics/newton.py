@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Booleans, Floats, Integers
-from .compiler import compiled
-from .jet import partials, value
-from .kernel import call_kernel
-from .lanes import Lanes, lift
-from .parallel import checkpoint
+from .compiler.cache import compiled
+from .compiler.jets import partials, value
+from .compiler.kernels import call_kernel
+from .compiler.lanes import Lanes, lift
+from .threads import checkpoint
 
 MAX_PARAMETERS = 3
 _TERMS = 1 + MAX_PARAMETERS + MAX_PARAMETERS**2

@@ -10,31 +10,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import Data, Names, Table, choice, fraction, read, read_rows, whole
+from .._core.settings import choice, fraction, integer, read_goal, read_names
+from .._core.summary import Summary
+from .._core.tables import Data, Names, read_rows, read_table
 from .._numerics.arrays import Floats, Seed
-from .._value import Summary
-from ..pair._fit import Families
+from ..joint._copula import JointCopula
+from ..joint.integration._tables import check_table_size
+from ..pair._kinds import Families
 from ..vine import Structure
-from ..vine._joint import JointCopula, check_table_size
-from . import _law, _learning
-from ._cache import PatternCache
-from ._calibration import CalibratedThresholds
-from ._design import Wishes
-from ._law import Boundary
-from ._quantizer import Quantizer
-from ._roc import Roc
+from ..vine._controls import Controls
+from ._learning import assemble_known, learn
 from ._rule import FusionRule
-from ._simulation import SimulatedThresholds, default_draws
-from ._sources import Boxes, Readings, Source
-from ._statistic import Decisions, Statistic, check_levels, log_ratio
-from ._test import FusionTest
-from ._thresholds import METHODS, TableThresholds, read_goal
+from .decisions._window import FusionTest, window_test
+from .models._base import Decisions, SensorModel
+from .models._statistic import Statistic
+from .models._table import table_of
+from .quantizers._design import QuantizerSettings
+from .quantizers._quantizer import Quantizer, quantized
+from .thresholds._calibrated import CalibratedMethod, usable_windows
+from .thresholds._registry import METHODS, Request
+from .thresholds._roc import Roc
+from .thresholds._simulated import Simulation
+from .thresholds._tabulated import table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Detector(Statistic):
+class Detector(Statistic, kind="Detector"):
     """A sensor network from readings to the fusion centre. Made by `fit` or `from_models`.
 
     >>> rng = np.random.default_rng(0)
@@ -47,13 +50,16 @@ class Detector(Statistic):
     True
     """
 
-    model: str
+    _model_name: str
     names: Names
-    incoherence: tuple[float, float] | None
-    """For ``model="vine-subsets"``, the negative probability that had to be repaired under H0 and H1."""
     _quantizers: tuple[Quantizer, ...] | None
-    _sources: tuple[Source, Source]
-    _table: FusionRule | None
+    _model: SensorModel
+
+    def __post_init__(self) -> None:
+        read_names(self.names, self.sensors)
+        levels = None if self._quantizers is None else tuple(quantizer.levels for quantizer in self._quantizers)
+        if self._model.levels != levels:
+            raise ValueError("the model does not match the quantizers")
 
     @classmethod
     def fit(
@@ -94,10 +100,11 @@ class Detector(Statistic):
         """
         first = read_rows(h0, "h0").enough_to_fit().finite()
         second = read_rows(h1, "h1", first.values.shape[1], first.names).enough_to_fit().finite()
-        options = {"families": families, "criterion": criterion, "structure": structure, "truncation": truncation}
-        options |= {"workers": workers, "progress": progress}
-        wishes = Wishes(local_pf, bits, thresholds, direction, pf, window)
-        return cls(*_learning.learn(first, second, model, margins, wishes, options))
+        controls = Controls.read(
+            families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
+        )
+        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
+        return cls(*learn(first, second, model, margins, settings, controls))
 
     @classmethod
     def from_models(
@@ -115,23 +122,28 @@ class Detector(Statistic):
         window: int | None = None,
     ) -> Detector:
         """Build from a known copula and scipy.stats margins under each hypothesis. The rest is as in `fit`."""
-        wishes = Wishes(local_pf, bits, thresholds, direction, pf, window)
-        return cls(*_learning.from_models((copula0, copula1), (margins0, margins1), wishes))
+        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
+        return cls(*assemble_known((copula0, copula1), (margins0, margins1), settings))
 
     @property
-    def sensors(self) -> int:
-        source = self._sources[0]
-        return len(source.margins if isinstance(source, Readings) else self._quantizers or ())
+    def model(self) -> str:
+        """The name of the model, or "known" for a detector from `from_models`."""
+        return self._model_name
+
+    @property
+    def incoherence(self) -> tuple[float, float] | None:
+        """For ``model="vine-subsets"``, the negative probability that had to be repaired under H0 and H1."""
+        return self._model.incoherence
 
     @property
     def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
         """The copula of the readings under H0 and H1, where the model has one."""
-        return self._sources[0].copula, self._sources[1].copula
+        return self._model.copulas
 
     @property
     def thresholds(self) -> tuple[Floats, ...]:
         """Each sensor's thresholds, rising."""
-        return tuple(q.thresholds for q in self._quantized("thresholds"))
+        return tuple(q.cutoffs for q in self._quantized("thresholds"))
 
     @property
     def directions(self) -> tuple[str, ...]:
@@ -141,30 +153,23 @@ class Detector(Statistic):
     @property
     def local_pf(self) -> Floats:
         """Each sensor's probability under H0 of a decision other than 0."""
-        return np.array([rates[1:].sum() for rates in self._boxes(0, "local rates").rates])
+        return self._firing_rates(0)
 
     @property
     def local_pd(self) -> Floats:
         """Each sensor's probability under H1 of a decision other than 0."""
-        return np.array([rates[1:].sum() for rates in self._boxes(1, "local rates").rates])
+        return self._firing_rates(1)
 
     @cached_property
     def rule(self) -> FusionRule:
         """The whole table. Beyond 4,096 patterns it is computed on request, and `llr` does not use it."""
-        if self._table is not None:
-            return self._table
         check_table_size([q.levels for q in self._quantized("table")], _NO_TABLE)
-        return FusionRule(self._boxes(0, "table").table(), self._boxes(1, "table").table(), self.names)
+        return FusionRule(*self._model.tables(), self.names)
 
     def quantize(self, z: Data) -> Decisions:
         """The decisions for readings of shape (..., sensors). A NaN reading stays NaN: a lost report."""
-        readings = read(z, "readings", self.sensors, self.names).finite(missing=True).values
-        if self._quantizers is None:
-            return readings.copy()
-        decisions, lost = np.empty(readings.shape, np.int16), np.isnan(readings)
-        for j, quantizer in enumerate(self._quantizers):
-            decisions[..., j] = quantizer(readings[..., j])
-        return np.where(lost, np.nan, decisions) if lost.any() else decisions
+        readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
+        return quantized(readings.values, self._quantizers)
 
     def test(
         self,
@@ -173,7 +178,7 @@ class Detector(Statistic):
         *,
         method: str = "exact",
         randomize: bool = False,
-        calibration: Data = None,
+        calibration: Data | None = None,
         confidence: float | None = None,
         draws: int | None = None,
         rng: Seed = 0,
@@ -183,75 +188,39 @@ class Detector(Statistic):
         `calibration` holds H0 readings that were not used in fitting, which are cut into consecutive windows.
         The test then keeps its limit with probability `confidence` (by default 0.95) even if the model is wrong.
         """
-        limit, window = read_goal(pf, window)
-        if calibration is None and confidence is not None:
-            raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
-        if calibration is None and self._table is not None:
-            return TableThresholds(self._table, method, bool(randomize)).test(self, limit, window)
-        if choice(method, "method", METHODS) != "exact":
-            raise ValueError("method='gaussian' needs a detector with a table, and no calibration")
-        if randomize and calibration is not None:
-            raise ValueError("randomize=True does not go with calibration")
-        simulation = self._simulation(draws, rng, limit if calibration is None else 1.0, window)
+        request = Request(self, *read_goal(pf, window), bool(randomize), draws, rng)
+        method = choice(method, "method", METHODS)
         if calibration is None:
-            return simulation.test(limit, window, bool(randomize))
-
-        def detection(edge: Boundary, window: int) -> tuple[float, float]:
-            if self._table is None:
-                return simulation.detection(edge, window)
-            return _law.detection_rate(self._table._windows(window)[1], edge), 0.0
-
+            if confidence is not None:
+                raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
+            return window_test(METHODS[method](request))
+        if method != "exact":
+            raise ValueError("method='gaussian' needs a detector with a table, and no calibration")
+        if randomize:
+            raise ValueError("randomize=True does not go with calibration")
         readings = read_rows(calibration, "calibration", self.sensors, self.names).finite(missing=True).values
         windows = self.quantize(readings[: len(readings) // window * window]).reshape(-1, window, self.sensors)
         level = 0.95 if confidence is None else fraction(confidence, "confidence")
-        return CalibratedThresholds.of(windows, limit, level).test(self, limit, detection)
+        windows = usable_windows(windows, request.limit, level)
+        return window_test(CalibratedMethod(*request[:3], windows, level, request.simulation(1.0)))
 
     def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
         """The ROC that the model predicts. Without a table, it comes from `draws` simulated instants."""
-        if self._table is not None:
-            return self._table.roc(window, method=method)
-        if choice(method, "method", METHODS) != "exact":
+        if self._model.tabulated:
+            return table_roc(table_of(self._model), window, method)
+        if choice(method, "method", ("exact", "gaussian")) != "exact":
             raise ValueError("method='gaussian' needs a detector with a table")
-        return self._simulation(draws, rng, 1.0, whole(window, "window")).roc(window)
+        window = integer(window, "window")
+        return Simulation.of(self, draws, rng, 1.0, window).roc(self, window)
 
-    def _simulation(self, draws: int | None, rng: Seed, limit: float, window: int) -> SimulatedThresholds:
-        draws = default_draws(self._costly, limit, window) if draws is None else whole(draws, "draws", 100)
-        return SimulatedThresholds(self, draws, int(np.random.default_rng(rng).integers(2**53)))
+    def _firing_rates(self, hypothesis: int) -> Floats:
+        self._quantized("local rates")
+        return np.array([rates[1:].sum() for rates in self._model.decision_rates(hypothesis)])
 
     def _quantized(self, what: str) -> tuple[Quantizer, ...]:
         if self._quantizers is None:
             raise ValueError(f"a detector on raw readings (bits=None) has no {what}. Use its llr, test and roc")
         return self._quantizers
-
-    def _boxes(self, hypothesis: int, what: str) -> Boxes:
-        self._quantized(what)
-        source = self._sources[hypothesis]
-        assert isinstance(source, Boxes)
-        return source
-
-    @property
-    def _costly(self) -> bool:
-        return any(source.costly for source in self._sources)
-
-    def _log_ratio(self, decisions: Floats) -> Floats:
-        h0, h1 = self._sources
-        if isinstance(h0, Readings) and isinstance(h1, Readings):
-            decisions = h0.comparable(decisions, h1)
-        return log_ratio(*(source.log_probability(decisions) for source in self._sources))
-
-    @cached_property
-    def _cache(self) -> PatternCache:
-        return PatternCache(self._log_ratio)
-
-    def _score(self, decisions: Table) -> Floats:
-        if self._table is not None:
-            return self._table._score(decisions)
-        if self._quantizers is None:
-            decisions.finite(missing=True)
-        else:
-            check_levels(decisions, [q.levels for q in self._quantizers])
-        rows = decisions.values.reshape(-1, self.sensors).astype(float, copy=False)
-        return self._cache(rows) if self._quantizers and self._costly else self._log_ratio(rows)
 
     def _summary(self) -> Summary:
         title = f"Detector of {self.sensors} sensors, model {self.model!r}"

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import Names, Table, choice, numbers, read_names, whole
-from .._numerics.arrays import Booleans, Floats, Integers, frozen
-from .._numerics.compiler import compiled
-from .._value import Summary
-from ..vine._joint import subsets
-from . import _law
-from ._atoms import Atoms, Window
-from ._roc import Roc, exact_roc, normal_roc
-from ._statistic import Decisions, Statistic, by_mask, check_levels, log_ratio
-from ._test import FusionTest
-from ._thresholds import METHODS, TableThresholds
+from .._core.records import Record, from_record
+from .._core.settings import choice, integer, numbers, read_goal, read_names
+from .._core.summary import Summary
+from .._core.tables import Names
+from .._numerics.arrays import Floats
+from ..joint.integration._tables import subsets
+from .decisions._window import FusionTest, window_test
+from .models._statistic import Statistic
+from .models._table import PatternTable
+from .thresholds._registry import METHODS, Request
+from .thresholds._roc import Roc
+from .thresholds._tabulated import table_roc, table_windows
+from .thresholds._window_sums import window_moments
 
 _SHOWN_PATTERNS = 32
 
@@ -34,34 +35,8 @@ class Moments(NamedTuple):
     variance1: float
 
 
-@compiled
-def _look_up(decisions: Decisions, levels: Integers, table: Floats) -> Floats:
-    """NaN for a row that is not made of valid decisions."""
-    scores = np.empty(len(decisions))
-    for i in range(len(decisions)):
-        index, valid = 0, True
-        for j in range(len(levels)):
-            level = np.int64(decisions[i, j])
-            valid &= (decisions[i, j] >= 0) & (decisions[i, j] < levels[j]) & (level == decisions[i, j])
-            index = index * levels[j] + level
-        scores[i] = table[index] if valid else np.nan
-    return scores
-
-
-def _read_table(values: ArrayLike, what: str) -> Floats:
-    table = numbers(values, what)
-    if table.ndim == 0 or min(table.shape) < 2:
-        raise ValueError(f"{what} needs an axis of length 2 or more for each sensor, but has shape {table.shape}")
-    for index in np.argwhere(~((table >= 0) & (table <= 1 + 1e-6))):
-        raise ValueError(f"{what}{index.tolist()} = {table[tuple(index)]} is not a probability")
-    total = table.sum()
-    if abs(total - 1) > 1e-6:
-        raise ValueError(f"{what} sums to {total:.8g}, not to 1")
-    return frozen(table if abs(total - 1) < 1e-13 else table / total)
-
-
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class FusionRule(Statistic):
+class FusionRule(Statistic, kind="FusionRule"):
     """The likelihood-ratio rule for the probability of each pattern of decisions under H0 and H1.
 
     Each table has an axis for each sensor, so ``p1[0, 1, 1]`` is the paper's P_011.
@@ -74,27 +49,35 @@ class FusionRule(Statistic):
     (0.0099, 0.9999)
     """
 
-    p0: Floats
-    p1: Floats
     names: Names
+    _model: PatternTable
 
     def __init__(self, p0: ArrayLike, p1: ArrayLike, names: Sequence[str] | None = None) -> None:
-        first, second = _read_table(p0, "p0"), _read_table(p1, "p1")
-        if first.shape != second.shape:
-            raise ValueError(f"p0 and p1 must have one shape, not {first.shape} and {second.shape}")
-        self._set(p0=first, p1=second, names=read_names(names, first.ndim))
+        table = PatternTable(numbers(p0, "p0"), numbers(p1, "p1"))
+        self._set(_model=table, names=read_names(names, table.sensors))
+
+    @classmethod
+    def _from_record(cls, record: Record) -> FusionRule:
+        table = from_record(record["model"], PatternTable)
+        return cls(table.p0, table.p1, from_record(record["names"], Names))
 
     @property
-    def sensors(self) -> int:
-        return self.p0.ndim
+    def p0(self) -> Floats:
+        """The probability of each pattern under H0."""
+        return self._model.p0
+
+    @property
+    def p1(self) -> Floats:
+        """The probability of each pattern under H1."""
+        return self._model.p1
 
     def weights(self) -> dict[tuple[int, ...], float]:
         """The paper's A: `llr` is that of all zeros, plus the weight of each set of sensors that all send 1."""
         if max(self.p0.shape) > 2:
             raise ValueError("weights are defined for one-bit sensors only: use llr")
-        for pattern in np.argwhere(~np.isfinite(self._ratios)):
+        for pattern in np.argwhere(~np.isfinite(self._model.ratios)):
             raise ValueError(f"the weights are not finite: the pattern {pattern.tolist()} is impossible. Use llr")
-        terms = self._ratios
+        terms = self._model.ratios
         for axis in range(self.sensors):
             terms = np.diff(terms, axis=axis, prepend=0)
         sensors = range(self.sensors)
@@ -102,8 +85,8 @@ class FusionRule(Statistic):
 
     def moments(self, window: int = 1) -> Moments:
         """The means and variances of the sum of `llr` over a window."""
-        h0, h1 = self._windows(whole(window, "window"))
-        return Moments(*_law.moments(h0), *_law.moments(h1))
+        h0, h1 = table_windows(self._model, integer(window, "window"))
+        return Moments(*window_moments(h0), *window_moments(h1))
 
     def test(self, pf: float, window: int = 1, *, method: str = "exact", randomize: bool = False) -> FusionTest:
         """The most powerful test on `window` instants whose false-alarm rate does not exceed `pf`.
@@ -111,46 +94,17 @@ class FusionRule(Statistic):
         With `randomize` it reaches `pf` exactly. ``method="gaussian"`` is the paper's approximation, which can
         exceed `pf` many times over.
         """
-        return TableThresholds(self, method, bool(randomize)).test(self, pf, window)
+        request = Request(self, *read_goal(pf, window), bool(randomize))
+        return window_test(METHODS[choice(method, "method", METHODS)](request))
 
     def roc(self, window: int = 1, *, method: str = "exact") -> Roc:
         """The receiver operating characteristic that the tables predict."""
-        curve = exact_roc if choice(method, "method", METHODS) == "exact" else normal_roc
-        return curve(*self._windows(whole(window, "window")))
-
-    @cached_property
-    def _ratios(self) -> Floats:
-        return self._without(np.zeros(self.sensors, bool))[0]
-
-    def _without(self, lost: Booleans) -> tuple[Floats, Floats, Floats]:
-        """The log-ratio and both tables, summed over the lost sensors."""
-        p0, p1 = (table.sum(axis=tuple(np.flatnonzero(lost)), keepdims=True) for table in (self.p0, self.p1))
-        with np.errstate(divide="ignore"):
-            return log_ratio(np.log(p0), np.log(p1)) * (not lost.all()), p0, p1
-
-    def _null_atoms(self, lost: Booleans) -> Atoms:
-        return Atoms.of(*self._without(lost)[:2])
-
-    def _windows(self, window: int) -> tuple[Window, Window]:
-        return [(Atoms.of(self._ratios, self.p0), window)], [(Atoms.of(self._ratios, self.p1), window)]
-
-    def _score(self, decisions: Table) -> Floats:
-        rows = decisions.values.reshape(-1, self.sensors)
-        if rows.dtype not in (np.uint8, np.int8, np.int32, np.int64, np.float32):
-            rows = rows.view(np.uint8) if rows.dtype == bool else rows.astype(float, copy=False)
-        scores = _look_up(rows, np.array(self.p0.shape), self._ratios.ravel())
-        if scores.size and np.isnan(scores.min()):
-            check_levels(decisions, self.p0.shape)
-            left = np.flatnonzero(np.isnan(scores))
-            for lost, group in by_mask(np.isnan(rows[left])):
-                received = np.where(lost, 0, rows[left[group]]).astype(int)
-                scores[left[group]] = self._without(lost)[0][tuple(received.T)]
-        return scores
+        return table_roc(self._model, window, method)
 
     def _summary(self) -> Summary:
         names = self.names or [str(j) for j in range(self.sensors)]
         rows = [
-            [*map(str, pattern), *(f"{x[pattern]:.4g}" for x in (self.p0, self.p1, self._ratios))]
+            [*map(str, pattern), *(f"{x[pattern]:.4g}" for x in (self.p0, self.p1, self._model.ratios))]
             for pattern, _ in zip(np.ndindex(self.p0.shape), range(_SHOWN_PATTERNS), strict=False)
         ]
         title = f"FusionRule for {self.sensors} sensors"

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._input import Data, choice, read
+from .._core.settings import choice
+from .._core.tables import Data, read_table
 from .._numerics.arrays import Floats, Seed
-from .._numerics.prob import fold
+from .._numerics.folded import fold
 from .._numerics.ranks import uniform_ranks
+from ._base import CumulativeMargin
 
 
-def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Data:
+def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Any:
     """Put raw data on the copula scale: each column's ranks / (n + 1). A frame gives a frame.
 
     Equal values get their mean rank or, with ``ties="random"``, their ranks in a random order, which keeps a
@@ -23,34 +26,39 @@ def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Data:
            [0.25 , 0.625],
            [0.75 , 0.25 ]])
     """
-    values = read(x, "x").finite().values
+    values = read_table(x, "x").finite().values
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"x must be a column or a (rows, columns) table, but its shape is {values.shape}")
     generator = np.random.default_rng(rng) if choice(ties, "ties", ("average", "random")) == "random" else None
     u = uniform_ranks(values.reshape(len(values), -1), generator).reshape(values.shape)
+    return _like(x, u)
+
+
+def _like(x: Any, u: Floats) -> Any:
+    """These values in the kind of frame that x is, if it is one."""
     if hasattr(x, "columns") and hasattr(x, "iloc"):
         return type(x)(u, index=x.index, columns=x.columns)
     return type(x)(dict(zip(x.columns, u.T, strict=True))) if hasattr(x, "columns") else u
 
 
 def between(low: Floats, high: Floats) -> Floats:
-    """A threshold that `high` reaches and `low` does not."""
+    """A cutoff that `high` reaches and `low` does not."""
     return np.maximum(low / 2 + high / 2, np.nextafter(low, np.inf))
 
 
-class EmpiricalMargin:
+class EmpiricalMargin(CumulativeMargin):
     """Counts the sample exactly as a quantizer treats it, ties included. `rival` is the other hypothesis's sample."""
 
     def __init__(self, sample: Floats, rival: Floats) -> None:
         self.sample, self.rival = np.sort(sample), np.sort(rival)
 
-    def cuts(self, thresholds: Floats) -> Floats:
-        """The folded probability to lie below each threshold.
+    def cuts(self, cutoffs: Floats) -> Floats:
+        """The folded probability to lie below each cutoff.
 
         An empty interval counts as half a reading, but never as more likely than it is under the rival.
         """
         own, other = (
-            np.maximum(np.diff(np.searchsorted(x, thresholds), prepend=0, append=len(x)), 0.5)
+            np.maximum(np.diff(np.searchsorted(x, cutoffs), prepend=0, append=len(x)), 0.5)
             for x in (self.sample, self.rival)
         )
         counts = np.where(own < 1, np.minimum(own, other * len(self.sample) / len(self.rival)), own).cumsum()
@@ -60,11 +68,10 @@ class EmpiricalMargin:
         return np.searchsorted(self.sample, z) / len(self.sample)
 
     def landmarks(self) -> Floats:
-        """Readings between which thresholds are worth trying."""
         return self.sample
 
-    def threshold(self, rate: float, above: bool, others: Floats) -> float:
-        """The most generous threshold that fires at most at this rate, midway to the next known reading."""
+    def cutoff(self, rate: float, above: bool, others: Floats) -> float:
+        """The most generous cutoff that fires at most at this rate, midway to the next known reading."""
         allowed = min(math.floor(rate * len(self.sample) + 1e-9), len(self.sample) - 1)
         known = np.concatenate([self.sample, others])
         if above:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Floats, frozen
-from .._numerics.prob import fold
-from .._value import Value
+from .._numerics.folded import fold
+from ._base import DensityMargin
 from ._ties import ATOM
 
 _GRID = np.linspace(-8.0, 8.0, 801)
@@ -35,7 +35,7 @@ def _thinned(sample: Floats, size: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class KernelMargin(Value):
+class KernelMargin(DensityMargin, kind="KernelMargin"):
     """Beyond the range of the readings, every function keeps its value at the end of that range."""
 
     readings: Floats
@@ -92,7 +92,6 @@ class KernelMargin(Value):
         return bool((self._runs[1] < self._runs[2]).any())
 
     def interval(self, z: Floats) -> list[Floats]:
-        """The empirical probability transform, as two folded ends that differ only at an atom."""
         values, *ends = self._runs
         z = np.clip(z, values[0], values[-1])
         nearest, between = np.searchsorted(values, z), np.interp(z, self.readings, self.levels)

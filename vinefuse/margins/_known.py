@@ -10,18 +10,17 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Floats
-from .._numerics.prob import TINY, fold
-from .._value import Value
+from .._numerics.folded import TINY, fold
+from ._base import CumulativeMargin, DensityMargin
 
 
 @dataclass(frozen=True, eq=False)
-class KnownMargin(Value):
+class KnownMargin(CumulativeMargin, DensityMargin, kind="KnownMargin"):
     """Held by name and arguments, so that it can be compared and saved."""
 
     name: str
     arguments: tuple[float, ...]
     """The shapes, the location and the scale."""
-    has_atoms = False
 
     def __post_init__(self) -> None:
         if not np.isfinite(self._distribution.median()):
@@ -52,8 +51,12 @@ class KnownMargin(Value):
             raise ValueError(f"{self.name!r} is not a continuous distribution of scipy.stats")
         return family(*self.arguments)
 
-    def cuts(self, thresholds: Floats) -> Floats:
-        return fold(np.maximum(self.below(thresholds), TINY), np.maximum(self._distribution.sf(thresholds), TINY))
+    @property
+    def has_atoms(self) -> bool:
+        return False
+
+    def cuts(self, cutoffs: Floats) -> Floats:
+        return fold(np.maximum(self.below(cutoffs), TINY), np.maximum(self._distribution.sf(cutoffs), TINY))
 
     def interval(self, z: Floats) -> list[Floats]:
         return [self.cuts(z)] * 2
@@ -64,7 +67,7 @@ class KnownMargin(Value):
     def landmarks(self) -> Floats:
         return self.quantile(special.ndtr(np.linspace(-4, 4, 2001)))
 
-    def threshold(self, rate: float, above: bool, others: Floats) -> float:
+    def cutoff(self, rate: float, above: bool, others: Floats) -> float:
         return float((self._distribution.isf if above else self._distribution.ppf)(rate * (1 - 1e-13)))
 
     def quantile(self, u: Floats) -> Floats:

@@ -14,8 +14,8 @@ from scipy import special
 
 from .._numerics.arrays import Floats, Integers
 from .._numerics.correlation import definite
-from .._numerics.parallel import checkpoint
 from .._numerics.ranks import uniform_ranks
+from .._numerics.threads import checkpoint
 
 ATOM = 0.02
 """If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""

@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from functools import cache, lru_cache
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .._input import choice
 from .._numerics.arrays import Floats, Integers
-from .._numerics.kernel import padded
 from .._numerics.newton import MAX_PARAMETERS, maximise
-from ._kernels import FEATURES, likelihood_kernel
-from ._link import SIGNS
+from ._base import PairSample
+from ._kernels import FEATURES, SIGNS, likelihood_kernel
 from .families import FAMILIES, Family
-
-Families: TypeAlias = str | Iterable[str] | None
-
-_DEFAULT = ("independence", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
 
 
 class Candidate(NamedTuple):
@@ -27,17 +21,6 @@ class Candidate(NamedTuple):
     family: Family
     rotation: int
     parameters: Sequence[float]
-
-
-def read_families(families: Families) -> list[Family]:
-    if families is None:
-        families = _DEFAULT
-    elif isinstance(families, str):
-        families = [name for name in FAMILIES if name != "tawn"] if families == "all" else [families]
-    names = {choice(name, "family", FAMILIES) for name in families}
-    if not names:
-        raise ValueError("families is empty: name at least one")
-    return [family for family in FAMILIES.values() if family.name in names]
 
 
 def candidates(families: Sequence[Family], tau: float, rows: int) -> list[Candidate]:
@@ -79,11 +62,6 @@ def _climb(options: Sequence[Candidate], rows: int, columns: Integers, cautious:
     return maximise(problems, rows, columns, points.reshape(-1, 3, MAX_PARAMETERS)), points[:, :MAX_PARAMETERS]
 
 
-@lru_cache(maxsize=1)
-def _weights(rows: int) -> Floats:
-    return padded(np.ones(rows), 0.0)
-
-
 def _columns(features: Floats, weights: Floats) -> Integers:
     """For each rotation, the addresses of a likelihood kernel's inputs."""
     half = len(features) // 2
@@ -96,27 +74,27 @@ def _columns(features: Floats, weights: Floats) -> Integers:
     return np.array(table)
 
 
-def best_fit(a: Floats, b: Floats, rows: int, options: Sequence[Candidate], penalty: float) -> Candidate:
-    """Fit each option to the first `rows` of two padded, folded columns. A parameter costs `penalty`."""
+def best_candidate(sample: PairSample, options: Sequence[Candidate], penalty: float) -> tuple[Candidate, float]:
+    """The best option once it is fitted, and its log-likelihood less `penalty` for each parameter."""
     fitted = [option for option in options if option.family.parameters]
     if not fitted:
-        return options[0]
-    features, weights = FEATURES([a, b]), _weights(rows)
-    columns = _columns(features, weights)
-    scores, position = _climb(fitted, len(a), columns, cautious=False)
+        return options[0], 0.0
+    features, rows, length = FEATURES(sample.low), sample.rows, len(sample.weights)
+    columns = _columns(features, sample.weights)
+    scores, position = _climb(fitted, length, columns, cautious=False)
     spurious = [
         k
         for k, (family, _, _) in enumerate(fitted)
         if family.spurious and family.spurious(rows, *_parameters(family, position[k].tolist()))
     ]
     if spurious:
-        scores[spurious], position[spurious] = _climb([fitted[k] for k in spurious], len(a), columns, cautious=True)
+        scores[spurious], position[spurious] = _climb([fitted[k] for k in spurious], length, columns, cautious=True)
     scores -= [penalty * len(option.family.parameters) for option in fitted]
 
     winner = int(scores.argmax())
     if len(fitted) < len(options) and not scores[winner] > 0:
-        return Candidate(FAMILIES["independence"], 0, ())
+        return Candidate(FAMILIES["independence"], 0, ()), 0.0
     family, rotation, _ = fitted[winner]
     if not np.isfinite(scores[winner]):
         raise ValueError(f"the likelihood of {family.name} overflows: the data lie too close to 0 or 1")
-    return Candidate(family, rotation, _parameters(family, position[winner].tolist()))
+    return Candidate(family, rotation, _parameters(family, position[winner].tolist())), float(scores[winner])

@@ -5,16 +5,20 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-from .._numerics.elementary import LOG_ZERO, exp, maximum, minimum
-from .._numerics.jet import variable, where
-from .._numerics.kernel import Kernel
-from .._numerics.lanes import Lanes, Mask, iterate, shortcut
+from .._numerics.compiler.jets import variable, where
+from .._numerics.compiler.kernels import Kernel
+from .._numerics.compiler.lanes import Lanes, Mask, iterate, shortcut
+from .._numerics.folded import TINY
 from .._numerics.newton import derivatives
-from .._numerics.prob import TINY, Prob
+from .._numerics.special.elementary import LOG_ZERO, exp, maximum, minimum
+from .._numerics.special.probability import Prob
 from .families import FAMILIES, Family
 
 EXP = Kernel("exp", lambda x: [exp(x)], inputs=1)
 FEATURES = Kernel("features", lambda *pair: [x for u in pair for x in Prob.from_folded(u).features()], 2, outputs=16)
+
+SIGNS = {0: (1.0, 1.0), 90: (-1.0, 1.0), 180: (-1.0, -1.0), 270: (1.0, -1.0)}
+"""For each rotation, -1 for an argument that it reflects. Quarter turns also swap the arguments."""
 
 _WIDEST_LOGIT = 646.0  # just beyond that of TINY
 
@@ -55,6 +59,7 @@ def kernel(family: Family, job: str) -> Kernel:
 
     "logpdf" adds the log-density to a third column. "edge" does so too, and gives both h-functions.
     """
+    mirror, _ = mirrored(family, tuple(p.limits[0] for p in family.parameters))
 
     def conditional(a: Lanes, b: Lanes, sign_a: Lanes, sign_b: Lanes, *parameters: Lanes) -> list[Lanes]:
         def compute() -> Lanes:
@@ -70,7 +75,7 @@ def kernel(family: Family, job: str) -> Kernel:
         u, v = Prob.from_folded(sign_a * a), Prob.from_folded(sign_b * b)
         results = [total + family.logpdf(u, v, *parameters)]
         if job == "edge":
-            mirror, swapped = mirrored(family, parameters)
+            swapped = family.mirror(*parameters)[1] if family.mirror else parameters
             results.append(sign_b * family.hfunc(u, v, *parameters).folded())
             results.append(sign_a * mirror.hfunc(v, u, *swapped).folded())
         return results

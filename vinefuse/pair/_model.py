@@ -4,26 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 from numpy.typing import ArrayLike
 
-from .._copula import CRITERIA, Copula, penalty, read_sample, uniforms
-from .._input import Data, choice, numbers, read_rows, whole
+from .._core.copula import CRITERIA, Copula, penalty, uniforms
+from .._core.observations import read_sample
+from .._core.records import Record, from_record
+from .._core.settings import choice, integer
+from .._core.summary import Summary
+from .._core.tables import Data, read_rows
+from .._core.values import assembled
 from .._numerics.arrays import Floats, Seed
+from .._numerics.compiler.kernels import padded
+from .._numerics.compiler.programs import Program, Tape
+from .._numerics.folded import fold
 from .._numerics.kendall import kendall_tau, ranking
-from .._numerics.kernel import padded
-from .._numerics.prob import fold
-from .._numerics.program import Program, Tape
-from .._value import Summary
-from ._fit import Candidate, Families, best_fit, candidates, read_families
-from ._kernels import EXP, mirrored
-from ._link import SIGNS, Link
+from .._numerics.special.probability import FOLD, UNFOLD
+from ._base import Pair, PairSample
+from ._kernels import EXP
+from ._kinds import Families, make_pair, read_families, select_pair
 from .families import FAMILIES
+
+PAIR_HEADER = ("family", "rotation", "parameters", "tau")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class PairCopula(Copula):
+class PairCopula(Copula, kind="PairCopula"):
     """A copula of two variables. Methods take an (n, 2) array with values between 0 and 1.
 
     The rotation is 0, 90, 180 or 270 degrees, anticlockwise. Parameters keep their sign under rotation.
@@ -35,26 +42,14 @@ class PairCopula(Copula):
     array([0.8519])
     """
 
-    family: str
-    parameters: tuple[float, ...]
-    rotation: int
+    _pair: Pair
 
     def __init__(self, family: str, parameters: ArrayLike = (), rotation: int = 0) -> None:
-        formulas = FAMILIES[choice(family, "family", FAMILIES)]
-        values = numbers(parameters, "parameters").ravel().tolist()
-        if len(values) != len(formulas.parameters):
-            expected = ", ".join(p.name for p in formulas.parameters)
-            raise ValueError(f"{family} takes the parameters ({expected}), but {len(values)} were given")
-        for value, parameter in zip(values, formulas.parameters, strict=True):
-            low, high = parameter.limits
-            if not low <= value <= high:
-                span = "strictly between -1 and 1" if parameter.name == "rho" else f"from {low:g} to {high:g}"
-                raise ValueError(f"{family}: parameter {parameter.name} = {value} is out of range ({span})")
-        if rotation not in list(SIGNS):
-            raise ValueError(f"rotation must be 0, 90, 180 or 270, not {rotation!r}")
-        if rotation and not formulas.rotates:
-            raise ValueError(f"{family} takes no rotation: its own parameters cover negative dependence")
-        self._set(family=formulas.name, parameters=tuple(values), rotation=int(rotation))
+        self._set(_pair=make_pair(family, parameters, rotation))
+
+    @classmethod
+    def _from_record(cls, record: Record) -> PairCopula:
+        return copula_of(from_record(record["pair"], Pair))
 
     @classmethod
     def fit(cls, u: Data, families: Families = None, criterion: str = "aic") -> PairCopula:
@@ -71,8 +66,8 @@ class PairCopula(Copula):
         library, criterion = read_families(families), choice(criterion, "criterion", CRITERIA)
         first, second = read_sample(u, 2).values.T
         a, b, rows = padded(fold(first)), padded(fold(second)), len(first)
-        options = candidates(library, kendall_tau(ranking(first), ranking(second)), rows)
-        return cls._of(best_fit(a, b, rows, options, penalty(criterion, rows)))
+        sample = PairSample.of_points(a, b, rows, kendall_tau(ranking(first), ranking(second)))
+        return copula_of(select_pair(sample, library, penalty(criterion, rows)))
 
     @classmethod
     def from_tau(cls, family: str, tau: float, rotation: int | None = None, **fixed: float) -> PairCopula:
@@ -107,19 +102,33 @@ class PairCopula(Copula):
         return member(brentq(lambda value: member(value).tau - tau, *free[0].limits, xtol=1e-15))
 
     @property
+    def family(self) -> str:
+        """The name of the family."""
+        return self._pair.family
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        """The parameters, in the family's order."""
+        return self._pair.parameters
+
+    @property
+    def rotation(self) -> int:
+        """The rotation in degrees, anticlockwise."""
+        return self._pair.rotation
+
+    @property
     def tau(self) -> float:
         """Kendall's tau."""
-        return float(FAMILIES[self.family].tau(*self.parameters)) * (-1 if self.rotation % 180 else 1)
+        return self._pair.tau
 
     @property
     def tail_dependence(self) -> tuple[float, float]:
         """The coefficients of tail dependence at (0, 0) and at (1, 1)."""
-        lower, upper = FAMILIES[self.family].tails(*self.parameters)
-        return {0: (lower, upper), 180: (upper, lower)}.get(self.rotation, (0.0, 0.0))
+        return self._pair.tail_dependence
 
     @property
     def n_parameters(self) -> int:
-        return len(self.parameters)
+        return self._pair.n_parameters
 
     def pdf(self, u: Data) -> Floats:
         """The density at each row."""
@@ -131,7 +140,7 @@ class PairCopula(Copula):
 
     def cdf(self, u: Data) -> Floats:
         """P(U1 <= u1, U2 <= u2)."""
-        return self._link.cdf(*read_rows(u, "u", 2).on_copula_scale(ends=True).values.T)
+        return self._pair.cdf(*read_rows(u, "u", 2).on_copula_scale(ends=True).values.T)
 
     def hfunc1(self, u: Data) -> Floats:
         """P(U2 <= u2 | U1 = u1)."""
@@ -151,49 +160,48 @@ class PairCopula(Copula):
 
     def sample(self, n: int, rng: Seed = None) -> Floats:
         """n random rows."""
-        u = uniforms(whole(n, "n", least=0), 2, rng)
+        u = uniforms(integer(n, "n", least=0), 2, rng)
         u[:, 1] = self.hinv1(u)
         return u
 
+    @cached_property
+    def _programs(self) -> dict[str, Program]:
+        return {}
+
     def _evaluate(self, method: str, u: Data, ends: Sequence[bool]) -> Floats:
-        return _program(self._link, method)(read_rows(u, "u", 2).on_copula_scale(ends=ends).values)[:, 0]
-
-    @classmethod
-    def _of(cls, fitted: Candidate) -> PairCopula:
-        return cls(fitted.family.name, fitted.parameters, fitted.rotation)
-
-    @property
-    def _link(self) -> Link:
-        return Link.of(FAMILIES[self.family], self.parameters, self.rotation)
-
-    def _transposed(self) -> PairCopula:
-        """The copula of (U2, U1)."""
-        family, parameters = mirrored(FAMILIES[self.family], self.parameters)
-        return PairCopula(family.name, parameters, -self.rotation % 360)
-
-    def _cells(self) -> list[str]:
-        """Family, rotation, parameters and tau, for a table."""
-        values = ", ".join(f"{x:.4g}" for x in self.parameters)
-        return [self.family, str(self.rotation or ""), values, f"{self.tau:.3f}"]
+        if method not in self._programs:
+            self._programs[method] = _program(self._pair, method)
+        return self._programs[method](read_rows(u, "u", 2).on_copula_scale(ends=ends).values)[:, 0]
 
     def _summary(self) -> Summary:
-        return Summary("PairCopula", ["family", "rotation", "parameters", "tau"], [self._cells()])
+        return Summary("PairCopula", PAIR_HEADER, [describe(self._pair)])
 
     def __repr__(self) -> str:
-        values = f", [{', '.join(f'{x:.6g}' for x in self.parameters)}]" if self.parameters else ""
+        values = f", [{self._pair.describe_parameters(6)}]" if self.parameters else ""
         return f"PairCopula({self.family!r}{values}{f', rotation={self.rotation}' if self.rotation else ''})"
 
 
-INDEPENDENCE = PairCopula("independence")
+def pair_of(copula: PairCopula) -> Pair:
+    return copula._pair
 
 
-@lru_cache(maxsize=256)
-def _program(link: Link, method: str) -> Program:
+def copula_of(pair: Pair) -> PairCopula:
+    """The public face of a pair, which needs no further check."""
+    return assembled(PairCopula, _pair=pair)
+
+
+def describe(pair: Pair) -> list[str]:
+    """A row of a table under `PAIR_HEADER`."""
+    return [pair.family, str(pair.rotation or ""), pair.describe_parameters(4), f"{pair.tau:.3f}"]
+
+
+def _program(pair: Pair, method: str) -> Program:
     tape = Tape()
-    a, b = map(tape.fold, tape.inputs(2))
+    a, b = (tape.apply(FOLD, column) for column in tape.inputs(2))
     if method in ("pdf", "logpdf"):
-        logs = [link.logpdf(tape, a, b, tape.constant(0.0))]
-        return tape.program(logs if method == "logpdf" else tape.call(EXP, logs))
+        logs = pair.logpdf(tape, a, b, tape.constant(0.0))
+        return tape.program([logs if method == "logpdf" else tape.apply(EXP, logs)])
     if method.endswith("2"):
-        link, a, b = link.transposed(), b, a
-    return tape.program([tape.unfold(link.conditional(tape, method[:-1], a, b))])
+        pair, a, b = pair.transposed, b, a
+    function = pair.hfunc if method.startswith("hfunc") else pair.hinv
+    return tape.program([tape.apply(UNFOLD, function(tape, a, b))])

@@ -14,12 +14,13 @@ from itertools import pairwise
 import numpy as np
 
 from .._numerics.arrays import Booleans, Floats, Integers
-from .._numerics.nodes import Sobol, tanh_sinh_grid
-from .._numerics.parallel import each
-from .._numerics.prob import TINY
-from .._numerics.program import Column, Program
-from ._boxes import QUADRATURE_NODES
-from ._estimate import CAUTION, REPLICATES, Integral
+from .._numerics.compiler.programs import Column, Program
+from .._numerics.folded import ONE, TINY, ZERO
+from .._numerics.quadrature import Sobol, tanh_sinh_grid
+from .._numerics.threads import each
+from ..joint.integration._boxes import QUADRATURE_NODES
+from ..joint.integration._estimate import CAUTION, REPLICATES, Integral
+from ..joint.integration._tables import match_margins
 from ._sweep import INTERVAL, Key, Stage, Sweep
 
 _WORK = 1.5e8  # the most edges to evaluate for one table at the default tolerance: a second or two
@@ -45,7 +46,7 @@ class _Tree:
         self.stages, self.cuts, self.depth = stages, cuts, len(stages)
         self.shape = tuple(len(points) + 1 for points in cuts)
         self.nodes = [math.prod(self.shape[:k]) for k in range(self.depth)]
-        self.cost = [2 + len(stage.links) * (size + 1) for stage, size in zip(stages, self.shape, strict=True)]
+        self.cost = [2 + len(stage.pairs) * (size + 1) for stage, size in zip(stages, self.shape, strict=True)]
         sweep = Sweep()
         positions = sweep.tape.inputs(self.depth - 1)
         self._root, keys = self._enter(sweep, 0, sweep.tape.constant(0.0), positions)
@@ -63,7 +64,7 @@ class _Tree:
         """
         tape = sweep.tape
         cuts = [sweep.condition(self.stages[level], tape.constant(cut)) for cut in self.cuts[level]]
-        ends = pairwise([tape.constant(0.0), *cuts, tape.constant(-0.0)])
+        ends = pairwise([tape.constant(ZERO), *cuts, tape.constant(ONE)])
         weights = [tape.call(INTERVAL, [low, high, low, weight])[1] for low, high in ends]
         if level == self.depth - 1:
             return tape.program(weights), []
@@ -76,7 +77,7 @@ class _Tree:
         tape = sweep.tape
         weights, cuts, positions = (tape.inputs(size), tape.inputs(size - 1), tape.inputs(self.depth - 1 - level))
         sweep.known.update(zip(keys, tape.inputs(len(keys)), strict=True))
-        low, high = [tape.constant(0.0), *cuts, tape.constant(-0.0)][child : child + 2]
+        low, high = [tape.constant(ZERO), *cuts, tape.constant(ONE)][child : child + 2]
         sweep.draw(self.stages[level], tape.call(INTERVAL, [low, high, positions[0], low])[0])
         return self._enter(sweep, level + 1, weights[child], positions[1:])
 
@@ -116,7 +117,7 @@ class _Tree:
         margins: list[tuple[tuple[int, ...], Floats]] = []
         for level, stage in enumerate(self.stages[1:], 1):
             other = level_of[stage.partners[0]]
-            pair = [Stage(0, [], []), Stage(1, [0], stage.links[:1])]
+            pair = [Stage(0, [], []), Stage(1, [0], stage.pairs[:1])]
             margins.append(((other, level), cells(pair, [self.cuts[other], self.cuts[level]], None).value))
         return margins
 
@@ -162,20 +163,6 @@ def _sample(tree: _Tree, counts: Sequence[Integers]) -> list[Floats]:
         return total
 
     return [np.concatenate(level) for level in zip(*each(replicate, range(REPLICATES), None), strict=True)]
-
-
-def match_margins(tables: Floats, margins: Sequence[tuple[tuple[int, ...], Floats]]) -> Floats:
-    """Scale each table (along the first axis) in turn to the margins on these axes, until all agree."""
-    for _ in range(30):
-        change = 0.0
-        for axes, margin in margins:
-            rest = tuple(1 + axis for axis in range(tables.ndim - 1) if axis not in axes)
-            factor = np.expand_dims(margin[None], rest) / tables.sum(axis=rest, keepdims=True)
-            tables = np.maximum(tables * factor, TINY)
-            change = max(change, float(np.abs(factor - 1).max()))
-        if change < 1e-9:
-            break
-    return tables
 
 
 def _by_sampling(tree: _Tree, tol: float | None, work: float) -> Integral:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
-from .._input import Names
+from .._core.tables import Names
 from ..pair import PairCopula
 
 Pairs: TypeAlias = Mapping[tuple[int, int], PairCopula]

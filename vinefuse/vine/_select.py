@@ -10,18 +10,25 @@ from typing import NamedTuple, TypeAlias
 
 import networkx as nx
 
+from .._core.copula import penalty
+from .._core.observations import Observations
+from .._core.optional import progress_bar
 from .._numerics.arrays import Floats
+from .._numerics.compiler.kernels import padded
+from .._numerics.folded import sort_key
 from .._numerics.kendall import Ranking, kendall_tau, ranking
-from .._numerics.kernel import padded
-from .._numerics.parallel import each
-from .._numerics.prob import fold
+from .._numerics.threads import each
 from ..pair import PairCopula
-from ..pair._fit import Candidate, best_fit
-from ._edges import Pairs
-from ._structure import Structure
+from ..pair._base import Pair, PairSample
+from ..pair._kinds import select_pair
+from ..pair._model import copula_of, pair_of
+from ._controls import Controls
+from ._edges import Edge, Pairs
+from ._shapes import SHAPES
+from ._structure import Structure, structure_from_trees, tree_edges
 
-Options: TypeAlias = Callable[[tuple[int, int], float], Sequence[Candidate]]
-"""The candidates for an edge, from its two variables and their Kendall's tau."""
+EdgeFit: TypeAlias = Callable[[tuple[int, int], PairSample], Pair]
+"""Gives an edge its copula, from its two conditioned variables and their sample."""
 
 
 class _Conditional(NamedTuple):
@@ -41,40 +48,17 @@ class _Node(NamedTuple):
     """The nodes of the tree before that it joins."""
 
 
-def _star(graph: nx.Graph) -> list[tuple[int, int]]:
-    centre = max(graph, key=lambda node: graph.degree(node, weight="weight"))
-    return list(graph.edges(centre))
-
-
-def _path(graph: nx.Graph) -> list[tuple[int, int]]:
-    """Take the heaviest edges that keep the pieces paths."""
-    pieces, path = nx.utils.UnionFind(), nx.empty_graph(graph)
-    for a, b in sorted(graph.edges, key=lambda edge: -graph.edges[edge]["weight"]):
-        if pieces[a] != pieces[b] and max(path.degree(a), path.degree(b)) < 2:
-            pieces.union(a, b)
-            path.add_edge(a, b)
-    return list(path.edges)
-
-
-SHAPES: dict[str, Callable[[nx.Graph], list[tuple[int, int]]]] = {
-    "rvine": lambda graph: list(nx.maximum_spanning_edges(graph, data=False)),
-    "cvine": _star,
-    "dvine": _path,
-}
-
-
 @dataclass(frozen=True)
 class Selection:
     rows: int
-    options: Options
-    penalty: float
+    fit_edge: EdgeFit
     workers: int | None
     advance: Callable[[int], None] = lambda steps: None
 
-    def run(self, u: Floats, shape: Structure | str, depth: int) -> tuple[Structure, Pairs]:
+    def run(self, data: Observations, shape: Structure | str, depth: int) -> tuple[Structure, Pairs]:
         """Fit the first `depth` trees of a given structure, or of one of the `SHAPES`."""
-        dim = u.shape[1]
-        columns = each(lambda v: self._conditional(padded(fold(u[:, v]))), range(dim), self.workers)
+        dim = data.dim
+        columns = each(lambda v: self._conditional(padded(data.low[:, v])), range(dim), self.workers)
         nodes = [_Node(1 << v, {v: column}, (0,)) for v, column in enumerate(columns)]
         del columns
         trees = []
@@ -82,17 +66,17 @@ class Selection:
         for level in range(depth):
             if isinstance(shape, Structure):
                 position = {node.variables: k for k, node in enumerate(nodes)}
-                masks = ((a, b, sum(1 << v for v in given)) for a, b, given in shape._tree(level))
+                masks = ((a, b, sum(1 << v for v in given)) for a, b, given in tree_edges(shape, level))
                 edges = [(position[given | 1 << a], position[given | 1 << b]) for a, b, given in masks]
             else:
                 edges = SHAPES[shape](self._neighbours(nodes))
             nodes, fitted = self._fit_tree(nodes, edges, last=level == depth - 1)
             trees.append(list(fitted))
             pairs.update(fitted)
-        return shape if isinstance(shape, Structure) else Structure._from_trees(dim, trees), pairs
+        return shape if isinstance(shape, Structure) else structure_from_trees(dim, trees), pairs
 
     def _conditional(self, folded: Floats) -> _Conditional:
-        return _Conditional(folded, ranking(-1 / folded[: self.rows]))  # which rises with the probability
+        return _Conditional(folded, ranking(sort_key(folded[: self.rows])))
 
     def _neighbours(self, nodes: Sequence[_Node]) -> nx.Graph:
         """The pairs of nodes that the proximity condition allows, weighted by the size of their tau."""
@@ -115,25 +99,24 @@ class Selection:
     ) -> tuple[list[_Node], Pairs]:
         def fit(ends: tuple[int, int]) -> tuple[_Node, tuple[int, int], PairCopula]:
             left, right = nodes[ends[0]], nodes[ends[1]]
-            pair, a, b = arguments = _arguments(left, right)
-            options = self.options(pair, arguments.tau())
-            copula = PairCopula._of(best_fit(a.values, b.values, self.rows, options, self.penalty))
+            variables, a, b = arguments = _arguments(left, right)
+            pair = self.fit_edge(variables, PairSample.of_points(a.values, b.values, self.rows, arguments.tau()))
             if last:
                 following = {}
-            elif copula.parameters:
-                second, first = map(self._conditional, copula._link.conditionals(a.values, b.values))
-                following = {pair[0]: first, pair[1]: second}
+            elif not pair.independent:
+                second, first = map(self._conditional, pair.conditionals(a.values, b.values))
+                following = {variables[0]: first, variables[1]: second}
             else:
-                following = {pair[0]: a, pair[1]: b}
+                following = {variables[0]: a, variables[1]: b}
             self.advance(1)
-            return _Node(left.variables | right.variables, following, ends), pair, copula
+            return _Node(left.variables | right.variables, following, ends), variables, copula_of(pair)
 
         results = each(fit, edges, self.workers)
-        return [node for node, _, _ in results], {pair: copula for _, pair, copula in results}
+        return [node for node, _, _ in results], {variables: copula for _, variables, copula in results}
 
 
 class _Arguments(NamedTuple):
-    pair: tuple[int, int]
+    variables: tuple[int, int]
     first: _Conditional
     second: _Conditional
 
@@ -146,3 +129,24 @@ def _arguments(left: _Node, right: _Node) -> _Arguments:
     a = (left.variables & ~right.variables).bit_length() - 1
     b = (right.variables & ~left.variables).bit_length() - 1
     return _Arguments((a, b), left.conditionals[a], right.conditionals[b])
+
+
+def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pairs]:
+    """The structure and the copulas that `Vine.fit` finds."""
+    dim, shape, cost = data.dim, controls.structure, penalty(controls.criterion, data.rows)
+    if isinstance(shape, Structure) and shape.dim != dim:
+        raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
+    depth = dim - 1 if controls.truncation is None else min(controls.truncation, dim - 1)
+
+    def fit_edge(_: tuple[int, int], sample: PairSample) -> Pair:
+        return select_pair(sample, controls.families, cost)
+
+    with progress_bar(controls.progress, sum(range(dim - depth, dim)), "edge") as advance:
+        return Selection(data.rows, fit_edge, controls.workers, advance).run(data, shape, depth)
+
+
+def refit_edges(data: Observations, structure: Structure, edges: Sequence[Edge], workers: int | None) -> Pairs:
+    """The copulas of these edges, estimated anew tree by tree."""
+    own = {edge.conditioned: pair_of(edge.copula) for edge in edges}
+    selection = Selection(data.rows, lambda variables, sample: own[variables].refitted(sample), workers)
+    return selection.run(data, structure, edges[-1].tree)[1]

@@ -14,13 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._copula import MAX_VARIABLES
-from .._input import numbers
+from .._core.observations import MAX_VARIABLES
+from .._core.records import Record
+from .._core.settings import numbers
+from .._core.values import Value
 from .._numerics.arrays import Integers
-from .._value import Value
 
 
-def whole_matrix(values: ArrayLike, what: str) -> Integers:
+def integer_matrix(values: ArrayLike, what: str) -> Integers:
     matrix = numbers(values, what)
     if matrix.ndim != 2 or not 2 <= len(matrix) == matrix.shape[1] <= MAX_VARIABLES:
         raise ValueError(f"{what} must be square, of size 2 to {MAX_VARIABLES}, but its shape is {matrix.shape}")
@@ -30,7 +31,7 @@ def whole_matrix(values: ArrayLike, what: str) -> Integers:
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Structure(Value):
+class Structure(Value, kind="Structure"):
     """A regular vine's structure, from its array: lower triangular, with variables numbered from 1.
 
     Entry [i, k] stands for the edge between it and entry [k, k], given the entries below it.
@@ -44,7 +45,7 @@ class Structure(Value):
     _partners: tuple[tuple[int, ...], ...]
 
     def __init__(self, matrix: ArrayLike) -> None:
-        array = whole_matrix(matrix, "matrix")
+        array = integer_matrix(matrix, "matrix")
         d = len(array)
         for i, k in np.argwhere(np.triu(array, 1)):
             raise ValueError(f"matrix[{i}, {k}] = {array[i, k]} is above the diagonal: it must be lower triangular")
@@ -63,13 +64,13 @@ class Structure(Value):
     def cvine(cls, order: Sequence[int]) -> Structure:
         """The canonical vine whose trees are stars around these variables (from 0) in turn."""
         order = permutation(order)
-        return cls._from_columns(order, [order[:k] for k in range(len(order))])
+        return structure_from_columns(order, [order[:k] for k in range(len(order))])
 
     @classmethod
     def dvine(cls, order: Sequence[int]) -> Structure:
         """The drawable vine whose first tree is the path through these variables (from 0)."""
         order = permutation(order)
-        return cls._from_columns(order, [order[:k][::-1] for k in range(len(order))])
+        return structure_from_columns(order, [order[:k][::-1] for k in range(len(order))])
 
     @property
     def dim(self) -> int:
@@ -83,38 +84,15 @@ class Structure(Value):
             matrix[k:, k] = np.array([variable, *partners[::-1]]) + 1
         return matrix
 
+    def _record(self) -> Record:
+        return {"matrix": self.matrix.tolist()}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Structure:
+        return cls(record["matrix"])
+
     def __repr__(self) -> str:
         return f"Structure({self.matrix.tolist()})"
-
-    def _tree(self, tree: int) -> Iterator[tuple[int, int, tuple[int, ...]]]:
-        """Each edge of a tree (from 0) as partner, variable and conditioning set."""
-        for variable, partners in zip(self.order[tree + 1 :], self._partners[tree + 1 :], strict=True):
-            yield partners[tree], variable, partners[:tree]
-
-    @classmethod
-    def _from_columns(cls, order: Sequence[int], partners: Sequence[Sequence[int]]) -> Structure:
-        structure = cls.__new__(cls)
-        structure._build(order, partners, lambda k, tree: f"the entry of variable {order[k]} for tree {tree + 1}")
-        return structure
-
-    @classmethod
-    def _from_trees(cls, dim: int, trees: Sequence[Iterable[tuple[int, int]]]) -> Structure:
-        """From the conditioned pairs of the first trees, by peeling off variables that are leaves in all."""
-        neighbours: list[list[set[int]]] = [[set() for _ in trees] for _ in range(dim)]
-        for level, tree in enumerate(trees):
-            for a, b in tree:
-                neighbours[a][level].add(b)
-                neighbours[b][level].add(a)
-        left, order, partners = list(range(dim)), [], []
-        while left:
-            depth = len(left) - 1
-            leaf = next(v for v in reversed(left) if all(len(ends) == 1 for ends in neighbours[v][:depth]))
-            left.remove(leaf)
-            order.append(leaf)
-            partners.append([min(ends) for ends in neighbours[leaf][:depth]])
-            for level, partner in enumerate(partners[-1]):
-                neighbours[partner][level].remove(leaf)
-        return cls._from_columns(order[::-1], partners[::-1])
 
     def _build(self, order: Sequence[int], given: Sequence[Sequence[int]], entry: Callable[[int, int], str]) -> None:
         """Check the columns, and continue those that stop early with any edges that are allowed."""
@@ -137,6 +115,42 @@ class Structure(Value):
                 extensions[mask | 1 << variable].append(partner)
             columns.append(tuple(partners))
         self._set(order=tuple(order), _partners=tuple(columns))
+
+
+def partners_of(structure: Structure) -> tuple[tuple[int, ...], ...]:
+    """The partners of each variable of `order`."""
+    return structure._partners
+
+
+def tree_edges(structure: Structure, tree: int) -> Iterator[tuple[int, int, tuple[int, ...]]]:
+    """Each edge of a tree (from 0) as partner, variable and conditioning set."""
+    for variable, partners in zip(structure.order[tree + 1 :], structure._partners[tree + 1 :], strict=True):
+        yield partners[tree], variable, partners[:tree]
+
+
+def structure_from_columns(order: Sequence[int], partners: Sequence[Sequence[int]]) -> Structure:
+    structure = Structure.__new__(Structure)
+    structure._build(order, partners, lambda k, tree: f"the entry of variable {order[k]} for tree {tree + 1}")
+    return structure
+
+
+def structure_from_trees(dim: int, trees: Sequence[Iterable[tuple[int, int]]]) -> Structure:
+    """From the conditioned pairs of the first trees, by peeling off variables that are leaves in all."""
+    neighbours: list[list[set[int]]] = [[set() for _ in trees] for _ in range(dim)]
+    for level, tree in enumerate(trees):
+        for a, b in tree:
+            neighbours[a][level].add(b)
+            neighbours[b][level].add(a)
+    left, order, partners = list(range(dim)), [], []
+    while left:
+        depth = len(left) - 1
+        leaf = next(v for v in reversed(left) if all(len(ends) == 1 for ends in neighbours[v][:depth]))
+        left.remove(leaf)
+        order.append(leaf)
+        partners.append([min(ends) for ends in neighbours[leaf][:depth]])
+        for level, partner in enumerate(partners[-1]):
+            neighbours[partner][level].remove(leaf)
+    return structure_from_columns(order[::-1], partners[::-1])
 
 
 def _fault(partner: int, same_column: Sequence[int], earlier: Sequence[int]) -> str:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .._numerics.parallel import each
-from ._cells import match_margins
-from ._joint import subsets
+from .._numerics.threads import each
+from ..joint.integration._tables import match_margins, subsets
 
 _MAX_VARIABLES = 10
 

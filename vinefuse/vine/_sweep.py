@@ -5,24 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from .._numerics.elementary import log, maximum
-from .._numerics.jet import where
-from .._numerics.kernel import Kernel
-from .._numerics.lanes import Lanes
-from .._numerics.prob import TINY, Prob
-from .._numerics.program import Column, Program, Tape
-from ..pair._link import Link
+from .._numerics.compiler.jets import where
+from .._numerics.compiler.kernels import Kernel
+from .._numerics.compiler.lanes import Lanes
+from .._numerics.compiler.programs import Column, Program, Tape
+from .._numerics.folded import TINY
+from .._numerics.special.elementary import log, maximum
+from .._numerics.special.probability import FOLD, UNFOLD, Prob
+from ..pair._base import Pair
 
 Key: TypeAlias = tuple[int, int]
 """Names the distribution function of a variable given a set of others, as (variable, bit mask)."""
 
 
 class Stage(NamedTuple):
-    """A variable and its edges, first tree first. It is the second argument of each link."""
+    """A variable and its edges, first tree first. It is the second argument of each pair."""
 
     variable: int
     partners: Sequence[int]
-    links: Sequence[Link]
+    pairs: Sequence[Pair]
 
     def given(self) -> list[int]:
         """The conditioning set of each edge, and last the set of all partners."""
@@ -54,15 +55,15 @@ class Sweep:
 
     def condition(self, stage: Stage, x: Column) -> Column:
         """The probability that the variable is below x, given those before it."""
-        for link, need in zip(stage.links, stage.needs(), strict=True):
-            x = link.conditional(self.tape, "hfunc", self.known[need], x)
+        for pair, need in zip(stage.pairs, stage.needs(), strict=True):
+            x = pair.hfunc(self.tape, self.known[need], x)
         return x
 
     def observe(self, stage: Stage, x: Column, log_density: Column) -> tuple[Column, Column]:
         """Pass the variable at the value x. Returns `condition`, and the log-density with its edges added."""
         self.known[stage.variable, 0] = x
-        for link, (partner, given) in zip(stage.links, stage.needs(), strict=True):
-            log_density, x, reverse = link.edge(self.tape, self.known[partner, given], x, log_density)
+        for pair, (partner, given) in zip(stage.pairs, stage.needs(), strict=True):
+            log_density, x, reverse = pair.edge(self.tape, self.known[partner, given], x, log_density)
             self.known[stage.variable, given | 1 << partner] = x
             self.known[partner, given | 1 << stage.variable] = reverse
         return x, log_density
@@ -70,10 +71,10 @@ class Sweep:
     def draw(self, stage: Stage, w: Column) -> Column:
         """Pass the variable at the value whose `condition` is w. Returns that value."""
         self.known[stage.variable, stage.given()[-1]] = w
-        for link, (partner, given) in zip(stage.links[::-1], stage.needs()[::-1], strict=True):
+        for pair, (partner, given) in zip(stage.pairs[::-1], stage.needs()[::-1], strict=True):
             other = self.known[partner, given]
-            w = self.known[stage.variable, given] = link.conditional(self.tape, "hinv", other, w)
-            reverse = link.transposed().conditional(self.tape, "hfunc", w, other)
+            w = self.known[stage.variable, given] = pair.hinv(self.tape, other, w)
+            reverse = pair.transposed.hfunc(self.tape, w, other)
             self.known[partner, given | 1 << stage.variable] = reverse
         return w
 
@@ -84,12 +85,12 @@ def row_program(stages: Sequence[Stage], job: str) -> Program:
     tape = sweep.tape
     columns, total = tape.inputs(len(stages)), tape.constant(0.0)
     for stage in stages:
-        x = tape.fold(columns[stage.variable])
+        x = tape.apply(FOLD, columns[stage.variable])
         if job == "inverse_rosenblatt":
             x = sweep.draw(stage, x)
         else:
             x, total = sweep.observe(stage, x, total)
-        columns[stage.variable] = tape.unfold(x)
+        columns[stage.variable] = tape.apply(UNFOLD, x)
     return tape.program([total] if job == "logpdf" else columns)
 
 

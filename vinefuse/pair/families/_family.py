@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..._numerics.lanes import Lanes
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.probability import Prob
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ A = (x^delta + y^delta)^(1 / delta), x = u^-theta - 1 and y = v^-theta - 1. The 
 
 from __future__ import annotations
 
-from ..._numerics.elementary import exp, log, log1mexp, logexpm1, maximum, softplus
-from ..._numerics.lanes import Lanes
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.elementary import exp, log, log1mexp, logexpm1, maximum, softplus
+from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
 from .gumbel import norm_excess
 

@@ -5,9 +5,9 @@ A = (x^delta + y^delta)^(1 / delta), x = -log(1 - (1 - u)^theta), and y is the s
 
 from __future__ import annotations
 
-from ..._numerics.elementary import cloglog, exp, expm1, inverse_cloglog, log, logexpm1, softplus
-from ..._numerics.lanes import Lanes
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.elementary import cloglog, exp, expm1, inverse_cloglog, log, logexpm1, softplus
+from ..._numerics.special.probability import Prob
 from . import joe
 from ._family import Family, Parameter
 from .gumbel import norm_excess

@@ -5,9 +5,9 @@ A = log(exp(delta x) + exp(delta y) - 1) / delta, x = -log(1 - (1 - u)^theta), a
 
 from __future__ import annotations
 
-from ..._numerics.elementary import cloglog, exp, expm1, inverse_cloglog, log, logaddexp, logsoftplus
-from ..._numerics.lanes import Lanes
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.elementary import cloglog, exp, expm1, inverse_cloglog, log, logaddexp, logsoftplus
+from ..._numerics.special.probability import Prob
 from . import joe
 from ._family import Family, Parameter
 from .bb6 import outer_slope

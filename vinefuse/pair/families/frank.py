@@ -10,11 +10,11 @@ import math
 import numpy as np
 from scipy import special
 
-from ..._numerics.elementary import exp, expm1, exprel, log, log1p, maximum
-from ..._numerics.jet import where
-from ..._numerics.lanes import Lanes, Real
-from ..._numerics.nodes import integral
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.jets import where
+from ..._numerics.compiler.lanes import Lanes, Real
+from ..._numerics.quadrature import integral
+from ..._numerics.special.elementary import exp, expm1, exprel, log, log1p, maximum
+from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
 
 

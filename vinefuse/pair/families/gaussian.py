@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from ..._numerics.elementary import log, sqrt
-from ..._numerics.lanes import Lanes
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.elementary import log, sqrt
+from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
 
 RHO = Parameter("rho", limits=(-1 + 2**-53, 1 - 2**-53), search=(-0.999999, 0.999999))

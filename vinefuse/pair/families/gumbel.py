@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..._numerics.elementary import exp, expm1, log, log1p, logexpm1, minimum, softplus
-from ..._numerics.lanes import Lanes, Mask, iterate
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.lanes import Lanes, Mask, iterate
+from ..._numerics.special.elementary import exp, expm1, log, log1p, logexpm1, minimum, softplus
+from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
 
 

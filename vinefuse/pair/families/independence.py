@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._numerics.lanes import lift
+from ..._numerics.compiler.lanes import lift
 from ._family import Family
 
 FAMILY = Family(

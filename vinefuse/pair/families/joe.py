@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.arrays import Floats
-from ..._numerics.elementary import exp, expm1, log, log1mexp, log1p, logexpm1, minimum, ordered, softplus
-from ..._numerics.jet import where
-from ..._numerics.lanes import Lanes, Mask, iterate
-from ..._numerics.nodes import integral
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.jets import where
+from ..._numerics.compiler.lanes import Lanes, Mask, iterate
+from ..._numerics.quadrature import integral
+from ..._numerics.special.elementary import exp, expm1, log, log1mexp, log1p, logexpm1, minimum, ordered, softplus
+from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
 
 

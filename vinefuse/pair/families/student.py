@@ -9,10 +9,10 @@ import math
 
 from scipy import special
 
-from ..._numerics.elementary import log, log1p, sqrt
-from ..._numerics.lanes import Lanes
-from ..._numerics.prob import Prob
-from ..._numerics.student import log_gamma_ratio, student_cdf, student_quantile
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.elementary import log, log1p, sqrt
+from ..._numerics.special.probability import Prob
+from ..._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
 from . import gaussian
 from ._family import Family, Parameter
 from .gaussian import RHO, unexplained

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..._numerics.elementary import exp, expm1, log, log1p, logaddexp, maximum
-from ..._numerics.jet import where
-from ..._numerics.lanes import Lanes, Real
-from ..._numerics.nodes import integral
-from ..._numerics.prob import Prob
+from ..._numerics.compiler.jets import where
+from ..._numerics.compiler.lanes import Lanes, Real
+from ..._numerics.quadrature import integral
+from ..._numerics.special.elementary import exp, expm1, log, log1p, logaddexp, maximum
+from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
 from .gumbel import norm_excess
 

@@ -1,0 +1,1 @@
+"""What every model needs: reading input, immutable values, records and executors."""

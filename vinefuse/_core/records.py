@@ -1,0 +1,115 @@
+"""Records: models as plain dicts and lists, which JSON can hold.
+
+A class that names a `kind` can be saved. Its record has an entry for each field, under the field's name without a
+leading underscore, and is read back by the fields' annotations. So kinds and field names are part of the file format.
+A class whose constructor takes something else than its fields overrides `_record` and `_from_record`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import fields
+from functools import cache
+from types import UnionType
+from typing import Any, ClassVar, Self, TypeAlias, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from .._numerics.arrays import frozen
+
+Record: TypeAlias = dict[str, Any]
+
+_KINDS: dict[str, type[Recorded]] = {}
+_ARRAY_TYPES = ("bool", "uint8", "int8", "uint16", "int16", "int32", "int64", "float32", "float64")
+_NOT_FINITE = ("inf", "-inf", "nan")
+
+
+class Recorded:
+    """A dataclass that writes and reads its own record."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    _kind: ClassVar[str | None]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        cls._kind = kind
+        if kind is not None:
+            _KINDS[kind] = cls
+
+    def _record(self) -> Record:
+        """The entries to save. They may hold arrays and other recorded values."""
+        return {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        """The value for entries as `to_record` has left them. The constructor checks that they fit together."""
+        hints = _annotations(cls)  # type: ignore[arg-type]
+        return cls(**{f.name: from_record(record[f.name.lstrip("_")], hints[f.name]) for f in fields(cls)})
+
+
+@cache
+def _annotations(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
+def to_record(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those become the strings that `float` reads."""
+    match value:
+        case Recorded():
+            if value._kind is None:
+                raise TypeError(f"a {type(value).__name__} cannot be saved")
+            return {"kind": value._kind, **to_record(value._record())}
+        case np.ndarray():
+            entries = value.ravel().tolist()
+            entries = entries if np.isfinite(value).all() else to_record(entries)
+            return {"type": value.dtype.name, "shape": list(value.shape), "values": entries}
+        case np.generic():
+            return to_record(value.item())
+        case dict():
+            return {key: to_record(item) for key, item in value.items()}
+        case list() | tuple():
+            return [to_record(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def from_record(entry: Any, expected: Any) -> Any:
+    """The value of a type that was annotated as `expected`, or a ValueError if the entry is something else."""
+    origin, arguments = get_origin(expected) or expected, get_args(expected)
+    if origin in (Union, UnionType):
+        fitting = [option for option in arguments if _has_form(entry, option)]
+        return from_record(entry, (fitting or arguments)[0])
+    if not _has_form(entry, expected):
+        found = _class_of(entry).__name__ if isinstance(entry, dict) and "kind" in entry else f"{entry!r:.40}"
+        raise ValueError(f"{found} stands where a {getattr(origin, '__name__', origin)} belongs")
+    if origin is tuple:
+        kinds = arguments[:1] * len(entry) if arguments[-1] is ... else arguments
+        if len(kinds) != len(entry):
+            raise ValueError(f"a list has {len(entry)} entries, where {len(kinds)} belong")
+        return tuple(map(from_record, entry, kinds))
+    if origin is np.ndarray:
+        return frozen(entry["values"], entry["type"]).reshape([int(size) for size in entry["shape"]])
+    if issubclass(origin, Recorded):
+        return _class_of(entry)._from_record(entry)
+    if issubclass(origin, tuple):
+        return origin(*from_record(entry, tuple[*_annotations(origin).values()]))  # type: ignore[misc]
+    return None if entry is None else origin(entry)
+
+
+def _class_of(record: Record) -> type[Recorded]:
+    if record["kind"] not in _KINDS:
+        raise ValueError(f"it holds an unknown kind of model, {record['kind']!r}")
+    return _KINDS[record["kind"]]
+
+
+def _has_form(entry: Any, expected: Any) -> bool:
+    origin = get_origin(expected) or expected
+    if issubclass(origin, Recorded):
+        return isinstance(entry, dict) and issubclass(_class_of(entry), origin)
+    if issubclass(origin, tuple):
+        return isinstance(entry, list)
+    if origin is np.ndarray:
+        return isinstance(entry, dict) and entry.get("type") in _ARRAY_TYPES
+    if origin is float:
+        return type(entry) in (int, float) or entry in _NOT_FINITE
+    if origin is int:  # a program that has rewritten the file may spell 3 as 3.0
+        return type(entry) is int or (type(entry) is float and entry.is_integer())
+    return type(entry) is origin

@@ -1,0 +1,1 @@
+"""Elementary and special functions of lanes, from which formulas are made."""

@@ -1,0 +1,1 @@
+"""The ways to get from log-likelihood ratios to alarms."""

@@ -1,0 +1,47 @@
+"""Models made of each sensor's margins and one copula for each hypothesis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ..._core.observations import Observations
+from ..._core.tables import Table
+from ...joint._copula import JointCopula
+from ...standard._model import StandardCopula, check_signs, fitted_standard
+from ...vine._model import Vine, fitted_vine
+from ._base import SensorModel
+from ._hypotheses import DecisionBoxes, RawReadings
+from ._likelihoods import DecisionModel, ReadingModel
+from ._training import Training
+
+
+def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) -> SensorModel:
+    """`fit` gives the copula of a hypothesis. A single sensor needs none."""
+    copulas = [fit(hypothesis) if training.sensors > 1 else None for hypothesis in (0, 1)]
+    if training.quantizers is None:
+        h0, h1 = (RawReadings(copulas[k], training.density_margins(k)) for k in (0, 1))
+        return ReadingModel((h0, h1))
+    return DecisionModel.of(
+        *(DecisionBoxes.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1))
+    )
+
+
+def learn_independent(training: Training) -> SensorModel:
+    """The rule of Chair and Varshney."""
+    return _with_copulas(training, lambda hypothesis: None)
+
+
+def learn_vine(training: Training) -> SensorModel:
+    def fit(hypothesis: int) -> Vine:
+        return fitted_vine(Observations.of_points(training.copula_scale(hypothesis), training.names), training.controls)
+
+    return _with_copulas(training, fit)
+
+
+def learn_standard(family: str, training: Training) -> SensorModel:
+    def fit(hypothesis: int) -> StandardCopula:
+        u = training.copula_scale(hypothesis)
+        check_signs(Table(u, training.names, training.readings[hypothesis].what), family)
+        return fitted_standard(u, family, training.names)
+
+    return _with_copulas(training, fit)

@@ -1,0 +1,68 @@
+"""The model that counts the training patterns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._numerics.arrays import Floats, Integers, by_mask, frozen
+from ..quantizers._quantizer import quantized
+from ._base import Decisions, SensorModel
+from ._hypotheses import DecisionBoxes
+from ._likelihoods import DecisionModel
+from ._training import Training
+
+
+@dataclass(frozen=True, eq=False)
+class CountedPatterns(DecisionBoxes, kind="CountedPatterns"):
+    """The training patterns, smoothed by sqrt(n) imaginary rows of independent sensors with the same rates."""
+
+    patterns: Integers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (
+            self.patterns.dtype != np.uint8
+            or self.patterns.shape[1:] != (self.sensors,)
+            or (self.patterns >= self.levels).any()
+        ):
+            raise ValueError("the counted patterns do not match the sensors")
+
+    @property
+    def _imaginary(self) -> float:
+        return math.sqrt(len(self.patterns))
+
+    def log_probability(self, decisions: Floats) -> Floats:
+        counts = np.empty(len(decisions))
+        for lost, rows in by_mask(np.isnan(decisions)):
+            asked, seen = (
+                np.where(lost, 0, x).astype(np.uint8).view(f"V{len(lost)}") for x in (decisions[rows], self.patterns)
+            )
+            seen = np.sort(seen.ravel())
+            counts[rows] = np.searchsorted(seen, asked.ravel(), "right") - np.searchsorted(seen, asked.ravel())
+        with np.errstate(divide="ignore"):
+            smoothed = np.logaddexp(np.log(counts), math.log(self._imaginary) + super().log_probability(decisions))
+        return smoothed - math.log(len(self.patterns) + self._imaginary)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        row = (rng.random(n) * (len(self.patterns) + self._imaginary)).astype(int)
+        real = row < len(self.patterns)
+        return np.where(real[:, None], self.patterns[row * real], super().sample(n, rng))
+
+    def table(self) -> Floats:
+        table = self._imaginary * super().table()
+        np.add.at(table, tuple(self.patterns.T), 1)
+        return table / table.sum()
+
+
+def learn_counts(training: Training) -> SensorModel:
+    quantizers = training.needs_decisions("empirical")
+
+    def counted(hypothesis: int) -> CountedPatterns:
+        boxes = DecisionBoxes.of(None, quantizers, training.cumulative_margins[hypothesis])
+        patterns = quantized(training.readings[hypothesis].values, quantizers)
+        return CountedPatterns(None, boxes.cuts, boxes.above, frozen(patterns, np.uint8))
+
+    return DecisionModel.of(counted(0), counted(1))

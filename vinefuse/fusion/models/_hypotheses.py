@@ -1,0 +1,163 @@
+"""What the sensors send under one hypothesis.
+
+A decision is an interval of a sensor's reading, and a pattern is a box under the copula. A raw reading is an
+interval of no width unless it is an atom, and a lost report is the whole line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..._core.copula import uniforms
+from ..._core.values import Value
+from ..._numerics.arrays import Floats, by_mask, distinct_rows, frozen
+from ..._numerics.folded import ONE, TINY, ZERO, intervals_between, tail, unfold, width
+from ...joint._copula import JointCopula, engine_of
+from ...margins._base import CumulativeMargin, DensityMargin
+from ...margins._kernel import KernelMargin
+from ..quantizers._quantizer import Quantizer
+from ._base import Decisions
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis(Value):
+    copula: JointCopula | None
+    """None for independent sensors."""
+
+    def __post_init__(self) -> None:
+        if not self.sensors or (self.copula and self.copula.dim != self.sensors):
+            raise ValueError("a copula does not match the sensors")
+
+    @property
+    def sensors(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def costly(self) -> bool:
+        """Whether a complete row takes an integration."""
+        return self.copula is not None
+
+    def log_probability(self, decisions: Floats) -> Floats:
+        """Of each row, with its NaN entries integrated out."""
+        raise NotImplementedError
+
+    def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        raise NotImplementedError
+
+    def _uniforms(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.copula.sample(n, rng) if self.copula else uniforms(n, self.sensors, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class RawReadings(Hypothesis, kind="RawReadings"):
+    margins: tuple[DensityMargin, ...]
+
+    @property
+    def sensors(self) -> int:
+        return len(self.margins)
+
+    @property
+    def costly(self) -> bool:
+        return super().costly and any(margin.has_atoms for margin in self.margins)
+
+    def comparable(self, z: Floats, rival: RawReadings) -> Floats:
+        """Clip the sensors that have one learnt margin: in its tails, the known one would win by default."""
+        pairs = zip(self.margins, rival.margins, strict=True)
+        learnt = ([margin for margin in pair if isinstance(margin, KernelMargin)] for pair in pairs)
+        return np.clip(z, *np.transpose([some[0].core if len(some) == 1 else (-np.inf, np.inf) for some in learnt]))
+
+    def log_probability(self, decisions: Floats) -> Floats:
+        lost = np.isnan(decisions)
+        z = np.where(lost, 0.0, decisions)
+        logs = np.column_stack([margin.logpdf(column) for margin, column in zip(self.margins, z.T, strict=True)])
+        total = np.where(lost, 0.0, logs).sum(axis=1)
+        if self.copula is None:
+            return total
+        low, high = np.stack([margin.interval(x) for margin, x in zip(self.margins, z.T, strict=True)], axis=-1)
+        low[lost], high[lost] = ZERO, ONE
+        widths, joint = width(low, high), np.flatnonzero((~lost).sum(axis=1) > 1)
+        for kinds, group in by_mask(np.hstack([widths > 0, lost])[joint]):
+            rows, wide = joint[group], kinds[: len(self.margins)]
+            boxes = np.hstack([low[rows], high[rows]])
+            boxes, position = distinct_rows(boxes) if wide.any() else (boxes, np.arange(len(rows)))
+            total[rows] += engine_of(self.copula).log_mixed(boxes, wide)[position] - np.log(widths[rows][:, wide]).sum(
+                axis=1
+            )
+        return total
+
+    def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        u = self._uniforms(n, rng)
+        return np.column_stack([margin.quantile(column) for margin, column in zip(self.margins, u.T, strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
+    cuts: tuple[Floats, ...]
+    """Each sensor's cutoffs on the copula scale, folded."""
+    above: tuple[bool, ...]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        rising = (
+            x.ndim == 1 and (tail(x) <= 0.5).all() and (width(*intervals_between(x)) >= 0).all() for x in self.cuts
+        )
+        if len(self.above) != self.sensors or not all(rising):
+            raise ValueError("each sensor needs a direction, and cuts that are rising probabilities")
+
+    @classmethod
+    def of(
+        cls, copula: JointCopula | None, quantizers: Sequence[Quantizer], margins: Sequence[CumulativeMargin]
+    ) -> DecisionBoxes:
+        cuts = (frozen(margin.cuts(q.cutoffs)) for q, margin in zip(quantizers, margins, strict=True))
+        return DecisionBoxes(copula, tuple(cuts), tuple(q.above for q in quantizers))
+
+    @property
+    def sensors(self) -> int:
+        return len(self.cuts)
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return tuple(len(cuts) + 1 for cuts in self.cuts)
+
+    @cached_property
+    def _intervals(self) -> list[Floats]:
+        """For each sensor, the two ends of each decision, and last those of a lost report."""
+        result = []
+        for cuts, above in zip(self.cuts, self.above, strict=True):
+            ends = np.column_stack(intervals_between(cuts))
+            result.append(np.vstack([ends if above else ends[::-1], [ZERO, ONE]]))
+        return result
+
+    @cached_property
+    def rates(self) -> list[Floats]:
+        """For each sensor, the probability of each decision. It is 0 outside a known margin's support."""
+        return [np.where(x > TINY, x, 0.0) for x in (width(*ends[:-1].T) for ends in self._intervals)]
+
+    def log_probability(self, decisions: Floats) -> Floats:
+        index = np.where(np.isnan(decisions), -1, decisions).astype(int)
+        with np.errstate(divide="ignore"):
+            logs = np.sum([np.append(np.log(p), 0)[k] for p, k in zip(self.rates, index.T, strict=True)], axis=0)
+        joint = ((index >= 0).sum(axis=1) > 1) & (logs > -np.inf)
+        if self.copula and joint.any():
+            boxes = np.stack([ends[k] for ends, k in zip(self._intervals, index[joint].T, strict=True)], axis=-1)
+            logs[joint] = engine_of(self.copula).log_boxes(boxes.reshape(len(boxes), -1))
+        return logs
+
+    def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        u = self._uniforms(n, rng)
+        reached = np.column_stack([np.searchsorted(unfold(cuts), x) for cuts, x in zip(self.cuts, u.T, strict=True)])
+        return np.where(self.above, reached, [len(cuts) for cuts in self.cuts] - reached).astype(np.uint8)
+
+    def table(self) -> Floats:
+        if self.copula is None:
+            return reduce(np.multiply.outer, self.rates)
+        possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
+        return self.oriented(engine_of(self.copula).cells(self.cuts, None).value) * possible
+
+    def oriented(self, cells: Floats) -> Floats:
+        """From a copula's cells to patterns of decisions."""
+        return np.flip(cells, tuple(j for j, above in enumerate(self.above) if not above))

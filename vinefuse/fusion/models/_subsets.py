@@ -1,0 +1,35 @@
+"""The paper's Algorithm 2 as a model: a vine of its own for each set of sensors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._core.observations import Observations
+from ..._numerics.arrays import Floats
+from ..._numerics.folded import unfold
+from ...vine._model import fitted_vine
+from ...vine._subsets import check_refittable
+from ._base import SensorModel
+from ._copulas import learn_independent
+from ._hypotheses import DecisionBoxes
+from ._likelihoods import DecisionModel
+from ._table import PatternTable
+from ._training import Training
+
+
+def learn_subsets(training: Training) -> SensorModel:
+    quantizers, controls = training.needs_decisions("vine-subsets"), training.controls
+    check_refittable([quantizer.levels for quantizer in quantizers])
+    if training.sensors == 1:
+        return learn_independent(training)
+
+    def learn(hypothesis: int) -> tuple[DecisionBoxes, Floats, float]:
+        u = training.copula_scale(hypothesis)
+        vine = fitted_vine(Observations.of_points(u, training.names), controls)
+        boxes = DecisionBoxes.of(vine, quantizers, training.cumulative_margins[hypothesis])
+        cuts = np.minimum(unfold(np.concatenate(boxes.cuts)), 1 - 2**-53)
+        cells = vine.refitted_cells(u, cuts, controls.families, controls.criterion)
+        return boxes, boxes.oriented(cells.value), cells.negative_mass
+
+    (h0, p0, negative0), (h1, p1, negative1) = learn(0), learn(1)
+    return DecisionModel((h0, h1), PatternTable(p0, p1), (negative0, negative1))

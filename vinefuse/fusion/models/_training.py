@@ -1,0 +1,64 @@
+"""What a model of the sensors is learnt from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._core.tables import Names, Table
+from ..._numerics.arrays import Floats
+from ...margins._base import CumulativeMargin, DensityMargin
+from ...margins._empirical import EmpiricalMargin
+from ...margins._kernel import KernelMargin
+from ...margins._known import KnownMargin
+from ...margins._ties import spread_ranks
+from ...vine._controls import Controls
+from ..quantizers._quantizer import Quantizer
+
+
+@dataclass(frozen=True)
+class Training:
+    """Each pair has H0 first."""
+
+    readings: tuple[Table, Table]
+    known_margins: Sequence[Sequence[KnownMargin | None]]
+    """For each hypothesis and sensor; None where the margin is to be learnt."""
+    controls: Controls
+    quantizers: tuple[Quantizer, ...] | None = None
+    """None for raw readings."""
+
+    @property
+    def names(self) -> Names:
+        return self.readings[1].names
+
+    @property
+    def sensors(self) -> int:
+        return self.readings[0].values.shape[1]
+
+    @cached_property
+    def cumulative_margins(self) -> list[list[CumulativeMargin]]:
+        return [self._margins(hypothesis, EmpiricalMargin) for hypothesis in (0, 1)]
+
+    def density_margins(self, hypothesis: int) -> tuple[DensityMargin, ...]:
+        return tuple(self._margins(hypothesis, KernelMargin.fit))
+
+    def _margins(self, hypothesis: int, learn: Callable[[Floats, Floats], Any]) -> list[Any]:
+        own, rival = self.readings[hypothesis].values.T, self.readings[1 - hypothesis].values.T
+        return [known or learn(x, y) for known, x, y in zip(self.known_margins[hypothesis], own, rival, strict=True)]
+
+    def copula_scale(self, hypothesis: int) -> Floats:
+        readings = self.readings[hypothesis].values
+        u = spread_ranks(readings)
+        for j, margin in enumerate(self.known_margins[hypothesis]):
+            if margin is not None:
+                u[:, j] = np.clip(margin.below(readings[:, j]), 1e-15, 1 - 1e-15)
+        return u
+
+    def needs_decisions(self, model: str) -> tuple[Quantizer, ...]:
+        if self.quantizers is None:
+            raise ValueError(f"model={model!r} needs decisions, so it does not go with bits=None")
+        return self.quantizers

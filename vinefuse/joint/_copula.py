@@ -1,0 +1,98 @@
+"""What every copula of many variables offers, given its engine."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.copula import Copula
+from .._core.settings import fraction, numbers, one_or_each
+from .._core.tables import Data, Names, Table, read_rows
+from .._numerics.arrays import Floats, Seed
+from .._numerics.folded import ZERO, fold, is_zero
+from ._engine import Engine
+from .integration._estimate import Estimate, Integral
+from .integration._tables import check_table_size, subsets
+
+
+def _read_cuts(value: Any, what: str) -> Floats:
+    cuts = np.atleast_1d(numbers(value, what))
+    if cuts.ndim != 1 or not ((cuts > 0) & (cuts < 1)).all() or (np.diff(cuts) <= 0).any():
+        raise ValueError(f"{what} must lie strictly between 0 and 1 and increase, but is {value!r}")
+    return cuts
+
+
+def _read_tolerance(tol: float | None) -> float | None:
+    return None if tol is None else fraction(tol, "tol")
+
+
+class JointCopula(Copula):
+    names: Names
+
+    @property
+    def dim(self) -> int:
+        raise NotImplementedError
+
+    def sample(self, n: int, rng: Seed = None) -> Floats:
+        raise NotImplementedError
+
+    def rosenblatt(self, u: Data) -> Floats:
+        raise NotImplementedError
+
+    def cdf(self, u: Data, tol: float | None = None) -> Estimate:
+        """The distribution function at each row. `tol` is the largest error to accept."""
+        high = fold(self._read(u, ends=True).astype(float))
+        empty = is_zero(high).any(axis=1)
+        value, deviations = self._engine.boxes(np.hstack([np.full_like(high, ZERO), high]), _read_tolerance(tol))
+        return Integral(value * ~empty, deviations * ~empty).estimate(tol)
+
+    def cell_probabilities(self, cuts: Data, tol: float | None = None) -> Estimate:
+        """The probability of every cell of a grid: positive, and summing to one.
+
+        Each variable has one cut or an increasing list of them, and an axis whose index is the number of its
+        cuts below the cell. `tol` is the largest error to accept in any cell.
+        """
+        return self._engine.cells(self._grid(cuts), _read_tolerance(tol)).estimate(tol)
+
+    def copula_set(self, cuts: Data, tol: float | None = None) -> dict[tuple[int, ...], Estimate]:
+        """For every set of two or more variables, the probability that they all lie below their cuts."""
+        grid = self._grid(cuts)
+        if any(len(points) != 1 for points in grid):
+            raise ValueError("copula_set takes one cut for each variable")
+        value, deviations = self._engine.cells(grid, _read_tolerance(tol))
+        for axis in range(self.dim):  # index 1 becomes "either side"
+            value, deviations = value.cumsum(axis), deviations.cumsum(axis + 1)
+        value, error = Integral(value, deviations).estimate(tol)
+        corners = {subset: tuple(int(v not in subset) for v in range(self.dim)) for subset in subsets(self.dim)}
+        return {subset: Estimate(value[corner], error[corner]) for subset, corner in corners.items()}
+
+    def _table(self, u: Data) -> Table:
+        return read_rows(u, "u", self.dim, self.names, compact=True)
+
+    def _read(self, u: Data, *, ends: bool = False) -> Floats:
+        return self._table(u).on_copula_scale(ends=ends).values
+
+    def _grid(self, cuts: Data) -> list[Floats]:
+        grid = one_or_each(cuts, "cuts", self.dim, self.names, _read_cuts)
+        advice = "Use cdf for single corners, or a Detector, which computes only the patterns that occur"
+        check_table_size([len(points) + 1 for points in grid], advice)
+        return [fold(points) for points in grid]
+
+    @cached_property
+    def _engine(self) -> Engine:
+        raise NotImplementedError
+
+    def _refitted(self, u: Floats) -> JointCopula:
+        """The same kind of model, with its parameters estimated anew."""
+        raise NotImplementedError
+
+
+def engine_of(copula: JointCopula) -> Engine:
+    return copula._engine
+
+
+def refitted(copula: JointCopula, u: Floats) -> JointCopula:
+    """The same kind of model, with its parameters estimated anew from checked rows."""
+    return copula._refitted(u)

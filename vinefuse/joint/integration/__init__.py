@@ -1,0 +1,1 @@
+"""Integrals over boxes of the unit cube, and tables of them."""

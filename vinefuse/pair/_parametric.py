@@ -1,0 +1,154 @@
+"""Pair copulas of the parametric families, in any rotation."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._core.records import Record
+from .._core.settings import choice, numbers
+from .._numerics.arrays import Floats
+from .._numerics.compiler.kernels import padded
+from .._numerics.compiler.programs import Column, Tape
+from .._numerics.folded import complement, fold, unfold
+from .._numerics.quadrature import tanh_sinh
+from ._base import Pair, PairSample
+from ._fit import Candidate, best_candidate, candidates
+from ._kernels import SIGNS, kernel, mirrored
+from .families import FAMILIES
+from .families._family import Family
+
+_ROWS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricPair(Pair, kind="ParametricPair"):
+    family: str
+    parameters: tuple[float, ...]
+    rotation: int = 0
+
+    @classmethod
+    def families(cls) -> Collection[str]:
+        return FAMILIES.keys()
+
+    @classmethod
+    def checked(cls, family: str, parameters: Floats, rotation: int) -> ParametricPair:
+        formulas, values = FAMILIES[family], parameters.ravel().tolist()
+        if len(values) != len(formulas.parameters):
+            expected = ", ".join(p.name for p in formulas.parameters)
+            raise ValueError(f"{family} takes the parameters ({expected}), but {len(values)} were given")
+        for value, parameter in zip(values, formulas.parameters, strict=True):
+            low, high = parameter.limits
+            if not low <= value <= high:
+                span = "strictly between -1 and 1" if parameter.name == "rho" else f"from {low:g} to {high:g}"
+                raise ValueError(f"{family}: parameter {parameter.name} = {value} is out of range ({span})")
+        if rotation not in list(SIGNS):
+            raise ValueError(f"rotation must be 0, 90, 180 or 270, not {rotation!r}")
+        if rotation and not formulas.rotates:
+            raise ValueError(f"{family} takes no rotation: its own parameters cover negative dependence")
+        return cls(family, tuple(values), int(rotation))
+
+    @classmethod
+    def _from_record(cls, record: Record) -> ParametricPair:
+        family = choice(record["family"], "family", FAMILIES)
+        return cls.checked(family, numbers(record["parameters"], "parameters"), record["rotation"])
+
+    @classmethod
+    def best_fit(cls, sample: PairSample, families: Sequence[str], penalty: float) -> tuple[Pair, float]:
+        options = candidates([FAMILIES[name] for name in families], sample.tau, sample.rows)
+        (family, rotation, parameters), score = best_candidate(sample, options, penalty)
+        return cls(family.name, tuple(parameters), rotation), score
+
+    def refitted(self, sample: PairSample) -> Pair:
+        fitted, _ = best_candidate(sample, [Candidate(FAMILIES[self.family], self.rotation, self.parameters)], 0.0)
+        return replace(self, parameters=tuple(fitted.parameters))
+
+    @property
+    def tau(self) -> float:
+        return float(FAMILIES[self.family].tau(*self.parameters)) * (-1 if self.rotation % 180 else 1)
+
+    @property
+    def tail_dependence(self) -> tuple[float, float]:
+        lower, upper = FAMILIES[self.family].tails(*self.parameters)
+        return {0: (lower, upper), 180: (upper, lower)}.get(self.rotation, (0.0, 0.0))
+
+    @cached_property
+    def transposed(self) -> ParametricPair:
+        family, parameters = mirrored(FAMILIES[self.family], self.parameters)
+        return ParametricPair(family.name, parameters, -self.rotation % 360)
+
+    @property
+    def _reflected(self) -> ParametricPair:
+        """The pair whose formulas apply once the arguments are reflected: a quarter turn also swaps them."""
+        return self.transposed if self.rotation % 180 else self
+
+    @property
+    def _formulas(self) -> Family:
+        return FAMILIES[self._reflected.family]
+
+    @property
+    def _arguments(self) -> tuple[float, ...]:
+        """The parameters of this pair's kernels."""
+        return (*SIGNS[self.rotation], *self._reflected.parameters)
+
+    def _call(self, tape: Tape, job: str, columns: list[Column]) -> list[Column]:
+        return tape.call(kernel(self._formulas, job), columns, self._arguments)
+
+    def hfunc(self, tape: Tape, a: Column, b: Column) -> Column:
+        return b if self.independent else self._call(tape, "hfunc", [a, b])[0]
+
+    def hinv(self, tape: Tape, a: Column, w: Column) -> Column:
+        return w if self.independent else self._call(tape, "hinv", [a, w])[0]
+
+    def logpdf(self, tape: Tape, a: Column, b: Column, total: Column) -> Column:
+        return total if self.independent else self._call(tape, "logpdf", [a, b, total])[0]
+
+    def edge(self, tape: Tape, a: Column, b: Column, total: Column) -> list[Column]:
+        return [total, b, a] if self.independent else self._call(tape, "edge", [a, b, total])
+
+    def conditionals(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        if self.independent:
+            return b, a
+        _, second, first = kernel(self._formulas, "edge")([a, b, a], self._arguments)
+        return second.copy(), first.copy()
+
+    def _evaluate(self, job: str, a: Floats, b: Floats) -> Floats:
+        columns = [padded(a.ravel()), padded(b.ravel())]
+        return kernel(self._formulas, job)(columns, self._arguments)[0, : a.size].reshape(a.shape)
+
+    def cdf(self, u: Floats, v: Floats) -> Floats:
+        """The closed form where there is one and reflecting it cancels few digits; otherwise quadrature."""
+        result, smaller, larger = np.zeros(len(u)), np.minimum(u, v), np.maximum(u, v)
+        if self._formulas.cdf is not None:
+            base = self._evaluate("cdf", fold(u), fold(v))
+            first, second = SIGNS[self.rotation]
+            offset = smaller - (1 - larger) if first == second == -1 else v * (first < 0) + u * (second < 0)
+            result = offset + first * second * base
+            doubtful = result < 1e-5 * base
+        else:
+            doubtful = np.ones(len(u), bool)
+        interior = (smaller > 0) & (larger < 1)
+        for pair, limit, other, side in ((self, u, v, u <= v), (self.transposed, v, u, u > v)):
+            rows = np.flatnonzero(doubtful & interior & side)
+            for start in range(0, len(rows), _ROWS):
+                part = rows[start : start + _ROWS]
+                result[part] = pair._integrate(limit[part], other[part])
+        return np.where(interior, np.clip(result, 0, smaller), smaller)
+
+    def _integrate(self, u: Floats, v: Floats) -> Floats:
+        """The integral of h(v | t) up to u, split where strong dependence makes it a step."""
+        nodes, weights = tanh_sinh(80)
+        step = np.minimum(unfold(self.transposed._evaluate("hinv", fold(v), np.full(len(v), 0.5))), u)
+        total = np.zeros(len(u))
+        for low, high in ((np.zeros(len(u)), step), (step, u)):
+            t = low[:, None] + np.outer(high - low, unfold(nodes))
+            rest = (1 - high)[:, None] + np.outer(high - low, unfold(complement(nodes)))
+            h = self._evaluate("hfunc", fold(t, rest), np.broadcast_to(fold(v)[:, None], t.shape))
+            total += (high - low) * (unfold(h) * weights).sum(axis=1)
+        return total
+
+
+INDEPENDENCE = ParametricPair("independence", ())

@@ -1,0 +1,1 @@
+"""Vines in the formats of other libraries."""
