@@ -16,6 +16,7 @@ from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin
 from ..vine._controls import Controls
 from .models._base import SensorModel
+from .models._folds import CrossFitted
 from .models._hypotheses import DecisionBoxes, RawReadings
 from .models._likelihoods import DecisionModel, ReadingModel
 from .models._registry import MODELS
@@ -59,10 +60,11 @@ def learn(h0: Table, h1: Table, model: str, margins: Any, settings: QuantizerSet
     known = [_read_margins(margins[k] if margins else None, sensors, names, f"margins[{k}]") for k in (0, 1)]
     _check_support(h0, known[0])
     _check_support(h1, known[1])
-    training = Training((h0, h1), known, controls)
+    training = Training((h0, h1), known, controls, lengths=([len(h0.values)], [len(h1.values)]))
     pairs = list(zip(*training.cumulative_margins, strict=True))
     quantizers = design_quantizers(settings, pairs, names, lambda: (h0.values, h1.values))
-    return Network(model, names, quantizers, MODELS[model](replace(training, quantizers=quantizers)))
+    learnt = MODELS[model](replace(training, quantizers=quantizers))
+    return Network(model, names, quantizers, learnt.model if isinstance(learnt, CrossFitted) else learnt)
 
 
 def assemble_known(copulas: Sequence[JointCopula], margins: Sequence[Any], settings: QuantizerSettings) -> Network:

@@ -9,10 +9,11 @@ from ...standard._model import STANDARD
 from ._base import SensorModel
 from ._copulas import learn_independent, learn_standard, learn_vine
 from ._counted import learn_counts
+from ._folds import CrossFitted
 from ._subsets import learn_subsets
 from ._training import Training
 
-MODELS: dict[str, Callable[[Training], SensorModel]] = {
+MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     "vine": learn_vine,
     "independent": learn_independent,
     "empirical": learn_counts,

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._core.tables import Names, Table
-from ..._numerics.arrays import Floats
+from ..._numerics.arrays import Booleans, Floats, Integers
 from ...margins._base import CumulativeMargin, DensityMargin
 from ...margins._empirical import EmpiricalMargin
 from ...margins._kernel import KernelMargin
@@ -18,6 +19,7 @@ from ...margins._known import KnownMargin
 from ...margins._ties import spread_ranks
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer
+from ._folds import assign_folds
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,20 @@ class Training:
     controls: Controls
     quantizers: tuple[Quantizer, ...] | None = None
     """None for raw readings."""
+    lengths: tuple[Sequence[int], Sequence[int]] | None = None
+    """The rows of each recording, which follow each other in `readings`. None if the order of the rows means nothing."""
+    executor: Executor | None = None
+
+    def folds(self, count: int) -> list[Integers]:
+        """For each hypothesis, the fold of each row."""
+        lengths = self.lengths or (None, None)
+        return [assign_folds(len(x.values), count, sizes) for x, sizes in zip(self.readings, lengths, strict=True)]
+
+    def subset(self, kept: Sequence[Booleans]) -> Training:
+        """The rows that are marked for each hypothesis, under the same quantizers."""
+        h0, h1 = (table._replace(values=table.values[rows]) for table, rows in zip(self.readings, kept, strict=True))
+        lengths = None if self.lengths is None else ([len(h0.values)], [len(h1.values)])
+        return replace(self, readings=(h0, h1), lengths=lengths)
 
     @property
     def names(self) -> Names:

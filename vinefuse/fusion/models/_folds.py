@@ -1,0 +1,31 @@
+"""Folds for cross-fitting, in which each row is scored by a model that has not seen it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.arrays import Floats, Integers
+from ._base import SensorModel
+
+_BLOCKS_PER_FOLD = 4
+
+
+class CrossFitted(NamedTuple):
+    """What a learner returns if it has scored its own training rows out of fold."""
+
+    model: SensorModel
+    scores: Sequence[Floats]
+    """For each hypothesis, the log-likelihood ratio of each training row."""
+
+
+def assign_folds(rows: int, count: int, lengths: Sequence[int] | None) -> Integers:
+    """Deal the rows out in turn or, if they are recordings of these lengths, in long blocks.
+
+    Neighbours in time resemble each other, so a row is new to a model only if its neighbours are too. Each fold
+    gets several blocks, so that it meets every season of the data.
+    """
+    blocks = rows if lengths is None else min(count * _BLOCKS_PER_FOLD, rows)
+    return np.arange(rows) * blocks // rows % count
