@@ -33,7 +33,7 @@ class Training:
     quantizers: tuple[Quantizer, ...] | None = None
     """None for raw readings."""
     lengths: tuple[Sequence[int], Sequence[int]] | None = None
-    """The rows of each recording, which follow each other in `readings`. None if the order of the rows means nothing."""
+    """The rows of each recording, as they follow each other in `readings`. None if their order means nothing."""
     executor: Executor | None = None
 
     def folds(self, count: int) -> list[Integers]:
