@@ -15,6 +15,41 @@ class Split(NamedTuple):
     test: tuple[np.ndarray, np.ndarray]
 
 
+class Recordings(NamedTuple):
+    """A set of the suite. Each part holds a list of recordings for H0 and one for H1.
+
+    A recording is a stretch of consecutive rows. A set without a time order has one for each part and hypothesis.
+    """
+
+    train: tuple[list[np.ndarray], list[np.ndarray]]
+    test: tuple[list[np.ndarray], list[np.ndarray]]
+    ordered: bool
+
+    @property
+    def rows(self) -> Split:
+        """The recordings joined end to end."""
+        return Split(*((np.vstack(h0), np.vstack(h1)) for h0, h1 in (self.train, self.test)))
+
+
+UNORDERED = ("magic", "phoneme", "variant_scores")
+SUITE = (*UNORDERED, "occupancy", "skab_valve", "daphnet_gait", "gecco_water", "tennessee_eastman", "satimage")
+
+
+def suite(folder: Path, name: str) -> Recordings:
+    """One set of the detection suite, for ``Detector.fit(*data.train, ordered=data.ordered)``."""
+    table = np.loadtxt(folder / "suite" / f"{name}.csv", delimiter=",", skiprows=1)
+    ordered = name not in UNORDERED
+    if not ordered:
+        table[:, -3] = 0
+        table = table[np.lexsort(table[:, -2:].T)]
+    stretches = np.split(table, np.flatnonzero(np.diff(table[:, -3:], axis=0).any(axis=1)) + 1)
+
+    def recordings(hypothesis: int, test: int) -> list[np.ndarray]:
+        return [rows[:, :-3] for rows in stretches if tuple(rows[0, -2:]) == (hypothesis, test)]
+
+    return Recordings(*((recordings(0, test), recordings(1, test)) for test in (0, 1)), ordered)
+
+
 def magic(folder: Path) -> Split:
     table = np.loadtxt(folder / "magic.csv", str, delimiter=",", skiprows=1)
     x, gamma, held_out = table[:, :-1].astype(float), table[:, -1] == "g", np.arange(len(table)) % 3 == 2

@@ -55,8 +55,15 @@ def detection_at(pf: float, window: int) -> Objective:
     return single if window == 1 else several
 
 
+def _normal_scores(sample: Floats) -> Floats:
+    """A lost reading, which ranks last, scores 0."""
+    lost = np.isnan(sample)
+    ranks = uniform_ranks(np.where(lost, np.inf, sample), np.random.default_rng(0))
+    return special.ndtri(np.where(lost, 0.5, ranks * ((len(sample) + 1) / ((~lost).sum(axis=0) + 1))))
+
+
 def _neighbours(samples: Sequence[Floats], levels: Sequence[int]) -> list[list[int]]:
-    scores = [special.ndtri(uniform_ranks(x, np.random.default_rng(0))) for x in samples]
+    scores = [_normal_scores(x) for x in samples]
     closeness = sum(np.abs(np.einsum("ni,nj->ij", z, z)) / len(z) for z in scores)
     room, result = min(min(map(len, samples)) / _ROWS_PER_CELL, _MAX_CELLS), []
     for sensor, row in enumerate(np.asarray(closeness)):
@@ -67,12 +74,16 @@ def _neighbours(samples: Sequence[Floats], levels: Sequence[int]) -> list[list[i
 
 
 class _Search:
-    """Cutoffs are places in each sensor's grid."""
+    """Cutoffs are places in each sensor's grid. A lost reading is in bin -1, and a neighbour's loss is a decision."""
 
     def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
-        self.bins = [[np.searchsorted(grid, x[:, j], "right") for j, grid in enumerate(grids)] for x in samples]
-        self.sizes, self.levels = [len(grid) for grid in grids], levels
-        self.neighbours = _neighbours(samples, levels)
+        self.bins = [
+            [np.where(np.isnan(z), -1, np.searchsorted(grid, z, "right")) for z, grid in zip(x.T, grids, strict=True)]
+            for x in samples
+        ]
+        self.sizes = [len(grid) for grid in grids]
+        self.levels = (np.isnan(np.vstack(samples)).any(axis=0) + np.array(levels)).tolist()
+        self.neighbours = _neighbours(samples, self.levels)
 
     def ascend(self, start: Sequence[Integers], objective: Objective) -> tuple[float, list[Integers]]:
         """Returns the sum of the sensors' scores, and the places."""
@@ -91,7 +102,7 @@ class _Search:
         result = []
         for places, size, h0, h1 in zip(chosen, self.sizes, *self.bins, strict=True):
             rank = np.arange(len(places))
-            moved = places + (shift if h1.mean() > h0.mean() else -shift)
+            moved = places + (shift if h1[h1 >= 0].mean() > h0[h0 >= 0].mean() else -shift)
             result.append(np.clip(moved, rank, size - len(places) + rank))
         return result
 
@@ -99,10 +110,12 @@ class _Search:
         """For each place of the grid, with its two ends, the rows below it in each pattern of the neighbours."""
         context, cells = np.zeros(len(bins[sensor]), int), 1
         for k in self.neighbours[sensor]:
-            decision = np.searchsorted(chosen[k], np.arange(self.sizes[k] + 1))
+            decision = np.append(np.searchsorted(chosen[k], np.arange(self.sizes[k] + 1)), self.levels[k] - 1)
             context, cells = context * self.levels[k] + decision[bins[k]], cells * self.levels[k]
         size = self.sizes[sensor] + 2
-        return np.bincount((bins[sensor] + 1) * cells + context, minlength=size * cells).reshape(size, -1).cumsum(0)
+        counts = np.bincount((bins[sensor] + 1) * cells + context, minlength=size * cells).reshape(size, -1)
+        counts[0] = 0  # the sensor's own lost readings
+        return counts.cumsum(axis=0)
 
 
 def joint_cutoffs(
