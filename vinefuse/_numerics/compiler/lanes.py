@@ -160,3 +160,42 @@ def shortcut(mask: Mask, known: Lanes, compute: Callable[[], Lanes]) -> Lanes:
     node.add_incoming(known.code, entry)
     node.add_incoming(computed.code, last)
     return Lanes(node)
+
+
+def weighted_sum(term: Callable[[Lanes], Lanes], nodes: Sequence[float], weights: Sequence[float]) -> Lanes:
+    """The sum of ``weight * term(node)``, as a loop, so that the term is compiled only once."""
+    builder, counter = BUILDER.get(), ir.IntType(32)
+    rule = ir.ArrayType(DOUBLES, 2 * len(nodes))([lift(x).code for x in (*nodes, *weights)])
+    table = ir.GlobalVariable(builder.module, rule.type, builder.module.get_unique_name("rule"))
+    table.initializer, table.global_constant, table.linkage = rule, True, "internal"
+    entry, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    index, total = builder.phi(counter), builder.phi(DOUBLES)
+    places = index, builder.add(index, counter(len(nodes)))
+    node, weight = (Lanes(builder.load(builder.gep(table, [counter(0), place]))) for place in places)
+    result, following = Lanes(total) + weight * term(node), builder.add(index, counter(1))
+    for variable, first, later in ((index, counter(0), following), (total, lift(0.0).code, result.code)):
+        variable.add_incoming(first, entry)
+        variable.add_incoming(later, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, counter(len(nodes))), body, after)
+    builder.position_at_end(after)
+    return result
+
+
+def gather(address: Lanes, index: Lanes, count: int = 1) -> list[Lanes]:
+    """`count` consecutive doubles of the array at an address, from a whole-numbered index in each lane.
+
+    A double holds any address exactly, so a kernel can take one as a parameter. No bound is checked.
+    """
+    builder, number, piece = BUILDER.get(), ir.IntType(32), ir.VectorType(ir.DoubleType(), count)
+    places = builder.bitcast((address + 2.0**52 + 8.0 * index).bits("and_", 2**52 - 1).code, WORDS)
+
+    def shuffled(first: Any, second: Any, order: range) -> Any:
+        return builder.shuffle_vector(first, second, ir.VectorType(number, len(order))(list(order)))
+
+    pointers = (builder.inttoptr(builder.extract_element(places, number(k)), piece.as_pointer()) for k in range(WIDTH))
+    parts = [builder.load(pointer, align=8) for pointer in pointers]
+    while len(parts) > 1:
+        parts = [shuffled(a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return [Lanes(shuffled(parts[0], parts[0], range(k, count * WIDTH, count))) for k in range(count)]

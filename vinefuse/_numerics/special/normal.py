@@ -16,7 +16,7 @@ from .elementary import exp, log, minimum, polynomial, sqrt
 _FARTHEST = 38.0
 
 
-def _approximate(function: Callable[[Floats], Floats], x: Lanes, low: float, high: float, degree: int) -> Lanes:
+def approximate(function: Callable[[Floats], Floats], x: Lanes, low: float, high: float, degree: int) -> Lanes:
     """A polynomial copy of a smooth scipy function on [low, high], fitted while the kernel is compiled."""
     middle, half = (high + low) / 2, (high - low) / 2
     nodes = np.cos(np.linspace(0, np.pi, 2000))
@@ -34,7 +34,7 @@ def normal_tail(x: Lanes) -> Lanes:
 
     x = minimum(x, _FARTHEST)
     t = 1.0 / (x + 5.0)
-    return exp(-0.5 * x * x) * t * _approximate(scaled, t, 1 / (_FARTHEST + 5), 1 / 5, 20)
+    return exp(-0.5 * x * x) * t * approximate(scaled, t, 1 / (_FARTHEST + 5), 1 / 5, 20)
 
 
 def normal_tail_inverse(log_p: Lanes) -> Lanes:
@@ -45,4 +45,4 @@ def normal_tail_inverse(log_p: Lanes) -> Lanes:
 
     square = -2.0 * log_p
     low, high = math.log(2 * math.log(2)) / 2, math.log(_FARTHEST)
-    return sqrt(square) * _approximate(scaled, 0.5 * log(square), low, high, 26)
+    return sqrt(square) * approximate(scaled, 0.5 * log(square), low, high, 26)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.bivariate import normal_quadrant
 from ..._numerics.special.elementary import log, sqrt
 from ..._numerics.special.probability import Prob
 from ._family import Family, Parameter
@@ -40,6 +41,7 @@ FAMILY = Family(
     logpdf=logpdf,
     hfunc=hfunc,
     hinv=hinv,
+    cdf=normal_quadrant,
     tau=tau,
     starts=lambda tau: [[math.sin(math.pi / 2 * tau)]],
     rotates=False,

@@ -10,6 +10,7 @@ import math
 from scipy import special
 
 from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.special.bivariate import student_quadrant
 from ..._numerics.special.elementary import log, log1p, sqrt
 from ..._numerics.special.probability import Prob
 from ..._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
@@ -47,6 +48,7 @@ FAMILY = Family(
     logpdf=logpdf,
     hfunc=hfunc,
     hinv=hinv,
+    cdf=student_quadrant,
     tau=lambda rho, nu: gaussian.tau(rho),
     tails=tails,
     starts=lambda tau: [[math.sin(math.pi / 2 * tau), 12.0]],
