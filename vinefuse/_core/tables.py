@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from itertools import chain
 from numbers import Real
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -11,6 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._numerics.arrays import Booleans
+from .containers import (
+    Names,
+    aligned,
+    as_mapping,
+    as_text,
+    computed,
+    is_pandas,
+    is_series,
+    named_parts,
+    row_labels,
+    with_variables_last,
+)
 
 
 class Frame(Protocol):
@@ -23,8 +36,7 @@ class Frame(Protocol):
 
 
 Data: TypeAlias = ArrayLike | Frame | Mapping[Any, ArrayLike]
-"""Rows of numbers: an array or nested lists, a frame, or a dict of columns."""
-Names: TypeAlias = tuple[str, ...] | None
+"""Rows of numbers: an array, a frame, a dict of columns, or a list of rows, which may carry names."""
 
 MIN_ROWS = 10
 
@@ -66,9 +78,10 @@ class Table(NamedTuple):
             self.refuse(((u == 0) | (u == 1)) & ~np.asarray(ends), "is exactly 0 or 1", advice)
         return self
 
-    def enough_to_fit(self) -> Table:
+    def enough_to_fit(self, *, wide: bool = False) -> Table:
+        """Require enough rows: as many as there are columns, unless the model can fit a `wide` table."""
         rows, columns = self.values.shape
-        if columns > rows:
+        if columns > rows and not (wide and rows >= MIN_ROWS):
             raise ValueError(
                 f"{self.what} has more columns ({columns}) than rows ({rows}), too few to fit. "
                 "Is it transposed? Each row is one observation and each column one variable"
@@ -83,27 +96,14 @@ def read_table(data: Any, what: str, width: int | None = None, names: Names = No
 
     With `compact`, integers, booleans and single precision are not converted to doubles.
     """
-    if _is_series(data) and not _names_variables(data.index, names):
-        data = data.to_numpy()
-    found, columns = named_parts(data, what)
-    if found and len(set(found)) < len(found):
-        raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
-    if columns:
-        parts = [as_numbers(x, what, found, j) for j, x in enumerate(columns)]
-        if len({x.shape for x in parts}) > 1:
-            raise ValueError(f"{what}: the columns differ in length")
-        values = np.stack(parts, axis=-1)
-    else:
-        values = as_numbers(data, what, found)
-    if names and found and found != names:
-        if set(found) != set(names):
-            absent, extra = [n for n in names if n not in found], [n for n in found if n not in names]
-            raise ValueError(f"{what} has different columns: missing {absent}, unexpected {extra}")
-        values, found = values[..., [found.index(name) for name in names]], names
+    values = data
+    if type(data) is not np.ndarray or data.dtype.kind not in "biuf":
+        values, found = _unpack(data, what, names, alone=True)
+        values, names = _in_order(values, found, names, what), names or found
     if width is not None and values.shape[-1:] != (width,):
         hint = ". Is it transposed?" if values.ndim == 2 and len(values) == width else ""
         raise ValueError(f"{what} must have {width} columns, but its shape is {values.shape}{hint}")
-    return Table(values if compact else values.astype(float, copy=False), found or names, what)
+    return Table(values if compact else values.astype(float, copy=False), names, what)
 
 
 def read_rows(data: Data, what: str, width: int | None = None, names: Names = None, *, compact: bool = False) -> Table:
@@ -116,43 +116,100 @@ def read_rows(data: Data, what: str, width: int | None = None, names: Names = No
     return table
 
 
-def _is_series(data: Any) -> bool:
-    return hasattr(data, "iloc") and data.ndim == 1
+def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple[NDArray[Any], Names]:
+    """The numbers in a container, and the names that it gives to their last axis.
+
+    A Series that stands `alone` is a column, unless it names the variables. In a list it is a row.
+    """
+    if _is_plain(data):
+        return as_numbers(data, what, None), None
+    data = with_variables_last(computed(as_mapping(data), what), names)
+    if is_series(data) and (names or alone) and not _names_variables(row_labels(data), names):
+        return as_numbers(data.to_numpy(), what, None, 0 if names is None else None), None
+    found, columns = named_parts(data)
+    if found is None:
+        nested = isinstance(data, Sequence) or (type(data) is np.ndarray and data.dtype == object and data.ndim)
+        if nested and not isinstance(data, str | bytes | memoryview) and len(data):
+            return _stack_rows(data, what, names)
+        return as_numbers(data, what, None), None
+    if len(set(found)) < len(found):
+        raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
+    if set(map(type, columns)) <= {float, int, np.float64}:
+        return np.array(columns, dtype=float), found
+    if not is_pandas(data):
+        columns = aligned(columns, [label(found, j) for j in range(len(found))], what)
+    parts = [as_numbers(x, what, found, j) for j, x in enumerate(columns)]
+    if len({x.shape for x in parts}) > 1:
+        raise ValueError(f"{what}: the columns differ in length")
+    return np.stack(parts, axis=-1), found
+
+
+def _is_plain(data: Any) -> bool:
+    """Whether this is a number, or nested lists and arrays with no labels or masks anywhere inside."""
+    level = [data]
+    while (kinds := set(map(type, level))) and kinds <= {list, tuple, np.ndarray}:
+        level = list(chain.from_iterable(map(_entries, level) if np.ndarray in kinds else level))
+    return all(issubclass(kind, Real | Decimal | np.bool_ | str | None) for kind in kinds)
+
+
+def _entries(item: Any) -> Any:
+    if type(item) is not np.ndarray:
+        return item
+    return item.flat if item.dtype.kind in "OV" else ()
 
 
 def _names_variables(index: Any, names: Names) -> bool:
     """Whether a Series with this index is a row to match by name."""
-    return names is not None and (index.inferred_type == "string" or not set(names).isdisjoint(map(str, index)))
+    if names is None or index is None:
+        return False
+    return index.inferred_type == "string" or not set(names).isdisjoint(as_text(index))
 
 
-def named_parts(data: Any, what: str) -> tuple[Names, Sequence[Any]]:
-    """The labels as text, if the data have any, and what they label: columns, or the entries of a pandas Series."""
-    if hasattr(type(data), "collect"):
-        raise ValueError(f"{what} is a lazy frame: call its collect() first")
-    if _is_series(data):
-        return tuple(map(str, data.index)) or None, list(data)
-    if isinstance(data, np.ndarray):
-        keys = list(data.dtype.names or ())
-    else:
-        keys = list(data if isinstance(data, Mapping) else getattr(data, "columns", ()))
-    columns = [data.iloc[:, j] if hasattr(data, "iloc") else data[key] for j, key in enumerate(keys)]
-    return tuple(map(str, keys)) or None, columns
+def _stack_rows(rows: Any, what: str, names: Names) -> tuple[NDArray[Any], Names]:
+    """Stack rows, or whole tables, each of which may bring its own names and its own mask."""
+    if not any(np.iterable(row) or np.ma.isMaskedArray(row) or as_mapping(row) is not row for row in rows):
+        return as_numbers(rows, what, None), None
+    parts = [_unpack(row, what, names) for row in rows]
+    orders = {found for _, found in parts}
+    wanted = names or next((found for _, found in parts if found), None)
+    if None in orders and orders - {None, wanted}:
+        raise ValueError(f"{what}: some rows have no names, and others name the columns in another order")
+    ordered = [_in_order(values, found, wanted, what) for values, found in parts]
+    if len({x.shape for x in ordered}) > 1:
+        raise ValueError(f"{what}: the rows differ in length")
+    return np.stack(ordered), None if orders == {None} else wanted
+
+
+def _in_order(values: NDArray[Any], found: Names, names: Names, what: str) -> NDArray[Any]:
+    if not names or not found or found == names:
+        return values
+    if set(found) != set(names):
+        absent, extra = [n for n in names if n not in found], [n for n in found if n not in names]
+        raise ValueError(f"{what} has different columns: missing {absent}, unexpected {extra}")
+    position = {name: j for j, name in enumerate(found)}
+    return values[..., [position[name] for name in names]]
 
 
 def as_numbers(data: Any, what: str, names: Names, column: int | None = None) -> NDArray[Any]:
+    """An array of real numbers, with NaN for what is missing or masked. Labels are not looked at."""
+    if isinstance(data, list | tuple) and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, data))):
+        data = [as_numbers(item, what, names, column) for item in data]
     try:
         values = np.asarray(data)
     except ValueError:
         raise ValueError(f"{what}: the rows differ in length") from None
+    mask = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else None
     if values.dtype.kind not in "biuf":
         cells = np.array(data if isinstance(data, list | tuple) else values, dtype=object, ndmin=1)
+        if mask is not None and mask.dtype == bool:
+            cells[mask.reshape(cells.shape)] = None
         for index, cell in np.ndenumerate(cells):
-            if cell is None or type(cell).__name__ == "NAType":
+            if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
                 cells[index] = np.nan
             elif values.dtype.kind in "mM" or not isinstance(cell, Real | Decimal | np.bool_):
                 place = label(names, index[-1] if column is None else column)
                 kind = "text" if isinstance(cell, str | bytes) else "values that are not real numbers"
-                shown = values[index] if values.dtype.kind in "mM" else cell
+                shown = np.atleast_1d(values)[index] if values.dtype.kind in "mM" else cell
                 raise ValueError(f"{what}: {place} holds {kind} ({shown!r}), and must be numeric")
         values = cells.astype(float).reshape(values.shape)
-    return np.where(np.ma.getmaskarray(data), np.nan, values) if np.ma.isMaskedArray(data) else values
+    return values if mask is None else np.where(mask, np.nan, values)

@@ -1,0 +1,225 @@
+"""The labels that users' containers carry: the names of columns, and the index of rows.
+
+Containers are told apart by what they offer, so that none of their libraries is imported.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+
+Names: TypeAlias = tuple[str, ...] | None
+
+
+class NamedColumns(np.ndarray):
+    """A matrix that remembers the names of its columns, as long as only rows are picked or entries changed."""
+
+    names: Names = None
+
+    def _passed_on(self, result: Any) -> Any:
+        if not isinstance(result, np.ndarray):
+            return result
+        return named_columns(result, self.names) if result.shape[-1:] == self.shape[-1:] else np.asarray(result)[()]
+
+    def __getitem__(self, key: Any) -> Any:
+        plain = np.asarray(self)
+        if isinstance(key, str) and self.names:
+            return plain[..., self.names.index(key)]
+        rows, *columns = key if isinstance(key, tuple) and key else [key]
+        whole = all(isinstance(part, slice) and part == slice(None) for part in columns)
+        return self._passed_on(plain[key]) if self.ndim == 2 and whole and np.ndim(rows) < 2 else plain[key]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return self._passed_on(array) if array.shape == self.shape else np.asarray(array)[()]
+
+    def copy(self, order: Any = "C") -> Any:
+        return self._passed_on(np.array(self, order=order))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return named_columns, (np.asarray(self), self.names)
+
+
+def named_columns(values: Floats, names: Names) -> NamedColumns:
+    result = values.view(NamedColumns)
+    result.names = names
+    return result
+
+
+def as_text(labels: Any) -> tuple[str, ...]:
+    return tuple(map(str, labels))
+
+
+def are_positions(labels: Sequence[str]) -> bool:
+    """Whether these are the labels 0, 1, ... that pandas gives when it is given none."""
+    return tuple(labels) == as_text(range(len(labels)))
+
+
+def is_pandas(data: Any) -> bool:
+    return hasattr(type(data), "iloc")
+
+
+def is_xarray(data: Any) -> bool:
+    """Whether this is a DataArray. A Dataset is a mapping of them."""
+    return hasattr(type(data), "isel") and hasattr(type(data), "dtype")
+
+
+def is_series(data: Any) -> bool:
+    """Whether this has one axis, with labels along it. It may be a row or a column."""
+    return (is_pandas(data) or is_xarray(data)) and data.ndim == 1
+
+
+def _is_arrow(data: Any) -> bool:
+    return hasattr(type(data), "column_names") and hasattr(type(data), "schema")
+
+
+def computed(data: Any, what: str) -> Any:
+    """The data themselves, in place of a Dask collection."""
+    if hasattr(type(data), "collect"):
+        raise ValueError(f"{what} is a lazy frame: call its collect() first")
+    return data.compute() if hasattr(type(data), "__dask_graph__") else data
+
+
+def row_labels(data: Any) -> Any:
+    """The pandas index along the first axis, or None."""
+    if is_xarray(data):
+        return data.indexes.get(data.dims[0]) if data.ndim else None
+    return data.index if is_pandas(data) else None
+
+
+def with_variables_last(data: Any, names: Names) -> Any:
+    """A DataArray whose last axis is the one that names the variables. Anything else stays as it is."""
+    if not is_xarray(data) or data.ndim < 2:
+        return data
+    labels = {dim: data.indexes[dim] for dim in data.dims if dim in data.indexes}
+    text = [dim for dim, index in labels.items() if index.inferred_type == "string"]
+    last = data.dims[-1]
+    if names:
+        fitting = [dim for dim, index in labels.items() if len(index) == len(names) and {*as_text(index)} == {*names}]
+        fitting = fitting or [dim for dim in text if not set(names).isdisjoint(labels[dim])]
+    else:
+        fitting = text if last in labels and labels[last].dtype.kind in "mMf" else []
+    return data.transpose(..., fitting[-1]) if fitting else data
+
+
+def named_parts(data: Any) -> tuple[Names, Sequence[Any]]:
+    """The labels as text, if the data have any, and what they label: columns, or the entries of one row."""
+    keys, parts = _keys_and_parts(data)
+    return as_text(keys) or None, parts
+
+
+def _keys_and_parts(data: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+    if isinstance(data, NamedColumns):
+        return (data.names, list(np.asarray(data).T)) if data.names else ((), ())
+    if isinstance(data, np.ndarray | np.void):
+        keys = data.dtype.names or ()
+    elif is_pandas(data):
+        return (data.index, list(data)) if data.ndim == 1 else (data.columns, [part for _, part in data.items()])
+    elif is_xarray(data):
+        labels = data.indexes.get(data.dims[-1], ()) if data.ndim else ()
+        return labels, list(np.moveaxis(data.to_numpy(), -1, 0)) if len(labels) else ()
+    elif _is_arrow(data):
+        index = (data.schema.pandas_metadata or {}).get("index_columns", ())
+        kept = [j for j, key in enumerate(data.column_names) if key not in index]
+        return [data.column_names[j] for j in kept], [data.column(j) for j in kept]
+    elif hasattr(data, "_fields"):
+        start = int(type(data).__name__ == "Pandas" and data._fields[:1] == ("Index",))  # a row of itertuples()
+        return data._fields[start:], list(data)[start:]
+    elif type(getattr(data, "type", None)).__name__ == "StructType" and hasattr(data, "flatten"):  # of Arrow
+        return [field.name for field in data.type], data.flatten()
+    elif type(getattr(data, "dtype", None)).__name__ == "Struct":  # of polars
+        return _keys_and_parts(data.struct.unnest())
+    else:
+        keys = list(data.keys() if hasattr(data, "keys") else getattr(data, "columns", ()))
+    return keys, [data[key] for key in keys]
+
+
+def as_mapping(data: Any) -> Any:
+    """The fields of a dataclass by their names. Anything else stays as it is."""
+    if is_dataclass(data) and not isinstance(data, type):
+        return {field.name: getattr(data, field.name) for field in fields(data)}
+    return data
+
+
+def _positions(own: Any, wanted: Any, what: str, other: str) -> Any:
+    """Where each label of one pandas index stands in another."""
+    if not (own.is_unique and wanted.is_unique):
+        cause = "a label is repeated"
+    elif len(own) != len(wanted) or ((positions := own.get_indexer(wanted)) < 0).any():
+        cause = "they are not the same labels"
+    else:
+        return positions
+    raise ValueError(
+        f"{what} has another index than {other}, and its rows cannot be matched, because {cause}. "
+        "Align them first, or pass arrays to match rows by position"
+    )
+
+
+def in_row_order(data: Any, like: Any, what: str, other: str) -> Any:
+    """`data` with its rows in the order of those of `like`, if both label them. `other` is the name of `like`."""
+    data, like = computed(data, what), computed(like, other)
+    if is_xarray(data) and is_xarray(like) and set(data.dims) == set(like.dims):
+        data = data.transpose(*like.dims)
+        for dim in like.dims:
+            if dim in data.indexes and dim in like.indexes and not data.indexes[dim].equals(like.indexes[dim]):
+                data = data.isel({dim: _positions(data.indexes[dim], like.indexes[dim], what, other)})
+        return data
+    own, wanted = row_labels(data), row_labels(_leading_column(like))
+    if own is None or wanted is None or own.equals(wanted):
+        return data
+    positions = _positions(own, wanted, what, other)
+    return data.iloc[positions] if is_pandas(data) else data[positions]
+
+
+def _leading_column(data: Any) -> Any:
+    """In a mapping of columns, the first that labels its rows, which sets the order of all."""
+    if is_pandas(data) or not hasattr(data, "keys"):
+        return data
+    return next((part for part in named_parts(data)[1] if row_labels(part) is not None), None)
+
+
+def aligned(columns: Sequence[Any], titles: Sequence[str], what: str) -> list[Any]:
+    """Columns that each come with their own labels of rows, all in the order of the first."""
+    columns = [computed(column, what) for column in columns]
+    labelled = [j for j, column in enumerate(columns) if is_pandas(column) or is_xarray(column)]
+    if len(labelled) < 2:
+        return columns
+    first = labelled[0]
+    if len({frozenset(column.dims) for column in columns if is_xarray(column)}) > 1:
+        raise ValueError(f"{what}: the variables lie along different dimensions, so their rows cannot be matched")
+    for j in labelled[1:]:
+        own, wanted = row_labels(columns[j]), row_labels(columns[first])
+        columns[j] = in_row_order(columns[j], columns[first], f"{what}: {titles[j]}", titles[first])
+        if len(labelled) < len(columns) and own is not None and wanted is not None and not own.equals(wanted):
+            raise ValueError(
+                f"{what}: {titles[j]} and {titles[first]} have their rows in different orders, so a column "
+                "without an index cannot be matched to them. Align them first"
+            )
+    return columns
+
+
+def labelled_like(data: Any, values: Floats, names: Names) -> Any:
+    """New values for a table that has been read from `data`, under its labels.
+
+    A frame gives a frame of its library. Other containers of named columns give an array that knows the names.
+    """
+    data = with_variables_last(computed(data, "x"), None)
+    if is_pandas(data):
+        labels = {"name": data.name} if data.ndim == 1 else {"columns": data.columns}
+        return type(data)(values, index=data.index, **labels)
+    if is_xarray(data):
+        return data.copy(data=values)
+    if names is None or values.ndim != 2:
+        return values
+    columns = dict(zip(names, np.ascontiguousarray(values.T), strict=True))
+    if _is_arrow(data):
+        return type(data).from_pydict(columns)
+    if hasattr(type(data), "assign_coords"):  # a Dataset of xarray
+        return data.copy(data=dict(zip(data, columns.values(), strict=True)))
+    if is_pandas(leading := _leading_column(data)):
+        return type(leading.to_frame())(columns, index=leading.index)
+    return type(data)(columns) if hasattr(type(data), "columns") else named_columns(values, names)
