@@ -37,6 +37,34 @@ def test_compiles_what_is_used_once_and_again_after_an_edit(copy):
     formulas = copy / "vinefuse" / "pair" / "families" / "clayton.py"
     formulas.write_text(formulas.read_text().replace("return log1p(theta)", "return 2.0 * log1p(theta)"))
     assert float(python("-c", DENSITY, folder=copy).stdout) == pytest.approx(64 / 27)
+    assert len(list(copy.rglob("*.nbi"))) == len(cached.split())  # the old entry is cleared
+
+
+KERNEL = """
+import numpy as np
+from vinefuse._numerics.compiler.kernels import Kernel
+print(Kernel("double", lambda x: [2.0 * x], 1)([np.ones(16)])[0, 0])
+"""
+
+
+def test_a_damaged_cache_means_compiling_again(tmp_path):
+    def run():
+        result = python("-c", KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+        return result.stdout, "compiling" in result.stderr
+
+    def flipped(content):
+        return content[:1500] + bytes(x ^ 0x55 for x in content[1500:1600]) + content[1600:]
+
+    assert run() == ("2.0\n", True)
+    for pattern, damage in (("*.nb?", lambda content: content[:20]), ("*.nbc", flipped)):
+        for file in tmp_path.rglob(pattern):
+            file.write_bytes(damage(file.read_bytes()))
+        assert run() == ("2.0\n", True)
+    assert run() == ("2.0\n", False)
+
+
+def test_disabling_the_compiler_gets_a_clear_message():
+    assert "cannot run while NUMBA_DISABLE_JIT is set" in python("-c", DENSITY, NUMBA_DISABLE_JIT="1").stderr
 
 
 def test_works_where_no_cache_can_be_written(copy):

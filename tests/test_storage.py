@@ -1,7 +1,11 @@
+import gzip
+import io
 import json
 import os
 import pickle
 import re
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -157,3 +161,52 @@ def test_any_bytes_are_a_value_error(tmp_path, content):
     (tmp_path / "model.json").write_bytes(content)
     with pytest.raises(ValueError, match=r"model\.json"):
         vf.load(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize("buffer", [io.BytesIO, io.StringIO])
+def test_file_objects(buffer):
+    file = buffer()
+    vf.save(models()["detector"], file)
+    file.seek(0)
+    assert vf.load(file) == models()["detector"] and not file.closed
+
+
+def test_a_compressed_file(tmp_path):
+    with gzip.open(tmp_path / "model.json.gz", "wb") as file:
+        vf.save(models()["vine"], file)
+    with gzip.open(tmp_path / "model.json.gz") as file:
+        assert vf.load(file) == models()["vine"]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes here")
+def test_a_pipe_is_written_to_and_stays_a_pipe(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(vf.save, models()["pair"], pipe)
+        assert vf.load(pipe) == models()["pair"] and pipe.is_fifo()
+
+
+def test_a_write_protected_file_is_kept(file):
+    file.chmod(0o444)
+    with pytest.raises(PermissionError, match="write-protected"):
+        vf.save(models()["pair"], file)
+    assert vf.load(file) == models()["detector"]
+
+
+def test_a_huge_foreign_file_is_refused_unread(tmp_path):
+    with open(tmp_path / "huge", "wb") as file:
+        file.truncate(2**32)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"not written by vinefuse\.save"):
+        vf.load(tmp_path / "huge")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_large_file_of_ours_opens_whatever_the_order_of_its_entries(file, encoding):
+    rule = vf.FusionRule(*np.random.default_rng(0).dirichlet(np.ones(2**15), 2).reshape(2, *[2] * 15))
+    vf.save(rule, file)
+    file.write_text(json.dumps(dict(reversed(json.loads(file.read_text()).items()))), encoding)
+    assert file.stat().st_size > 2**20 and vf.load(file) == rule

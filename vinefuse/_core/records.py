@@ -46,6 +46,10 @@ class Recorded:
         return cls(**{f.name: from_record(record[f.name.lstrip("_")], hints[f.name]) for f in fields(cls)})
 
 
+class Savable(Recorded):
+    """What a user may save on its own. Other recorded classes are parts of these."""
+
+
 @cache
 def _annotations(kind: type) -> dict[str, Any]:
     return get_type_hints(kind)

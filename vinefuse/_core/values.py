@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .records import Recorded
+from .records import Recorded, Savable
 from .summary import Summary
 
 AnyValue = TypeVar("AnyValue", bound="Value")
@@ -40,7 +40,7 @@ class Value(Recorded):
         return hash(self._key())
 
 
-class Shown(Value):
+class Shown(Value, Savable):
     """A value that prints as a table."""
 
     def _summary(self) -> Summary:

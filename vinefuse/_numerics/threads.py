@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -16,12 +18,33 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _worker = threading.local()
+_limit: ContextVar[int | None] = ContextVar("limit", default=None)
+
+
+def _available() -> int:
+    """The cores that this process may run on, or fewer if a job scheduler has said so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        setting = os.environ.get(variable, "").partition(",")[0].strip()  # OpenMP takes a list, outermost level first
+        if setting.isdecimal() and int(setting) > 0:
+            cores = min(cores, int(setting))
+    return cores
+
+
+@contextmanager
+def at_most(workers: int | None) -> Iterator[None]:
+    """Let all work inside that names no number of threads use this many."""
+    token = _limit.set(thread_count(workers))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 def thread_count(workers: int | None) -> int:
-    """The number of threads to use. None means one for each available core."""
+    """The number of threads to use. None means as many as an enclosing `at_most`, or else the machine, allows."""
     if workers is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return _limit.get() or _available()
     if not isinstance(workers, Integral) or workers < 1:
         raise ValueError(f"workers must be a positive integer or None, not {workers!r}")
     return int(workers)

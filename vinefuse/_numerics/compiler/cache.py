@@ -9,26 +9,41 @@ from typing import Any
 
 import numba
 import numba.extending
+from numba.core.ccallback import CFunc
 
 from .digest import digest
+from .disk import DiskCache
 
 
-def cached(decorator: Callable[..., Any], function: Any, key: str) -> Any:
-    """Apply a numba decorator with a cache entry under this key, which holds the `digest` of the code."""
-    function.__qualname__ = key
-    try:
-        return decorator(cache=True, error_model="numpy")(function)
-    except (RuntimeError, OSError):  # neither the installation nor the user's cache folder is writable
-        return decorator(error_model="numpy")(function)
+def _refuse_without_jit(*_arguments: object) -> None:
+    raise RuntimeError(
+        "vinefuse writes its own machine code through numba, so it cannot run while NUMBA_DISABLE_JIT is set. "
+        "Unset that variable"
+    )
+
+
+def _with_disk_cache(compilable: Any, name: str, code_digest: str) -> Any:
+    vars(compilable)["_cache"] = DiskCache(name, code_digest)  # numba has no public way to choose the cache
+    return compilable
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a scalar loop."""
+    """Compile a scalar loop. All that it uses must be defined above it, where its digest can see it."""
+    if vars(numba.config)["DISABLE_JIT"]:
+        return _refuse_without_jit
+    name, code_digest = f"{function.__module__.rpartition('.')[2]}.{function.__name__}", digest(function)
+    function.__qualname__ = f"{function.__name__}_{code_digest}"  # symbols from different processes must not clash
+    return _with_disk_cache(numba.njit(nogil=True, error_model="numpy")(function), name, code_digest)
 
-    def decorator(**options: Any) -> Any:
-        return numba.njit(nogil=True, **options)
 
-    return cached(decorator, function, f"{function.__name__}_{digest(function)}")
+def c_function(function: Callable[..., None], signature: Any, name: str, code_digest: str | None) -> Any:
+    """Compile a function that is called through its address. Without a digest it is compiled afresh."""
+    if vars(numba.config)["DISABLE_JIT"]:
+        _refuse_without_jit()
+    function.__qualname__ = f"{name}_{code_digest}"
+    result = CFunc(function, (signature.args, signature.return_type), locals={}, options={"error_model": "numpy"})
+    (_with_disk_cache(result, name, code_digest) if code_digest else result).compile()
+    return result
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,21 +11,21 @@ import ctypes
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from ..arrays import Floats
-from .cache import announce, cached, intrinsic
+from .cache import announce, c_function, intrinsic
 from .digest import digest
 from .lanes import BUILDER, DOUBLES, WIDTH, Lanes, lift
+from .memory import ADDRESS, array_address, call, load, offset, store
 
-_ADDRESS, _DOUBLE, _LANE = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
+_DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
 _SIGNATURE = types.void(types.int64, types.int64, types.int64)
 _KERNELS: dict[str, Kernel] = {}
 _MACHINE_CODE: dict[str, Any] = {}  # keeps every address alive for as long as the process
@@ -48,17 +48,21 @@ class Kernel:
     @cached_property
     def address(self) -> int:
         with global_compiler_lock:
-            key = self._register()
+            key = "-".join(self._identity)
             if key not in _MACHINE_CODE:
-                _MACHINE_CODE[key] = cached(partial(numba.cfunc, _SIGNATURE), _entry_point(key), key)
+                _MACHINE_CODE[key] = c_function(_entry_point(self), _SIGNATURE, *self._identity)
         return int(_MACHINE_CODE[key].address)
 
-    def _register(self) -> str:
-        """Make the kernel known to `_loop`, under a key that changes with any edit to its formula."""
+    @cached_property
+    def _identity(self) -> tuple[str, str]:
+        """A name that suits a file, and a digest that changes with any edit to the formula."""
         shape = self.inputs, self.outputs, self.parameters, self.summed
-        key = f"{re.sub(r'[^a-zA-Z0-9]', '_', self.name)}_{digest(self.formula, shape, _write_loop)}"
-        _KERNELS[key] = self
-        return key
+        return re.sub(r"[^a-zA-Z0-9]", "_", self.name), digest(self.formula, shape, _write_loop)
+
+    def assembly(self) -> str:
+        """The machine code, compiled afresh because numba does not cache its text."""
+        function = c_function(_entry_point(self), _SIGNATURE, self._identity[0], None)
+        return str(vars(function)["_library"].get_asm_str())  # numba has no public way to a cfunc's assembly
 
     def __call__(self, inputs: Sequence[Floats], parameters: Sequence[float] = ()) -> Floats:
         """Run on columns that come from `padded` or from another kernel. Returns a row for each output."""
@@ -71,11 +75,6 @@ class Kernel:
         )
         return results
 
-    def assembly(self) -> str:
-        """The machine code, compiled afresh because numba does not cache its text."""
-        function: Any = numba.cfunc(_SIGNATURE, error_model="numpy")(_entry_point(self._register()))
-        return str(vars(function)["_library"].get_asm_str())  # numba has no public way to a cfunc's assembly
-
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -85,11 +84,15 @@ def padded(column: Floats, filler: float = 0.5) -> Floats:
     return np.concatenate([column, np.full(-len(column) % WIDTH, filler)])
 
 
-def _entry_point(name: str) -> Callable[[int, int, int], None]:
-    def kernel(rows: int, parameters: int, columns: int) -> None:
-        _loop(name, rows, parameters, columns)
+def _entry_point(kernel: Kernel) -> Callable[[int, int, int], None]:
+    """numba passes only literals to `_loop`, so the kernel goes there by a key."""
+    key = "-".join(kernel._identity)
+    _KERNELS[key] = kernel
 
-    return kernel
+    def run(rows: int, parameters: int, columns: int) -> None:
+        _loop(key, rows, parameters, columns)
+
+    return run
 
 
 @intrinsic
@@ -106,32 +109,35 @@ def _loop(_context: Any, name: Any, rows: Any, parameters: Any, columns: Any) ->
 
 
 def _write_loop(builder: Any, kernel: Kernel, rows: Any, parameters: Any, columns: Any) -> None:
-    def pointer(base: Any, index: Any, kind: Any) -> Any:
-        return builder.inttoptr(builder.add(base, builder.mul(index, _ADDRESS(8))), kind.as_pointer())
+    def read(array: Any, index: Any, kind: Any) -> Any:
+        return load(builder, offset(builder, array, index), kind)
+
+    def write(array: Any, index: Any, value: Any) -> None:
+        store(builder, offset(builder, array, index), value)
 
     def broadcast(scalar: Any) -> Lanes:
         vector = builder.insert_element(DOUBLES(None), scalar, _LANE(0))
         return Lanes(builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, WIDTH)(None)))
 
     count = kernel.inputs + (1 if kernel.summed else kernel.outputs)
-    addresses = [builder.load(pointer(columns, _ADDRESS(k), _ADDRESS)) for k in range(count)]
+    addresses = [read(columns, ADDRESS(k), ADDRESS) for k in range(count)]
     sources, targets = addresses[: kernel.inputs], addresses[kernel.inputs :]
-    fixed = [broadcast(builder.load(pointer(parameters, _ADDRESS(k), _DOUBLE))) for k in range(kernel.parameters)]
+    fixed = [broadcast(read(parameters, ADDRESS(k), _DOUBLE)) for k in range(kernel.parameters)]
     sums = [cgutils.alloca_once_value(builder, DOUBLES(None)) for _ in range(kernel.outputs * kernel.summed)]
 
-    with cgutils.for_range_slice(builder, _ADDRESS(0), rows, _ADDRESS(WIDTH)) as (row, _):
-        inputs = [Lanes(builder.load(pointer(source, row, DOUBLES), align=8)) for source in sources]
+    with cgutils.for_range_slice(builder, ADDRESS(0), rows, ADDRESS(WIDTH)) as (row, _):
+        inputs = [Lanes(read(source, row, DOUBLES)) for source in sources]
         for k, result in enumerate(kernel.formula(*inputs, *fixed)):
             if kernel.summed:
                 builder.store(builder.fadd(builder.load(sums[k]), lift(result).code), sums[k])
             else:
-                builder.store(lift(result).code, pointer(targets[k], row, DOUBLES), align=8)
+                write(targets[k], row, lift(result).code)
 
     for k, slot in enumerate(sums):
         vector, total = builder.load(slot), _DOUBLE(0)
         for lane in range(WIDTH):
             total = builder.fadd(total, builder.extract_element(vector, _LANE(lane)))
-        builder.store(total, pointer(targets[0], _ADDRESS(k), _DOUBLE))
+        write(targets[0], ADDRESS(k), total)
 
 
 @intrinsic
@@ -139,8 +145,7 @@ def call_kernel(_context: Any, address: Any, rows: Any, parameters: Any, columns
     """In compiled code, run the kernel at an address. The last two arguments are contiguous arrays."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = [target.make_array(signature.args[k])(target, builder, arguments[k]) for k in (2, 3)]
-        function = builder.inttoptr(arguments[0], ir.FunctionType(ir.VoidType(), [_ADDRESS] * 3).as_pointer())
-        builder.call(function, [arguments[1], *(builder.ptrtoint(array.data, _ADDRESS) for array in arrays)])
+        arrays = [array_address(target, builder, signature.args[k], arguments[k]) for k in (2, 3)]
+        call(builder, arguments[0], [arguments[1], *arrays])
 
     return types.void(types.int64, types.int64, parameters, columns), generate
