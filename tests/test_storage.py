@@ -206,7 +206,7 @@ def test_a_huge_foreign_file_is_refused_unread(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_large_file_of_ours_opens_whatever_the_order_of_its_entries(file, encoding):
-    rule = vf.FusionRule(*np.random.default_rng(0).dirichlet(np.ones(2**15), 2).reshape(2, *[2] * 15))
+    rule = vf.FusionRule(*np.random.default_rng(0).dirichlet(np.ones(2**16), 2).reshape(2, *[2] * 16))
     vf.save(rule, file)
     file.write_text(json.dumps(dict(reversed(json.loads(file.read_text()).items()))), encoding)
     assert file.stat().st_size > 2**20 and vf.load(file) == rule

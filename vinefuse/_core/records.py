@@ -7,13 +7,16 @@ A class whose constructor takes something else than its fields overrides `_recor
 
 from __future__ import annotations
 
+import base64
 import math
+import zlib
 from dataclasses import fields
 from functools import cache
 from types import UnionType
 from typing import Any, ClassVar, Self, TypeAlias, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._numerics.arrays import frozen
 
@@ -21,6 +24,7 @@ Record: TypeAlias = dict[str, Any]
 
 _KINDS: dict[str, type[Recorded]] = {}
 _ARRAY_TYPES = ("bool", "uint8", "int8", "uint16", "int16", "int32", "int64", "float32", "float64")
+_LONGEST_LIST = 1024
 _NOT_FINITE = ("inf", "-inf", "nan")
 
 
@@ -63,9 +67,7 @@ def to_record(value: Any) -> Any:
                 raise TypeError(f"a {type(value).__name__} cannot be saved")
             return {"kind": value._kind, **to_record(value._record())}
         case np.ndarray():
-            entries = value.ravel().tolist()
-            entries = entries if np.isfinite(value).all() else to_record(entries)
-            return {"type": value.dtype.name, "shape": list(value.shape), "values": entries}
+            return {"type": value.dtype.name, "shape": list(value.shape), **_array_content(value)}
         case np.generic():
             return to_record(value.item())
         case dict():
@@ -90,12 +92,32 @@ def from_record(entry: Any, expected: Any) -> Any:
             raise ValueError(f"a list has {len(entry)} entries, where {len(kinds)} belong")
         return tuple(map(from_record, entry, kinds))
     if origin is np.ndarray:
-        return frozen(entry["values"], entry["type"]).reshape([int(size) for size in entry["shape"]])
+        return _read_array(entry)
     if issubclass(origin, Recorded):
         return _class_of(entry)._from_record(entry)
     if issubclass(origin, tuple):
         return origin(*from_record(entry, tuple[*_annotations(origin).values()]))  # type: ignore[misc]
     return None if entry is None else origin(entry)
+
+
+def _array_content(array: NDArray[Any]) -> Record:
+    """A small array is a list of numbers. A large one is its little-endian bytes, compressed and in base 64."""
+    if array.size <= _LONGEST_LIST:
+        return {"values": to_record(array.ravel().tolist())}
+    return {"packed": base64.b64encode(zlib.compress(array.astype(array.dtype.newbyteorder("<")).tobytes())).decode()}
+
+
+def _read_array(entry: Record) -> NDArray[Any]:
+    dtype, shape = np.dtype(entry["type"]), from_record(entry["shape"], tuple[int, ...])
+    if "packed" not in entry:
+        return frozen(entry["values"], dtype).reshape(shape)
+    try:
+        content = zlib.decompressobj().decompress(
+            base64.b64decode(entry["packed"]), abs(math.prod(shape)) * dtype.itemsize + 1
+        )
+    except zlib.error as error:
+        raise ValueError(f"an array is damaged ({error})") from None
+    return frozen(np.frombuffer(content, dtype.newbyteorder("<")), dtype).reshape(shape)
 
 
 def _class_of(record: Record) -> type[Recorded]:
