@@ -5,46 +5,122 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Floats, Seed
-from .tables import Data
+from .observations import Sample
 from .values import Shown
+from .weights import read_weights
 
 CRITERIA = ("aic", "bic", "loglik")
 
 
-def penalty(criterion: str, rows: int) -> float:
+def penalty(criterion: str, rows: float) -> float:
     """The log-likelihood that one parameter costs."""
     return {"aic": 1.0, "bic": math.log(max(rows, 1)) / 2, "loglik": 0.0}[criterion]
 
 
 class Copula(Shown):
-    def logpdf(self, u: Data) -> Floats:
-        raise NotImplementedError
-
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         raise NotImplementedError
 
-    def pdf(self, u: Data) -> Floats:
-        """The density at each row."""
+    def logpdf(self, u: Sample) -> Floats:
+        raise NotImplementedError
+
+    def pdf(self, u: Sample) -> Floats:
+        """The density at each row. That of an interval is its mean over the interval.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).pdf([[0.3, 0.6]]).round(3)
+        array([0.863])
+        """
         return np.exp(self.logpdf(u))
 
-    def loglik(self, u: Data) -> float:
-        """The log-likelihood of all rows."""
-        return float(self.logpdf(u).sum())
+    def loglik(self, u: Sample, weights: ArrayLike | None = None) -> float:
+        """The log-likelihood: the weighted sum of `logpdf`.
 
-    def aic(self, u: Data) -> float:
-        """-2 loglik + 2 n_parameters."""
-        return self._criterion("aic", u)
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
 
-    def bic(self, u: Data) -> float:
-        """-2 loglik + log(rows) n_parameters."""
-        return self._criterion("bic", u)
+        Returns
+        -------
+        float
 
-    def _criterion(self, criterion: str, u: Data) -> float:
+        Examples
+        --------
+        >>> round(vf.PairCopula("clayton", [2.0]).loglik([[0.3, 0.6]], weights=[2]), 3)
+        -0.296
+        """
+        return self._weighted(u, weights)[0]
+
+    def aic(self, u: Sample, weights: ArrayLike | None = None) -> float:
+        """Akaike's criterion, -2 loglik + 2 n_parameters. Lower is better.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> round(vf.PairCopula("clayton", [2.0]).aic([[0.3, 0.6]]), 3)
+        2.296
+        """
+        return self._criterion("aic", u, weights)
+
+    def bic(self, u: Sample, weights: ArrayLike | None = None) -> float:
+        """The Bayesian criterion, -2 loglik + log(n) n_parameters, where n is the sum of the weights.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> round(vf.PairCopula("clayton", [2.0]).bic([[0.3, 0.6]], weights=[10]), 2)
+        5.26
+        """
+        return self._criterion("bic", u, weights)
+
+    def _weighted(self, u: Sample, weights: ArrayLike | None) -> tuple[float, float]:
+        """The log-likelihood, and the sum of the weights."""
         logs = self.logpdf(u)
-        return 2 * (penalty(criterion, len(logs)) * self.n_parameters - float(logs.sum()))
+        counts = read_weights(weights, len(logs), u)
+        if counts is None:
+            return float(logs.sum()), len(logs)
+        return float((logs[counts > 0] * counts[counts > 0]).sum()), float(counts.sum())
+
+    def _criterion(self, criterion: str, u: Sample, weights: ArrayLike | None) -> float:
+        loglik, total = self._weighted(u, weights)
+        return 2 * (penalty(criterion, total) * self.n_parameters - loglik)
 
 
 def uniforms(rows: int, columns: int, rng: Seed) -> Floats:

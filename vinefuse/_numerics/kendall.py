@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +29,14 @@ def ranking(values: Floats) -> Ranking:
     return Ranking(order, *_rank(np.ascontiguousarray(values), order))
 
 
-def kendall_tau(x: Ranking, y: Ranking) -> float:
-    """Zero if either column is constant."""
-    pairs = x.untied_pairs * y.untied_pairs
-    return _concordance(x.order, x.ranks, y.ranks) / pairs**0.5 if pairs else 0.0
+def kendall_tau(x: Ranking, y: Ranking, weights: Floats | None = None) -> float:
+    """Zero if either column is constant. A pair of rows counts with the product of their weights."""
+    if weights is None:
+        pairs = x.untied_pairs * y.untied_pairs
+        return _concordance(x.order, x.ranks, y.ranks) / pairs**0.5 if pairs else 0.0
+    weights = np.ldexp(weights, -math.frexp(weights.max())[1])  # exact, and the products stay in range
+    balance, untied_x, untied_y = _weighted_concordance(x.order, x.ranks, y.ranks, weights)
+    return balance / (untied_x * untied_y) ** 0.5 if untied_x * untied_y > 0 else 0.0
 
 
 @compiled
@@ -90,3 +95,34 @@ def _concordance(order: Integers, x: Integers, y: Integers) -> int:
             total += balance[starts[level] + (rank >> _DIGIT), rank & (_FAN - 1)]
             rank >>= _DIGIT
     return total
+
+
+@compiled
+def _weighted_concordance(order: Integers, x: Integers, y: Integers, weights: Floats) -> tuple[float, float, float]:
+    """The weight of concordant minus discordant pairs, by a Fenwick tree, and that of untied pairs in each column."""
+    n = len(order)
+    tree, at_rank = np.zeros(n + 1), np.zeros(n)
+    balance = untied_x = untied_y = entered_weight = 0.0
+    entered = 0
+    for i in range(n):
+        while entered < x[order[i]]:
+            weight, node = weights[order[entered]], np.int64(y[order[entered]]) + 1
+            at_rank[node - 1] += weight
+            entered, entered_weight = entered + 1, entered_weight + weight
+            while node <= n:
+                tree[node] += weight
+                node += node & -node
+        weight, node, below = weights[order[i]], np.int64(y[order[i]]), 0.0
+        equal = at_rank[node]
+        while node > 0:
+            below += tree[node]
+            node &= node - 1
+        balance += weight * (2 * below + equal - entered_weight)
+        untied_x += weight * entered_weight
+    for i in range(entered, n):
+        at_rank[y[order[i]]] += weights[order[i]]
+    below = 0.0
+    for rank in range(n):
+        untied_y += at_rank[rank] * below
+        below += at_rank[rank]
+    return balance, untied_x, untied_y

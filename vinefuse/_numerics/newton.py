@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .arrays import Booleans, Floats, Integers
@@ -54,16 +56,11 @@ def _ascent(terms: Floats, size: int, free: Booleans, step: Floats) -> bool:
 
 
 @compiled
-def _evaluate(address: int, rows: int, columns: Integers, size: int, point: Floats, state: Floats) -> bool:
-    """Try the planned step, and plan the next. Says whether the search has ended."""
+def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats) -> bool:
+    """Take in the value and derivatives at a trial, and plan the next step. Says whether the search has ended."""
     x, low, high, step = point[0], point[1], point[2], state[_STEP:]
     best, length, slope = state[_BEST], state[_LENGTH], state[_SLOPE]
-    terms, trial, free = np.empty(_TERMS), np.empty(size), np.empty(size, np.bool_)
-    for i in range(size):
-        trial[i] = min(max(x[i] + length * step[i], low[i]), high[i])
-    columns[-1] = terms.ctypes.data
-    call_kernel(address, rows, trial, columns)
-    check = 0.0
+    free, check = np.empty(size, np.bool_), 0.0
     for i in range(1 + size + size * size):
         check += terms[i]
     if not (np.isfinite(check) and terms[0] > best):  # go back towards the top of a parabola
@@ -98,14 +95,18 @@ def _evaluate(address: int, rows: int, columns: Integers, size: int, point: Floa
 @compiled
 def _advance(problems: Integers, rows: int, columns: Integers, points: Floats, states: Floats, budget: int) -> bool:
     """Go on for at most `budget` evaluations. Says whether all searches have ended."""
+    terms, trial = np.empty(_TERMS), np.empty(MAX_PARAMETERS)
     for k in range(len(problems)):
-        (address, size, table), state = problems[k], states[k]
+        (address, size, table), point, state = problems[k], points[k], states[k]
+        columns[table, -1] = terms.ctypes.data
         while state[_USED] < _EVALUATIONS:
             if budget == 0:
                 return False
             budget -= 1
-            ended = _evaluate(address, rows, columns[table], size, points[k], state)
-            state[_USED] = _EVALUATIONS if ended else state[_USED] + 1
+            for i in range(size):
+                trial[i] = min(max(point[0, i] + state[_LENGTH] * state[_STEP + i], point[1, i]), point[2, i])
+            call_kernel(address, rows, trial, columns[table])
+            state[_USED] = _EVALUATIONS if _plan(terms, trial, size, point, state) else state[_USED] + 1
     return True
 
 
@@ -121,3 +122,44 @@ def maximise(problems: Integers, rows: int, columns: Integers, points: Floats) -
     while not _advance(problems, rows, columns, points, states, max(_ROWS_PER_CALL // rows, 1)):
         checkpoint()
     return states[:, _BEST]
+
+
+def working_scale(total: float, rows: int) -> float:
+    """A factor for weights with this sum, which brings the objective to the size that the tolerances here suit."""
+    return min(max(total, rows), 1e3 * rows) / total if total else 1.0
+
+
+class Search:
+    """The same method for an objective in Python: evaluate at `trial`, and `report`, until it has `ended`."""
+
+    def __init__(self, point: Sequence[float], size: int) -> None:
+        self._point, self._size = np.array(point, float).reshape(3, MAX_PARAMETERS), size
+        self._state = np.zeros(_STEP + MAX_PARAMETERS)
+        self._state[_BEST] = -np.inf
+        self.limits, self.ended = self._point[1:].copy(), False
+
+    @property
+    def position(self) -> Floats:
+        return self._point[0]
+
+    @property
+    def value(self) -> float:
+        return float(self._state[_BEST])
+
+    @property
+    def ceiling(self) -> float:
+        """More than a nearly concave objective can reach: four times the gain that the step promises, and a margin."""
+        return self.value + 2 * float(self._state[_SLOPE]) + 1
+
+    def trial(self) -> list[float]:
+        moved = self._point[0] + self._state[_LENGTH] * self._state[_STEP:]
+        return np.minimum(np.maximum(moved, self.limits[0]), self.limits[1])[: self._size].tolist()
+
+    def report(self, trial: Sequence[float], terms: Floats, room: Sequence[float]) -> None:
+        """`terms` are as `derivatives` lists them. The next step moves no coordinate further than its `room`."""
+        self._state[_USED] += 1
+        self.ended = _plan(terms, np.array(trial), self._size, self._point, self._state)
+        self.ended = self.ended or self._state[_USED] >= _EVALUATIONS
+        for step, most in zip(self._state[_STEP:].tolist(), room, strict=False):
+            if abs(step) * self._state[_LENGTH] > most:
+                self._state[_LENGTH] = most / abs(step)

@@ -3,37 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import lru_cache
-from typing import NamedTuple
-
-import numpy as np
+from typing import TypeAlias
 
 from .._core.values import Value
 from .._numerics.arrays import Floats
-from .._numerics.compiler.kernels import padded
+from .._numerics.compiler.kernels import Kernel
 from .._numerics.compiler.programs import Column, Tape
+from ._sample import PairSample
 
+__all__ = ["Pair", "PairSample", "Routine"]
 
-class PairSample(NamedTuple):
-    """Two variables, ready for a fit. Every column is padded, and the probabilities are folded."""
-
-    low: tuple[Floats, Floats]
-    high: tuple[Floats, Floats]
-    """For a variable whose entries are all points, the very array that `low` holds."""
-    weights: Floats
-    """0 in the padding."""
-    rows: int
-    tau: float
-    """Kendall's tau."""
-
-    @classmethod
-    def of_points(cls, first: Floats, second: Floats, rows: int, tau: float) -> PairSample:
-        return cls((first, second), (first, second), _unit_weights(rows), rows, tau)
-
-
-@lru_cache(maxsize=1)
-def _unit_weights(rows: int) -> Floats:
-    return padded(np.ones(rows), 0.0)
+Routine: TypeAlias = tuple[Kernel, Sequence[float]]
+"""A kernel and its parameters."""
 
 
 class Pair(Value):
@@ -67,7 +48,7 @@ class Pair(Value):
         return self.family == "independence"
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         return len(self.parameters)
 
     @property
@@ -78,6 +59,11 @@ class Pair(Value):
     def tail_dependence(self) -> tuple[float, float]:
         raise NotImplementedError
 
+    @property
+    def grid(self) -> Floats | None:
+        """The density's values, for a kind that is given by them."""
+        return None
+
     def describe_parameters(self, digits: int) -> str:
         return ", ".join(f"{x:.{digits}g}" for x in self.parameters)
 
@@ -86,25 +72,47 @@ class Pair(Value):
         """The copula of (U2, U1)."""
         raise NotImplementedError
 
+    def routine(self, job: str) -> Routine | None:
+        """The kernel for a job on folded columns.
+
+        "hfunc", "hinv", "logpdf" and "edge" take and give what the methods of those names do. "cdf" gives the plain
+        probability between a point and the `corner`, and may be None.
+        """
+        raise NotImplementedError
+
+    @property
+    def corner(self) -> tuple[float, float]:
+        """For each variable, 1 if the "cdf" kernel counts from 0, and -1 if it counts from 1."""
+        return 1.0, 1.0
+
+    def _call(self, tape: Tape, job: str, columns: list[Column]) -> list[Column]:
+        routine = self.routine(job)
+        assert routine is not None
+        return tape.call(routine[0], columns, routine[1])
+
     def hfunc(self, tape: Tape, a: Column, b: Column) -> Column:
         """Record the distribution function of b given a. An exact 0 or 1 in b stays what it is."""
-        raise NotImplementedError
+        return b if self.independent else self._call(tape, "hfunc", [a, b])[0]
 
     def hinv(self, tape: Tape, a: Column, w: Column) -> Column:
         """Record the inverse of `hfunc` in its last argument."""
-        raise NotImplementedError
+        return w if self.independent else self._call(tape, "hinv", [a, w])[0]
 
     def logpdf(self, tape: Tape, a: Column, b: Column, total: Column) -> Column:
         """Record total + log-density."""
-        raise NotImplementedError
+        return total if self.independent else self._call(tape, "logpdf", [a, b, total])[0]
 
     def edge(self, tape: Tape, a: Column, b: Column, total: Column) -> list[Column]:
         """Record total + log-density, b given a, and a given b, which share much of their work."""
-        raise NotImplementedError
+        return [total, b, a] if self.independent else self._call(tape, "edge", [a, b, total])
 
     def conditionals(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """b given a, and a given b, for padded and folded columns."""
-        raise NotImplementedError
+        routine = None if self.independent else self.routine("edge")
+        if routine is None:
+            return b, a
+        _, second, first = routine[0]([a, b, a], routine[1])
+        return second.copy(), first.copy()
 
     def cdf(self, u: Floats, v: Floats) -> Floats:
         """For plain probabilities, which may be 0 or 1."""

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Integers
-from .._numerics.newton import MAX_PARAMETERS, maximise
+from .._numerics.arrays import Floats
+from .._numerics.newton import MAX_PARAMETERS, maximise, working_scale
 from ._base import PairSample
 from ._kernels import FEATURES, SIGNS, likelihood_kernel
 from .families import FAMILIES, Family
+
+Item = TypeVar("Item")
+
+UNIMODAL = frozenset(["gaussian", "student", "clayton", "gumbel", "frank", "joe"])
+"""The families whose likelihood is so near to concave that a search can tell early that it will not win."""
 
 
 class Candidate(NamedTuple):
@@ -23,7 +28,7 @@ class Candidate(NamedTuple):
     parameters: Sequence[float]
 
 
-def candidates(families: Sequence[Family], tau: float, rows: int) -> list[Candidate]:
+def candidates(families: Sequence[Family], tau: float, rows: float) -> list[Candidate]:
     """Each family in the rotations that have the sign of the sample's tau."""
     tau = min(max(tau, -0.99), 0.99)
     turns = (0, 180) if tau >= 0 else (90, 270)
@@ -36,60 +41,77 @@ def candidates(families: Sequence[Family], tau: float, rows: int) -> list[Candid
     ]
 
 
-def _coordinates(family: Family, values: Sequence[float]) -> list[float]:
+def coordinates(family: Family, values: Sequence[float]) -> list[float]:
     """From parameters to the coordinates of the search."""
     moved = [1 / x if p.reciprocal else x for x, p in zip(values, family.parameters, strict=True)]
     return moved + [0.0] * (MAX_PARAMETERS - len(moved))
 
 
-def _parameters(family: Family, position: Sequence[float]) -> list[float]:
+def parameters_at(family: Family, position: Sequence[float]) -> list[float]:
     pairs = zip(position, family.parameters, strict=False)
     return [min(max(1 / x if p.reciprocal else x, p.search[0]), p.search[1]) for x, p in pairs]
 
 
 @cache
-def _bounds(family: Family, cautious: bool) -> list[float]:
+def bounds(family: Family, cautious: bool) -> list[float]:
     """The lower bounds of the coordinates, then the upper."""
     ranges = [(cautious and p.cautious) or p.search for p in family.parameters]
-    first, second = (_coordinates(family, ends) for ends in zip(*ranges, strict=True))
+    first, second = (coordinates(family, ends) for ends in zip(*ranges, strict=True))
     return [*map(min, first, second), *map(max, first, second)]
 
 
-def _climb(options: Sequence[Candidate], rows: int, columns: Integers, cautious: bool) -> tuple[Floats, Floats]:
-    """Each option's greatest log-likelihood, and the coordinates there."""
-    problems = np.array([(likelihood_kernel(f).address, len(f.parameters), turn // 90) for f, turn, _ in options])
-    points = np.array([_coordinates(f, start) + _bounds(f, cautious) for f, _, start in options])
-    return maximise(problems, rows, columns, points.reshape(-1, 3, MAX_PARAMETERS)), points[:, :MAX_PARAMETERS]
+def likelihood_inputs(features: Sequence[Item], rotation: int) -> list[Item]:
+    """Both variables' `FEATURES`, in the order in which a rotated family's likelihood kernel takes them."""
+    half, (sign_a, sign_b) = len(features) // 2, SIGNS[rotation]
+    u, v = features[:half][:: int(sign_a)], features[half:][:: int(sign_b)]
+    return [*v, *u] if rotation % 180 else [*u, *v]
 
 
-def _columns(features: Floats, weights: Floats) -> Integers:
-    """For each rotation, the addresses of a likelihood kernel's inputs."""
-    half = len(features) // 2
-    start, last = features.ctypes.data, [weights.ctypes.data, 0]
-    addresses = range(start, start + features.nbytes, features.strides[0])
-    first, second, table = addresses[:half], addresses[half:], []
-    for rotation, (sign_a, sign_b) in SIGNS.items():
-        u, v = first[:: int(sign_a)], second[:: int(sign_b)]
-        table.append([*v, *u, *last] if rotation % 180 else [*u, *v, *last])
-    return np.array(table)
+class Likelihood(Protocol):
+    """Fits candidates to one sample."""
+
+    total: float
+    """The weight of the rows that say something about the copula."""
+
+    def latent_tau(self) -> float:
+        """An estimate of the copula's tau."""
+
+    def climb(self, options: Sequence[Candidate], costs: Floats, cautious: bool) -> tuple[Floats, Floats]:
+        """Each option's greatest log-likelihood less its cost, and the coordinates there."""
 
 
-def best_candidate(sample: PairSample, options: Sequence[Candidate], penalty: float) -> tuple[Candidate, float]:
+class PointLikelihood:
+    def __init__(self, sample: PairSample) -> None:
+        self.sample, self.total = sample, sample.total
+
+    def latent_tau(self) -> float:
+        return self.sample.tau
+
+    def climb(self, options: Sequence[Candidate], costs: Floats, cautious: bool) -> tuple[Floats, Floats]:
+        scale = working_scale(self.total, self.sample.rows)
+        features, weights = FEATURES(self.sample.low), self.sample.weights * scale
+        addresses = range(features.ctypes.data, features.ctypes.data + features.nbytes, features.strides[0])
+        columns = np.array([[*likelihood_inputs(addresses, turn), weights.ctypes.data, 0] for turn in SIGNS])
+        problems = np.array([(likelihood_kernel(f).address, len(f.parameters), turn // 90) for f, turn, _ in options])
+        points = np.array([coordinates(f, start) + bounds(f, cautious) for f, _, start in options])
+        values = maximise(problems, len(weights), columns, points.reshape(-1, 3, MAX_PARAMETERS))
+        return values / scale - costs, points[:, :MAX_PARAMETERS]
+
+
+def best_candidate(likelihood: Likelihood, options: Sequence[Candidate], penalty: float) -> tuple[Candidate, float]:
     """The best option once it is fitted, and its log-likelihood less `penalty` for each parameter."""
     fitted = [option for option in options if option.family.parameters]
     if not fitted:
         return options[0], 0.0
-    features, rows, length = FEATURES(sample.low), sample.rows, len(sample.weights)
-    columns = _columns(features, sample.weights)
-    scores, position = _climb(fitted, length, columns, cautious=False)
+    costs = np.array([penalty * len(option.family.parameters) for option in fitted])
+    scores, position = likelihood.climb(fitted, costs, cautious=False)
     spurious = [
         k
         for k, (family, _, _) in enumerate(fitted)
-        if family.spurious and family.spurious(rows, *_parameters(family, position[k].tolist()))
+        if family.spurious and family.spurious(likelihood.total, *parameters_at(family, position[k].tolist()))
     ]
     if spurious:
-        scores[spurious], position[spurious] = _climb([fitted[k] for k in spurious], length, columns, cautious=True)
-    scores -= [penalty * len(option.family.parameters) for option in fitted]
+        scores[spurious], position[spurious] = likelihood.climb([fitted[k] for k in spurious], costs[spurious], True)
 
     winner = int(scores.argmax())
     if len(fitted) < len(options) and not scores[winner] > 0:
@@ -97,4 +119,4 @@ def best_candidate(sample: PairSample, options: Sequence[Candidate], penalty: fl
     family, rotation, _ = fitted[winner]
     if not np.isfinite(scores[winner]):
         raise ValueError(f"the likelihood of {family.name} overflows: the data lie too close to 0 or 1")
-    return Candidate(family, rotation, _parameters(family, position[winner].tolist())), float(scores[winner])
+    return Candidate(family, rotation, parameters_at(family, position[winner].tolist())), float(scores[winner])

@@ -107,3 +107,13 @@ def likelihood_kernel(family: Family) -> Kernel:
         return derivatives(family.logpdf(u, v, *natural) * weight, size)
 
     return Kernel(f"{family.name}_fit", likelihood, 2 * half + 1, 1 + size + size**2, size, summed=True)
+
+
+def _bounded(a: Lanes, b: Lanes, value: Lanes) -> list[Lanes]:
+    first, second = (where(abs(x) < 0.5 * TINY, where(x.sign_bit(), 1.0, 0.0), Prob.from_folded(x).p) for x in (a, b))
+    smaller = minimum(first, second)
+    return [where(minimum(abs(a), abs(b)) < 0.5 * TINY, smaller, minimum(maximum(value, 0.0), smaller))]
+
+
+BOUNDED = Kernel("bounded", _bounded, inputs=3)
+"""A copula's value at two folded points, held within its bounds and exact on the edges of the square."""

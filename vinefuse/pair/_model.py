@@ -6,23 +6,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.copula import CRITERIA, Copula, penalty, uniforms
-from .._core.observations import read_sample
+from .._core.intervals import Intervals
+from .._core.observations import Sample, read_observations, read_training
 from .._core.records import Record, from_record
 from .._core.settings import choice, integer
 from .._core.summary import Summary
 from .._core.tables import Data, read_rows
 from .._core.values import assembled
 from .._numerics.arrays import Floats, Seed
-from .._numerics.compiler.kernels import padded
 from .._numerics.compiler.programs import Program, Tape
-from .._numerics.folded import fold
-from .._numerics.kendall import kendall_tau, ranking
+from .._numerics.spans import spans_between
 from .._numerics.special.probability import FOLD, UNFOLD
 from ._base import Pair, PairSample
-from ._kernels import EXP
+from ._intervals import interval_logpdf
+from ._kernels import BOUNDED, EXP
 from ._kinds import Families, make_pair, read_families, select_pair
 from .families import FAMILIES
 
@@ -52,7 +53,9 @@ class PairCopula(Copula, kind="PairCopula"):
         return copula_of(from_record(record["pair"], Pair))
 
     @classmethod
-    def fit(cls, u: Data, families: Families = None, criterion: str = "aic") -> PairCopula:
+    def fit(
+        cls, u: Sample, families: Families = None, criterion: str = "aic", *, weights: ArrayLike | None = None
+    ) -> PairCopula:
         """Fit each family by maximum likelihood and keep the best by "aic", "bic" or "loglik".
 
         `families` is a list of names or "all"; the default is independence, gaussian, student, clayton,
@@ -64,10 +67,8 @@ class PairCopula(Copula, kind="PairCopula"):
         ('gumbel', 90)
         """
         library, criterion = read_families(families), choice(criterion, "criterion", CRITERIA)
-        first, second = read_sample(u, 2).values.T
-        a, b, rows = padded(fold(first)), padded(fold(second)), len(first)
-        sample = PairSample.of_points(a, b, rows, kendall_tau(ranking(first), ranking(second)))
-        return copula_of(select_pair(sample, library, penalty(criterion, rows)))
+        sample = PairSample.of(read_training(u, 2, None, weights).weighty())
+        return copula_of(select_pair(sample, library, penalty(criterion, sample.total)))
 
     @classmethod
     def from_tau(cls, family: str, tau: float, rotation: int | None = None, **fixed: float) -> PairCopula:
@@ -112,6 +113,11 @@ class PairCopula(Copula, kind="PairCopula"):
         return self._pair.parameters
 
     @property
+    def grid(self) -> Floats | None:
+        """The square array that defines a nonparametric copula, and None for a parametric one."""
+        return self._pair.grid
+
+    @property
     def rotation(self) -> int:
         """The rotation in degrees, anticlockwise."""
         return self._pair.rotation
@@ -127,19 +133,25 @@ class PairCopula(Copula, kind="PairCopula"):
         return self._pair.tail_dependence
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         return self._pair.n_parameters
 
-    def pdf(self, u: Data) -> Floats:
+    def pdf(self, u: Sample) -> Floats:
         """The density at each row."""
+        if isinstance(u, Intervals):
+            return np.exp(self.logpdf(u))
         return self._evaluate("pdf", u, ends=(False, False))
 
-    def logpdf(self, u: Data) -> Floats:
+    def logpdf(self, u: Sample) -> Floats:
         """The log-density at each row."""
+        if isinstance(u, Intervals):
+            return interval_logpdf(self._pair, *_spans(u))
         return self._evaluate("logpdf", u, ends=(False, False))
 
     def cdf(self, u: Data) -> Floats:
         """P(U1 <= u1, U2 <= u2)."""
+        if self._pair.routine("cdf") and self._pair.corner == (1.0, 1.0):
+            return self._evaluate("cdf", u, ends=(True, True))
         return self._pair.cdf(*read_rows(u, "u", 2).on_copula_scale(ends=True).values.T)
 
     def hfunc1(self, u: Data) -> Floats:
@@ -177,7 +189,7 @@ class PairCopula(Copula, kind="PairCopula"):
         return Summary("PairCopula", PAIR_HEADER, [describe(self._pair)])
 
     def __repr__(self) -> str:
-        values = f", [{self._pair.describe_parameters(6)}]" if self.parameters else ""
+        values = f", [{self._pair.describe_parameters(6)}]" if self._pair.describe_parameters(6) else ""
         return f"PairCopula({self.family!r}{values}{f', rotation={self.rotation}' if self.rotation else ''})"
 
 
@@ -195,9 +207,16 @@ def describe(pair: Pair) -> list[str]:
     return [pair.family, str(pair.rotation or ""), pair.describe_parameters(4), f"{pair.tau:.3f}"]
 
 
+def _spans(u: Sample) -> tuple[Floats, Floats]:
+    data = read_observations(u, 2)
+    return spans_between(data.low[:, 0], data.high[:, 0]), spans_between(data.low[:, 1], data.high[:, 1])
+
+
 def _program(pair: Pair, method: str) -> Program:
     tape = Tape()
     a, b = (tape.apply(FOLD, column) for column in tape.inputs(2))
+    if method == "cdf" and (routine := pair.routine("cdf")):
+        return tape.program(tape.call(BOUNDED, [a, b, *tape.call(routine[0], [a, b], routine[1])]))
     if method in ("pdf", "logpdf"):
         logs = pair.logpdf(tape, a, b, tape.constant(0.0))
         return tape.program([logs if method == "logpdf" else tape.apply(EXP, logs)])

@@ -12,11 +12,11 @@ from .._core.records import Record
 from .._core.settings import choice, numbers
 from .._numerics.arrays import Floats
 from .._numerics.compiler.kernels import padded
-from .._numerics.compiler.programs import Column, Tape
 from .._numerics.folded import complement, fold, unfold
 from .._numerics.quadrature import tanh_sinh
-from ._base import Pair, PairSample
-from ._fit import Candidate, best_candidate, candidates
+from ._base import Pair, PairSample, Routine
+from ._fit import Candidate, Likelihood, PointLikelihood, best_candidate, candidates
+from ._interval_fit import IntervalLikelihood
 from ._kernels import SIGNS, kernel, mirrored
 from .families import FAMILIES
 from .families._family import Family
@@ -58,13 +58,22 @@ class ParametricPair(Pair, kind="ParametricPair"):
 
     @classmethod
     def best_fit(cls, sample: PairSample, families: Sequence[str], penalty: float) -> tuple[Pair, float]:
-        options = candidates([FAMILIES[name] for name in families], sample.tau, sample.rows)
-        (family, rotation, parameters), score = best_candidate(sample, options, penalty)
+        likelihood = cls._likelihood(sample)
+        if not likelihood.total:
+            return INDEPENDENCE, 0.0
+        options = candidates([FAMILIES[name] for name in families], likelihood.latent_tau(), likelihood.total)
+        (family, rotation, parameters), score = best_candidate(likelihood, options, penalty)
         return cls(family.name, tuple(parameters), rotation), score
 
     def refitted(self, sample: PairSample) -> Pair:
-        fitted, _ = best_candidate(sample, [Candidate(FAMILIES[self.family], self.rotation, self.parameters)], 0.0)
-        return replace(self, parameters=tuple(fitted.parameters))
+        if self.independent:
+            return self
+        start = Candidate(FAMILIES[self.family], self.rotation, self.parameters)
+        return replace(self, parameters=tuple(best_candidate(self._likelihood(sample), [start], 0.0)[0].parameters))
+
+    @classmethod
+    def _likelihood(cls, sample: PairSample) -> Likelihood:
+        return IntervalLikelihood(sample, cls) if sample.has_intervals else PointLikelihood(sample)
 
     @property
     def tau(self) -> float:
@@ -94,26 +103,13 @@ class ParametricPair(Pair, kind="ParametricPair"):
         """The parameters of this pair's kernels."""
         return (*SIGNS[self.rotation], *self._reflected.parameters)
 
-    def _call(self, tape: Tape, job: str, columns: list[Column]) -> list[Column]:
-        return tape.call(kernel(self._formulas, job), columns, self._arguments)
+    @property
+    def corner(self) -> tuple[float, float]:
+        return SIGNS[self.rotation]
 
-    def hfunc(self, tape: Tape, a: Column, b: Column) -> Column:
-        return b if self.independent else self._call(tape, "hfunc", [a, b])[0]
-
-    def hinv(self, tape: Tape, a: Column, w: Column) -> Column:
-        return w if self.independent else self._call(tape, "hinv", [a, w])[0]
-
-    def logpdf(self, tape: Tape, a: Column, b: Column, total: Column) -> Column:
-        return total if self.independent else self._call(tape, "logpdf", [a, b, total])[0]
-
-    def edge(self, tape: Tape, a: Column, b: Column, total: Column) -> list[Column]:
-        return [total, b, a] if self.independent else self._call(tape, "edge", [a, b, total])
-
-    def conditionals(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        if self.independent:
-            return b, a
-        _, second, first = kernel(self._formulas, "edge")([a, b, a], self._arguments)
-        return second.copy(), first.copy()
+    def routine(self, job: str) -> Routine | None:
+        formulas = self._formulas
+        return None if job == "cdf" and formulas.cdf is None else (kernel(formulas, job), self._arguments)
 
     def _evaluate(self, job: str, a: Floats, b: Floats) -> Floats:
         columns = [padded(a.ravel()), padded(b.ravel())]

@@ -9,19 +9,22 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from .._core.observations import Observations, read_sample
+from .._core.intervals import Intervals
+from .._core.observations import Observations, Sample, read_observations, read_training
 from .._core.records import Record, from_record
 from .._core.settings import read_names
 from .._core.tables import Data, Names
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..pair._base import Pair
+from ..pair._intervals import TOLERANCE
 from ..pair._kinds import Families
 from ..pair._model import PairCopula, copula_of, pair_of
 from ..pair._parametric import INDEPENDENCE
 from ._controls import Controls
 from ._edges import Edge, Pairs
 from ._engine import VineEngine
+from ._intervals import IntervalSweep
 from ._select import select_vine
 from ._structure import Structure, partners_of, tree_edges
 from ._sweep import Stage
@@ -60,10 +63,11 @@ class RegularVine(JointCopula):
     @classmethod
     def fit(
         cls,
-        u: Data,
+        u: Sample,
         families: Families = None,
         criterion: str = "aic",
         *,
+        weights: ArrayLike | None = None,
         structure: Structure | ArrayLike | str | None = None,
         truncation: int | None = None,
         workers: int | None = None,
@@ -79,11 +83,11 @@ class RegularVine(JointCopula):
         >>> max(fitted.edges, key=lambda edge: edge.copula.tau).conditioned
         (0, 2)
         """
-        values, names, _ = read_sample(u)
+        data = read_training(u, weights=weights, wide=truncation is not None)
         controls = Controls.read(
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
-        return cls(*select_vine(Observations.of_points(values), controls), names)
+        return cls(*select_vine(data, controls), data.names)
 
     @property
     def dim(self) -> int:
@@ -104,15 +108,19 @@ class RegularVine(JointCopula):
         )
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         return sum(pair.n_parameters for tree in self._trees for pair in tree)
 
-    def logpdf(self, u: Data, *, workers: int | None = None) -> Floats:
+    def logpdf(self, u: Sample, *, workers: int | None = None) -> Floats:
         """The log-density at each row."""
+        if isinstance(u, Intervals):
+            return log_density(self, read_observations(u, self.dim, self.names), workers)
         return self._engine.logpdf(self._read(u), workers)
 
-    def rosenblatt(self, u: Data, *, workers: int | None = None) -> Floats:
+    def rosenblatt(self, u: Sample, *, rng: Seed = 0, workers: int | None = None) -> Floats:
         """Each variable's distribution function given those before it in ``structure.order``."""
+        if isinstance(u, Intervals):
+            return self._intervals.rosenblatt(read_observations(u, self.dim, self.names), rng, workers)
         return self._engine.rosenblatt(self._read(u), workers)
 
     def inverse_rosenblatt(self, w: Data, *, workers: int | None = None) -> Floats:
@@ -128,6 +136,10 @@ class RegularVine(JointCopula):
         ]
         return VineEngine(stages)
 
+    @cached_property
+    def _intervals(self) -> IntervalSweep:
+        return IntervalSweep(self._engine.stages)
+
     def _record(self) -> Record:
         edges = [{"variables": edge.conditioned, "copula": edge.copula} for edge in self.edges]
         return {"names": self.names, "structure": self.structure, "edges": edges}
@@ -136,3 +148,8 @@ class RegularVine(JointCopula):
     def _from_record(cls, record: Record) -> Self:
         pairs = {tuple(edge["variables"]): from_record(edge["copula"], PairCopula) for edge in record["edges"]}
         return cls(from_record(record["structure"], Structure), pairs, from_record(record["names"], Names))
+
+
+def log_density(vine: RegularVine, data: Observations, workers: int | None = 1, tol: float = TOLERANCE) -> Floats:
+    """`logpdf` for checked rows, with a relative error of about `tol` in each edge that meets an interval."""
+    return vine._intervals.logpdf(data, workers, tol)

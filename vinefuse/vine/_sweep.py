@@ -79,13 +79,13 @@ class Sweep:
         return w
 
 
-def row_program(stages: Sequence[Stage], job: str) -> Program:
-    """ "logpdf", "rosenblatt" or "inverse_rosenblatt", on rows of plain probabilities."""
+def row_program(stages: Sequence[Stage], job: str, *, folded: bool = False) -> Program:
+    """ "logpdf", "rosenblatt" or "inverse_rosenblatt", on rows of plain probabilities unless they are `folded`."""
     sweep = Sweep()
     tape = sweep.tape
     columns, total = tape.inputs(len(stages)), tape.constant(0.0)
     for stage in stages:
-        x = tape.apply(FOLD, columns[stage.variable])
+        x = columns[stage.variable] if folded else tape.apply(FOLD, columns[stage.variable])
         if job == "inverse_rosenblatt":
             x = sweep.draw(stage, x)
         else:

@@ -1,0 +1,146 @@
+"""Maximum likelihood for parametric families on a sample that has intervals.
+
+Rows of two points bring their exact derivatives. The others are differenced, so a family needs no further kernel.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Integers
+from .._numerics.compiler.kernels import padded
+from .._numerics.folded import unfold
+from .._numerics.newton import Search, working_scale
+from .._numerics.spans import LOW, SIZE, points_within
+from ._base import Pair
+from ._fit import UNIMODAL, Candidate, bounds, coordinates, likelihood_inputs, parameters_at
+from ._intervals import FIT_TOLERANCE, IntervalEdge
+from ._kernels import FEATURES, likelihood_kernel
+from ._sample import PairSample
+from .families import FAMILIES, Family
+
+_STEP = 1e-3  # of a difference, relative to the room that a parameter has
+_MARKER = 1000.0  # no sign or constant among a kernel's parameters is this large
+
+PairOf = Callable[[str, tuple[float, ...], int], Pair]
+
+
+@cache
+def _template(make: PairOf, family: Family, rotation: int) -> tuple[IntervalEdge, Integers, Integers]:
+    """The kernels of a family, with the places that its parameters take among theirs, and which goes to each."""
+    edge = IntervalEdge.of(make(family.name, tuple(_MARKER + k for k in range(len(family.parameters))), rotation))
+    places = np.flatnonzero(edge.parameters >= _MARKER)
+    return edge, places, (edge.parameters.flat[places] - _MARKER).astype(int)
+
+
+def _room(family: Family, position: Sequence[float]) -> list[float]:
+    """For each coordinate, how far it may move before the likelihood changes its character."""
+    pairs = zip(position, family.parameters, strict=False)
+    return [0.8 * (1 - x * x) if p.name == "rho" else 0.2 + x if p.reciprocal else 1 + abs(x) for x, p in pairs]
+
+
+class IntervalLikelihood:
+    """Fits candidates to one sample. `make` gives the pair of a family, parameters and rotation."""
+
+    def __init__(self, sample: PairSample, make: PairOf) -> None:
+        a, b, weights, _ = sample.informative
+        self.make, self.total = make, float(weights.sum())
+        self.scale = working_scale(self.total, len(weights))
+        weights, wide = weights * self.scale, (a[SIZE] > 0) | (b[SIZE] > 0)
+        self.spans, self.span_weights = (a.compress(wide, axis=1), b.compress(wide, axis=1)), weights[wide]
+        self.point_weights = padded(weights[~wide], 0.0)
+        self.features = None if wide.all() else list(FEATURES([padded(x[LOW, ~wide]) for x in (a, b)]))
+        self.sample = sample
+        self.gaussian: Search | None = None
+
+    def latent_tau(self) -> float:
+        """The tau of the Gaussian copula that fits best. Ties shrink or swell the sample's own."""
+        a, b, weights, _ = self.sample.informative
+        x, y = (unfold(points_within(spans)) - 0.5 for spans in (a, b))
+        spread = math.sqrt((weights * x * x).sum() * (weights * y * y).sum())
+        rho = 2 * math.sin(math.pi / 6 * (weights * x * y).sum() / spread) if spread else 0.0
+        start = Candidate(FAMILIES["gaussian"], 0, [min(max(rho, -0.999), 0.999)])
+        self.gaussian = self._search(start, cautious=False)
+        while not self.gaussian.ended:
+            self._advance(start, self.gaussian)
+        return 2 / math.pi * math.asin(self.gaussian.position[0])
+
+    def climb(self, options: Sequence[Candidate], costs: Floats, cautious: bool) -> tuple[Floats, Floats]:
+        """Each option's log-likelihood less its cost, and its coordinates. Hopeless options stop early."""
+        searches = []
+        for option in options:
+            if option.family.name == "gaussian" and self.gaussian:
+                searches.append(self.gaussian)
+            else:
+                searches.append(self._search(option, cautious))
+                self._advance(option, searches[-1])
+        costs, leader = costs * self.scale, -math.inf
+        for k in sorted(range(len(options)), key=lambda k: costs[k] - searches[k].value):
+            family, search = options[k].family, searches[k]
+            while not search.ended and not (family.name in UNIMODAL and search.ceiling - costs[k] < leader):
+                self._advance(options[k], search)
+            if not family.spurious:
+                leader = max(leader, search.value - costs[k])
+        values = np.array([search.value for search in searches])
+        return (values - costs) / self.scale, np.array([search.position for search in searches])
+
+    def value(self, option: Candidate) -> float:
+        """The log-likelihood at the option's own parameters."""
+        position = coordinates(option.family, option.parameters)[: len(option.parameters)]
+        return (self._point_terms(option, position)[0] + self._span_value(option, position)) / self.scale
+
+    def _search(self, option: Candidate, cautious: bool) -> Search:
+        family = option.family
+        return Search(coordinates(family, option.parameters) + bounds(family, cautious), len(family.parameters))
+
+    def _advance(self, option: Candidate, search: Search) -> None:
+        trial = search.trial()
+        terms, centre = self._point_terms(option, trial), self._span_value(option, trial)
+        terms[0] += centre
+        room = _room(option.family, trial)
+        if terms[0] > search.value and len(self.span_weights):
+            terms[1:] += self._differences(option, trial, centre, room, search.limits)
+        search.report(trial, terms, room)
+
+    def _point_terms(self, option: Candidate, position: Sequence[float]) -> Floats:
+        count = 1 + len(position) + len(position) ** 2
+        if self.features is None:
+            return np.zeros(count)
+        inputs = [*likelihood_inputs(self.features, option.rotation), self.point_weights]
+        return likelihood_kernel(option.family)(inputs, position).ravel()[:count].copy()
+
+    def _span_value(self, option: Candidate, position: Sequence[float]) -> float:
+        logs = np.zeros(len(self.span_weights))
+        if len(logs):
+            (code, template), places, which = _template(self.make, option.family, option.rotation)
+            parameters = template.copy()
+            parameters.flat[places] = np.array(parameters_at(option.family, position))[which]
+            IntervalEdge(code, parameters).add(*self.spans, logs, 0, FIT_TOLERANCE)
+        return float((logs * self.span_weights).sum())
+
+    def _differences(
+        self, option: Candidate, x: list[float], centre: float, room: list[float], limits: Floats
+    ) -> list[float]:
+        """The gradient and the Hessian. Beside a bound, both steps go inwards."""
+
+        def rise(steps: dict[int, float]) -> float:
+            return self._span_value(option, [value + steps.get(i, 0.0) for i, value in enumerate(x)]) - centre
+
+        size = len(x)
+        gradient, hessian, steps, rises = [], np.empty((size, size)), [], []
+        for i in range(size):
+            near = _STEP * room[i] * (1 if x[i] + _STEP * room[i] <= limits[1, i] else -1)
+            far = -near if limits[0, i] <= x[i] - near <= limits[1, i] else 2 * near
+            steps.append(near)
+            rises.append(rise({i: near}))
+            hessian[i, i] = 2 * (rises[i] / near - rise({i: far}) / far) / (near - far)
+            gradient.append(rises[i] / near - hessian[i, i] * near / 2)
+        for i, j in combinations(range(size), 2):
+            joint = rise({i: steps[i], j: steps[j]}) - rises[i] - rises[j]
+            hessian[i, j] = hessian[j, i] = joint / (steps[i] * steps[j])
+        return [*gradient, *hessian.ravel()]

@@ -1,0 +1,141 @@
+"""Two variables, ready for a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.lazy import lazy
+from .._core.observations import Observations
+from .._numerics.arrays import Booleans, Floats, Integers
+from .._numerics.compiler.kernels import padded
+from .._numerics.folded import sort_key
+from .._numerics.kendall import Ranking, kendall_tau, ranking
+from .._numerics.spans import HIGH, LOW, SIZE, are_whole, as_spans, points_within, spans_between
+
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93], np.uint64)
+
+
+class Distinct(NamedTuple):
+    """The different rows of a sample."""
+
+    first: Floats
+    second: Floats
+    weights: Floats
+    position: Integers
+    """Of each of the sample's rows, padding included, among these."""
+
+
+@dataclass(frozen=True, eq=False)
+class PairSample:
+    """Each variable is a padded column of folded points, or of spans with the shape (3, length)."""
+
+    first: Floats
+    second: Floats
+    weights: Floats
+    """0 in the padding."""
+    rows: int
+    total: float
+    """The sum of the weights."""
+    tau: float
+    """Kendall's tau."""
+
+    @classmethod
+    def of_points(cls, first: Floats, second: Floats, rows: int, tau: float) -> PairSample:
+        return cls(first, second, unit_weights(rows), rows, rows, tau)
+
+    @classmethod
+    def of(cls, data: Observations) -> PairSample:
+        """From the first two columns."""
+        first, second = (Variable.of(padded_column(data, j), data.rows) for j in range(2))
+        tau = first.tau(second, data.weights)
+        return cls(first.values, second.values, padded_weights(data), data.rows, data.total, tau)
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.first.ndim == 2 or self.second.ndim == 2
+
+    @property
+    def low(self) -> tuple[Floats, Floats]:
+        return _end(self.first, LOW), _end(self.second, LOW)
+
+    @property
+    def high(self) -> tuple[Floats, Floats]:
+        """For a variable whose entries are all points, the very array that `low` holds."""
+        return _end(self.first, HIGH), _end(self.second, HIGH)
+
+    @property
+    def spans(self) -> tuple[Floats, Floats]:
+        return as_spans(self.first), as_spans(self.second)
+
+    @lazy
+    def distinct(self) -> Distinct:
+        """Equal rows are found as neighbours, once they are sorted by a hash of their ends."""
+        both = np.concatenate(self.spans)
+        bits = both.view(np.uint64)
+        ends = bits[[LOW, HIGH, 3 + LOW, 3 + HIGH]]
+        order = np.argsort(((ends ^ (ends >> np.uint64(29))) * _MIXERS[:, None]).sum(axis=0))
+        ordered = bits.take(order, axis=1)
+        new = np.append(True, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
+        position = np.empty(len(order), np.int64)
+        position[order] = new.cumsum() - 1
+        kept = both.take(order[new], axis=1)
+        return Distinct(kept[:3], kept[3:], np.bincount(position, self.weights), position)
+
+    @lazy
+    def informative(self) -> Distinct:
+        """The distinct rows that have weight, and in which neither variable is missing. They have no `position`."""
+        a, b, weights, position = self.distinct
+        rows = np.flatnonzero((weights > 0) & ~are_whole(a) & ~are_whole(b))
+        return Distinct(a.take(rows, axis=1), b.take(rows, axis=1), weights[rows], position[:0])
+
+
+class Variable(NamedTuple):
+    """A column as `PairSample` holds it, with what Kendall's tau needs. Intervals are ranked by their midpoints."""
+
+    values: Floats
+    ranking: Ranking
+    known: Booleans | None = None
+    """The rows in which it is not missing, if there are others."""
+
+    @classmethod
+    def of(cls, values: Floats, rows: int) -> Variable:
+        if values.ndim == 1:
+            return cls(values, ranking(sort_key(values[:rows])))
+        missing = are_whole(values[:, :rows])
+        return cls(values, ranking(sort_key(points_within(values[:, :rows]))), ~missing if missing.any() else None)
+
+    def shared_weights(self, other: Variable, weights: Floats | None) -> Floats | None:
+        """The weights, with 0 where either variable is missing."""
+        for known in (self.known, other.known):
+            if known is not None:
+                weights = known * (1.0 if weights is None else weights)
+        return weights
+
+    def tau(self, other: Variable, weights: Floats | None) -> float:
+        return kendall_tau(self.ranking, other.ranking, self.shared_weights(other, weights))
+
+
+def _end(column: Floats, end: int) -> Floats:
+    return column[end] if column.ndim == 2 else column
+
+
+def padded_column(data: Observations, j: int) -> Floats:
+    """A variable as points if it has nothing else, and otherwise as spans."""
+    low = padded(data.low[:, j])
+    if data.high is data.low:
+        return low
+    spans = spans_between(low, padded(data.high[:, j]))
+    return spans if spans[SIZE].any() else low
+
+
+def padded_weights(data: Observations) -> Floats:
+    return unit_weights(data.rows) if data.weights is None else padded(data.weights, 0.0)
+
+
+@lru_cache(maxsize=1)
+def unit_weights(rows: int) -> Floats:
+    return padded(np.ones(rows), 0.0)
