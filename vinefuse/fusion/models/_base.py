@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._core.summary import Summary
 from ..._core.tables import Table
 from ..._core.values import Value
 from ..._numerics.arrays import Floats
@@ -68,6 +69,10 @@ class SensorModel(Value):
     def log_ratio(self, rows: Floats) -> Floats:
         """Of checked rows, with NaN entries integrated out. It is NaN for a row that both hypotheses rule out."""
         raise NotImplementedError
+
+    def explained(self, summary: Summary) -> Summary:
+        """A detector's summary, which has a row for each sensor, with what the model can add to it."""
+        return summary
 
     def score(self, decisions: Table) -> Floats:
         """Check the decisions, and give `log_ratio` for each instant in a flat array."""

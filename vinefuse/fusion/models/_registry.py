@@ -12,9 +12,11 @@ from ._counted import learn_counts
 from ._folds import CrossFitted
 from ._subsets import learn_subsets
 from ._training import Training
+from .stack._learning import learn_stack
 
 MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     "vine": learn_vine,
+    "auto": learn_stack,
     "independent": learn_independent,
     "empirical": learn_counts,
     "vine-subsets": learn_subsets,

@@ -1,0 +1,124 @@
+"""Members that are constant on boxes, and so need no assumption about the shape of the readings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from ...._numerics.arrays import Floats, Integers, frozen
+from ...._numerics.threads import checkpoint
+from ._member import Examples, Member
+from ._partitions import Growth, add_up, grow, link
+from ._scale import Reports, Scale
+
+_COUNTED = ((2, 30), (20, 20))
+_CSHRINK = 1.0
+_CTRIES = 1.5
+_STAGES = ((1, 60, 0.3), (3, 40, 0.2), (7, 50, 0.15), (7, 50, 0.15))
+_BLEAST = 10
+_BSHRINK = 5.0
+_BTRIES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes(Member):
+    """Groups of partitions, with the nodes of `grow` end to end. Each group gives a variant."""
+
+    sizes: tuple[int, ...]
+    sensors: Integers
+    cuts: Integers
+    values: Floats
+
+    def __post_init__(self) -> None:
+        shaped = self.sensors.ndim == 1 and self.sensors.shape == self.cuts.shape == self.values.shape
+        typed = (self.sensors.dtype, self.cuts.dtype, self.values.dtype) == (np.int16, np.uint8, np.float32)
+        if not (shaped and typed and np.isfinite(self.values).all() and min(self.sizes) > 0):
+            raise ValueError("each node of a partition needs a sensor, a cut and a finite value")
+        roots = self._links[1]
+        if len(roots) != sum(self.sizes) + 1 or roots[-1] != len(self.sensors):
+            raise ValueError("the nodes do not make up the partitions")
+
+    @classmethod
+    def of(cls, groups: Sequence[Sequence[Floats]]) -> Self:
+        sensors, cuts, values = np.vstack([nodes for group in groups for nodes in group]).T
+        arrays = frozen(sensors, np.int16), frozen(cuts, np.uint8), frozen(values, np.float32)
+        return cls(tuple(map(len, groups)), *arrays)
+
+    @property
+    def variants(self) -> int:
+        return len(self.sizes)
+
+    def suits(self, scales: Sequence[Scale]) -> bool:
+        return bool(self.sensors.max() < len(scales))
+
+    @cached_property
+    def _links(self) -> tuple[Integers, Integers, Floats]:
+        return link(self.sensors, self.values)
+
+    def _sums(self, reports: Reports) -> Floats:
+        upper, roots, means = self._links
+        groups = (roots[start:stop] for start, stop in pairwise(np.cumsum([0, *self.sizes])))
+        return np.column_stack(
+            [add_up(reports.codes, x, self.sensors, self.cuts, self.values, upper, means) for x in groups]
+        )
+
+
+def _balanced(examples: Examples) -> tuple[Integers, Floats, Floats, Floats]:
+    """The codes by sensor, each row's weight under H0 and H1 when both weigh the same, and its count."""
+    totals = examples.counts.sum(axis=1, keepdims=True)
+    h0, h1 = examples.counts / totals * math.sqrt(totals.prod())
+    return np.ascontiguousarray(examples.reports.codes.T), h0, h1, examples.counts.sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class CountedBoxes(Boxes, kind="CountedBoxes"):
+    """Both hypotheses' rows are counted in the boxes of random partitions: fine ones, and coarse ones."""
+
+    name = "counted boxes"
+
+    @classmethod
+    def fit(cls, examples: Examples, rng: np.random.Generator) -> CountedBoxes:
+        codes, h0, h1, counts = _balanced(examples)
+        terms, tries = np.column_stack([h1, h0 + h1, counts]), math.ceil(_CTRIES * math.sqrt(len(codes)))
+
+        def partition(least: float) -> Floats:
+            checkpoint()
+            return grow(codes, terms, Growth(60, float(least), tries, _CSHRINK), rng)[0]
+
+        return cls.of([[partition(least) for _ in range(count)] for least, count in _COUNTED])
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        return special.logit(np.clip(self._sums(reports) / self.sizes, 1e-4, 1 - 1e-4))
+
+
+@dataclass(frozen=True, eq=False)
+class BoostedBoxes(Boxes, kind="BoostedBoxes"):
+    """Each partition corrects the log-ratio of those before it. Each stage of ever finer ones ends in a variant."""
+
+    name = "boosted boxes"
+
+    @classmethod
+    def fit(cls, examples: Examples, rng: np.random.Generator) -> BoostedBoxes:
+        codes, h0, h1, counts = _balanced(examples)
+        ratios = np.zeros(len(counts))
+
+        def correction(depth: int, rate: float) -> Floats:
+            checkpoint()
+            p = special.expit(ratios)
+            terms = np.column_stack([h1 - (h0 + h1) * p, (h0 + h1) * np.maximum(p * (1 - p), 1e-4), counts])
+            nodes, fitted = grow(codes, terms, Growth(depth, float(_BLEAST), _BTRIES, _BSHRINK), rng)
+            ratios[:] += rate * fitted
+            nodes[nodes[:, 0] < 0, 2] *= rate
+            return nodes
+
+        return cls.of([[correction(depth, rate) for _ in range(count)] for depth, count, rate in _STAGES])
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        return self._sums(reports).cumsum(axis=1)

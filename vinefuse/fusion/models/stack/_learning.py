@@ -1,0 +1,201 @@
+"""Cross-fitting: each member is fitted without each fold, and weighted by how it scores the fold left out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._core.executors import spread
+from ...._core.messages import warn
+from ...._core.optional import progress_bar
+from ...._numerics.arrays import Booleans, Floats, Integers, distinct_rows, frozen
+from ...quantizers._quantizer import quantized
+from .._base import TABULATED_CELLS, SensorModel
+from .._copulas import learn_independent
+from .._folds import CrossFitted
+from .._training import Training
+from ._boxes import BoostedBoxes, CountedBoxes
+from ._classes import LatentClasses
+from ._gaussians import GaussianMixtures
+from ._member import Examples, Member, Source, without_fold
+from ._model import BlendedVine, Credits, Ensemble, Stack, StackTable, weights_at
+from ._scale import Reports, Scale, scaled
+from ._sensors import OwnRatios
+from ._vine import blend_vine
+from ._weights import HeldOut, combined, fit_weights, squashed
+
+_FOLDS = 5
+_FEWEST_ROWS = 25
+_MAX_ROWS = 30_000
+_MAX_CLASS_LEVELS = 16
+_LOSS_RATES = (0.2, 0.5, 0.8)
+_LOSSY_ROWS = 1000
+_CREDIT_SCORES = 4000
+
+
+class _Task(NamedTuple):
+    kind: type[Member]
+    examples: Examples
+    unseen: Reports
+    seed: int
+
+
+def _run(task: _Task) -> tuple[Member, Floats]:
+    member = task.kind.fit(task.examples, np.random.default_rng(task.seed))
+    return member, squashed(member.log_ratios(task.unseen))
+
+
+def _kinds(levels: Sequence[int] | None) -> list[type[Member]]:
+    """The first is the stack's source."""
+    mixtures: list[type[Member]] = [LatentClasses, GaussianMixtures]
+    if levels is None or (max(levels) > _MAX_CLASS_LEVELS and math.prod(levels) > TABULATED_CELLS):
+        mixtures.remove(LatentClasses)
+    return [*mixtures, BoostedBoxes, CountedBoxes, OwnRatios]
+
+
+def learn_stack(training: Training) -> SensorModel | CrossFitted:
+    fewest = min(training.readings, key=lambda table: len(table.values))
+    if len(fewest.values) < _FEWEST_ROWS:
+        warn(
+            f"{fewest.what} has {len(fewest.values)} rows, and model='auto' needs {_FEWEST_ROWS} under each "
+            "hypothesis to compare its members on folds. So the sensors are taken as independent"
+        )
+        return learn_independent(training)
+    if training.sensors == 1 and all(margins[0] for margins in training.known_margins):
+        return learn_independent(training)
+
+    reports = [quantized(table.values, training.quantizers).astype(float) for table in training.readings]
+    levels = training.quantizers and tuple(quantizer.levels for quantizer in training.quantizers)
+    tabulated = levels is not None and math.prod(levels) <= TABULATED_CELLS
+    scales = tuple(Scale.fit([x[:, j] for x in reports], levels and levels[j]) for j in range(training.sensors))
+    folds, kinds, rows = training.folds(_FOLDS), _kinds(levels), np.vstack(reports)
+    labelled = HeldOut(rows, np.repeat([0, 1], [len(x) for x in reports]), np.concatenate(folds))
+    with progress_bar(training.controls.progress, (len(kinds) + 1) * _FOLDS + 1, "fit") as advance:
+        versions = [labelled] if tabulated else [labelled, *_lossy_copies(labelled)]
+        members, held = _cross_fit(training, folds, scales, kinds, versions, advance)
+        ensemble, scores = _weigh(scales, members, versions, held)
+        vine, scores = blend_vine(training, folds, rows, labelled._replace(columns=scores[:, None]), advance)
+
+    source = members[0][0]
+    assert isinstance(source, Source)
+    credits = _credits(ensemble, vine, labelled, held[0])
+    model: SensorModel = Stack(_pruned(ensemble), vine, source, _decision_rates(training), credits)
+    if isinstance(model, Stack) and model.rates and tabulated:
+        tables, shift = model.shifted_tables()
+        model, scores = StackTable(*tables, model.rates, credits), scores + shift
+    scores[np.isnan(rows).all(axis=1)] = 0
+    return CrossFitted(model, np.split(scores, [len(reports[0])]))
+
+
+def _lossy_copies(labelled: HeldOut) -> list[HeldOut]:
+    """Some of the rows with further reports lost, at rising rates. They show what the members are worth then."""
+    some, rng, copies = labelled.thinned(_LOSSY_ROWS), np.random.default_rng(0), [labelled]
+    for rate in _LOSS_RATES:
+        rows = np.where(rng.random(some.columns.shape) < rate, np.nan, some.columns)
+        copy = some._replace(columns=rows).take(~np.isnan(rows).all(axis=1))
+        if len(copy.labels) and np.isnan(copy.columns).mean() > np.isnan(copies[-1].columns).mean():
+            copies.append(copy)
+    return copies[1:]
+
+
+def _cross_fit(
+    training: Training,
+    folds: Sequence[Integers],
+    scales: Sequence[Scale],
+    kinds: Sequence[type[Member]],
+    versions: Sequence[HeldOut],
+    advance: Callable[[int], None],
+) -> tuple[tuple[tuple[Member, ...], ...], list[HeldOut]]:
+    """Each kind of member without each fold, and their scores of each version of the rows."""
+    rows, fold_of = np.vstack([x.columns for x in versions]), np.concatenate([x.folds for x in versions])
+    size, local = min(len(x) for x in folds) * (_FOLDS - 1) // _FOLDS, replace(training, executor=None)
+    unseen = [distinct_rows(rows[fold_of == fold]) for fold in range(_FOLDS)]
+    parts = [
+        (Examples.of(without_fold(local, folds, fold, _MAX_ROWS), scales, size), scaled(distinct, scales), fold)
+        for fold, (distinct, _) in enumerate(unseen)
+    ]
+    tasks = [_Task(kind, *part) for kind in kinds for part in parts]
+    results = spread(_run, tasks, training.executor, training.controls.workers, advance)
+    members = tuple(tuple(member for member, _ in results[k : k + _FOLDS]) for k in range(0, len(tasks), _FOLDS))
+    columns = np.empty((len(rows), sum(fits[0].variants for fits in members)))
+    for fold, (_, position) in enumerate(unseen):
+        columns[fold_of == fold] = np.hstack([scores for _, scores in results[fold::_FOLDS]])[position]
+    pieces = np.split(columns, np.cumsum([len(x.labels) for x in versions]))
+    return members, [version._replace(columns=piece) for version, piece in zip(versions, pieces, strict=False)]
+
+
+def _prior(members: Sequence[Member]) -> tuple[Floats, Booleans]:
+    """The weights that hold without evidence, equal for all members, and which weights may be negative."""
+    signed = [np.arange(member.variants) >= member.variants - member.corrections for member in members]
+    return np.concatenate([*(~x / (~x).sum() / len(members) for x in signed), [0.0]]), np.concatenate(signed)
+
+
+def _weigh(
+    scales: tuple[Scale, ...],
+    members: tuple[tuple[Member, ...], ...],
+    versions: Sequence[HeldOut],
+    held: Sequence[HeldOut],
+) -> tuple[Ensemble, Floats]:
+    """The weighted members, and the score of each row under weights that have not seen its fold either."""
+    prior, signed = _prior([fits[0] for fits in members])
+    lost = np.isnan(versions[0].columns).mean(axis=1)
+    shares = frozen([np.isnan(version.columns).mean() for version in versions])
+
+    def weights_without(fold: int, count: int) -> Floats:
+        """The weights for each share of losses are drawn towards those for the share before it."""
+        weights = [prior]
+        for version in held[:count]:
+            weights.append(fit_weights(version.take(version.folds != fold), weights[-1], signed))
+        return frozen(weights[1:])
+
+    scores, needed = np.empty(len(lost)), len(held) if lost.any() else 1
+    for fold in range(_FOLDS):
+        own = held[0].folds == fold
+        weights = weights_at(lost[own], shares[:needed], weights_without(fold, needed))
+        scores[own] = combined(held[0].columns[own], weights)
+    return Ensemble(scales, members, shares, weights_without(-1, len(held))), scores
+
+
+def _spans(ensemble: Ensemble) -> list[Integers]:
+    """The places of each member's weights."""
+    ends = np.cumsum([fits[0].variants for fits in ensemble.members])
+    return np.split(np.arange(ends[-1]), ends[:-1])
+
+
+def _pruned(ensemble: Ensemble) -> Ensemble:
+    """Without the members that have no weight."""
+    used = [pair for pair in zip(ensemble.members, _spans(ensemble), strict=True) if ensemble.weights[:, pair[1]].any()]
+    members, spans = zip(*used, strict=True)
+    return replace(ensemble, members=members, weights=frozen(ensemble.weights[:, np.concatenate([*spans, [-1]])]))
+
+
+def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: HeldOut, held: HeldOut) -> Credits:
+    """A member counts by the spread of its term in the score, and a sensor by how far its loss moves the score."""
+
+    def shares(amounts: Floats) -> Floats:
+        return (amounts + 1e-12) / (amounts + 1e-12).sum()
+
+    terms = held.thinned(_LOSSY_ROWS).columns * ensemble.weights[0, :-1]
+    members = shares(np.array([terms[:, span].sum(axis=1).std() for span in _spans(ensemble)]))
+    names = tuple(fits[0].name for fits in ensemble.members)
+    if vine:
+        names, members = (*names, "vine"), np.append(members * (1 - vine.share), vine.share)
+    sensors = len(ensemble.scales)
+    rows = labelled.thinned(max(_CREDIT_SCORES // sensors // 2, 20)).columns
+    first = Ensemble(
+        ensemble.scales, tuple(x[:1] for x in ensemble.members), ensemble.lost_shares[:1], ensemble.weights[:1]
+    )
+    without = np.where(np.eye(sensors + 1, sensors, dtype=bool)[:, None], np.nan, rows)
+    scores = first.log_ratio(without.reshape(-1, sensors)).reshape(sensors + 1, -1)
+    return Credits(names, frozen(members), frozen(shares(((scores[:-1] - scores[-1]) ** 2).mean(axis=1))))
+
+
+def _decision_rates(training: Training) -> tuple[tuple[Floats, ...], tuple[Floats, ...]] | None:
+    if training.quantizers is None:
+        return None
+    model = learn_independent(training)
+    return tuple(map(frozen, model.decision_rates(0))), tuple(map(frozen, model.decision_rates(1)))

@@ -1,0 +1,105 @@
+"""What a member of a stack learns from, and what it provides."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ...._core.values import Value
+from ...._numerics.arrays import Floats, Integers, distinct_rows
+from ...quantizers._quantizer import quantized
+from .._training import Training
+from ._scale import Reports, Scale, scaled
+
+
+def without_fold(training: Training, folds: Sequence[Integers], fold: int, most: int) -> Training:
+    """The rows of the other folds, or a random choice of so many for each hypothesis."""
+    rng, kept = np.random.default_rng(fold + 1), [x != fold for x in folds]
+    for marks in kept:
+        marks[rng.permutation(np.flatnonzero(marks))[most:]] = False
+    return training.subset(kept)
+
+
+class Examples(NamedTuple):
+    """Distinct training rows."""
+
+    reports: Reports
+    counts: Floats
+    """How often each row occurs under H0 and under H1, with shape (2, rows)."""
+    scales: Sequence[Scale]
+    size: int
+    """The rows of the rarer hypothesis. It is one number for all folds, so that it may decide a member's variants."""
+    training: Training
+
+    @classmethod
+    def of(cls, training: Training, scales: Sequence[Scale], size: int) -> Examples:
+        rows = [quantized(table.values, training.quantizers).astype(float) for table in training.readings]
+        distinct, position = distinct_rows(np.vstack(rows))
+        counts = [np.bincount(part, minlength=len(distinct)) for part in np.split(position, [len(rows[0])])]
+        return cls(scaled(distinct, scales), np.array(counts, float), scales, size, training)
+
+    def under(self, hypothesis: int, most: int, rng: np.random.Generator) -> tuple[Reports, Floats]:
+        """The rows of one hypothesis with their counts, or a random choice of them if there are too many."""
+        rows = np.flatnonzero(self.counts[hypothesis])
+        counts = self.counts[hypothesis, rows]
+        if len(rows) > most:
+            share = most / len(rows)
+            counts = np.floor(counts * share + rng.random(len(rows)))
+            rows, counts = rows[counts > 0], counts[counts > 0]
+        return self.reports.take(rows), counts
+
+
+class Member(Value):
+    """A pair of models for H0 and H1 in several variants, such as mixtures of several sizes."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def fit(cls, examples: Examples, rng: np.random.Generator) -> Member:
+        raise NotImplementedError
+
+    @property
+    def variants(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def corrections(self) -> int:
+        """How many of the last variants are no rules of their own, and so may get weights of either sign."""
+        return 0
+
+    def suits(self, scales: Sequence[Scale]) -> bool:
+        """Whether it takes reports on these scales. Compiled code relies on that."""
+        raise NotImplementedError
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        """With shape (rows, variants), and lost reports integrated out."""
+        raise NotImplementedError
+
+
+class Source(Member):
+    """A member made of mixtures, which can draw rows. Each mixture is a variant, and so is their mean."""
+
+    sizes: tuple[int, ...]
+    """The components of each mixture."""
+
+    @property
+    def variants(self) -> int:
+        return len(self.sizes) + 1
+
+    def log_densities(self, reports: Reports) -> list[Floats]:
+        """For each hypothesis, of shape (rows, mixtures). They may lack a term that both share."""
+        raise NotImplementedError
+
+    def sample(self, hypothesis: int, n: int, scales: Sequence[Scale], rng: np.random.Generator) -> Floats:
+        """Reports from the largest mixture."""
+        raise NotImplementedError
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        h0, h1 = self.log_densities(reports)
+        return np.column_stack([h1 - h0, np.logaddexp.reduce(h1, axis=1) - np.logaddexp.reduce(h0, axis=1)])
+
+    def _draw_components(self, weights: Floats, n: int, rng: np.random.Generator) -> Integers:
+        last = weights[-self.sizes[-1] :].astype(float)
+        return len(weights) - len(last) + rng.choice(len(last), n, p=last / last.sum())

@@ -1,0 +1,78 @@
+"""The common scale of a stack's members: normal scores of both hypotheses' pooled reports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...._core.values import Value
+from ...._numerics.arrays import Floats, Integers, frozen
+
+MAX_KNOTS = 256
+
+
+class Reports(NamedTuple):
+    """Rows of decisions or readings in the two forms that members take."""
+
+    scores: Floats
+    """Normal scores, or NaN for a lost report."""
+    codes: Integers
+    """The number of the nearest knot, or -1 for a lost report. A decision is its own code."""
+
+    def take(self, rows: Integers | slice) -> Reports:
+        return Reports(self.scores[rows], self.codes[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Scale(Value, kind="StackScale"):
+    """One sensor's map from reports to normal scores. It is linear between knots and constant beyond them."""
+
+    knots: Floats
+    scores: Floats
+    spreads: Floats
+    """The variance of the normal scores that equal reports hide at each knot."""
+
+    def __post_init__(self) -> None:
+        arrays = self.knots, self.scores, self.spreads
+        if not all(x.shape == (len(self.knots),) and np.isfinite(x).all() for x in arrays):
+            raise ValueError("a scale's arrays must be finite and of one length")
+        if not 0 < len(self.knots) <= MAX_KNOTS or (np.diff(self.knots) <= 0).any() or self.spreads.min() < 0:
+            raise ValueError(f"a scale needs from 1 to {MAX_KNOTS} rising knots, and no negative variance")
+
+    @classmethod
+    def fit(cls, samples: Sequence[Floats], levels: int | None) -> Scale:
+        """Both hypotheses weigh the same. Every decision is a knot, even one that no row shows."""
+        seen = [x[~np.isnan(x)] for x in samples]
+        values = np.unique(np.concatenate(seen)) if levels is None else np.arange(float(levels))
+        values = values if len(values) else np.zeros(1)
+        masses = sum(np.bincount(np.searchsorted(values, x), minlength=len(values)) / max(len(x), 1) for x in seen)
+        masses = np.maximum(masses, 0.25 / max(map(len, samples)))
+        masses /= masses.sum()
+        tops = masses.cumsum()
+        edges = np.concatenate([[-8.0], special.ndtri(tops[:-1]), [8.0]])
+        heights = np.exp(-0.5 * edges**2) / np.sqrt(2 * np.pi)
+        means = -np.diff(heights) / masses
+        spreads = np.clip(1 - np.diff(edges * heights) / masses - means**2, 0, np.diff(edges) ** 2 / 12)
+        kept = np.arange(len(values))
+        if len(values) > MAX_KNOTS:
+            kept = np.unique(np.searchsorted(edges[1:-1], np.linspace(means[0], means[-1], MAX_KNOTS)))
+        return cls(frozen(values[kept]), frozen(means[kept]), frozen(spreads[kept]))
+
+    def reports_at(self, scores: Floats) -> Floats:
+        """The inverse map, in which a report that many rows share takes the whole range of their scores."""
+        ends = self.scores[:, None] + np.sqrt(3 * self.spreads[:, None]) * [-1, 1]
+        return np.interp(scores, np.maximum.accumulate(ends.ravel()), np.repeat(self.knots, 2))
+
+
+def scaled(rows: Floats, scales: Sequence[Scale]) -> Reports:
+    scores, codes, lost = np.empty(rows.shape), np.empty(rows.shape, np.int16), np.isnan(rows)
+    for j, scale in enumerate(scales):
+        steps = np.arange(len(scale.knots))
+        place = np.interp(np.where(lost[:, j], 0.0, rows[:, j]), scale.knots, steps)
+        scores[:, j], codes[:, j] = np.interp(place, steps, scale.scores), place + 0.5
+    scores[lost], codes[lost] = np.nan, -1
+    return Reports(scores, codes)

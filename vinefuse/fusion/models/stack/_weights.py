@@ -1,0 +1,132 @@
+"""The weights of a stack: logistic regression in which both hypotheses are equally likely.
+
+Such a regression estimates the log-likelihood ratio itself. No sum here goes through BLAS, whose results depend on
+its threads.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...._numerics.arrays import Booleans, Floats, Integers
+from ...._numerics.compiler.cache import compiled
+
+_MAX_ROWS = 6000
+_STEPS = 30
+_LEAST_TOTAL = 0.02
+_SPREAD = 20.0
+_TOTAL = 1.0
+_CORRECTION = 100.0
+_BATCHES = 20
+
+
+def squashed(log_ratios: Floats) -> Floats:
+    """Moderate evidence stays as it is, and a model's more extreme claims count by their logarithm."""
+    return 4 * np.arcsinh(log_ratios / 4)
+
+
+def combined(columns: Floats, weights: Floats) -> Floats:
+    """The last weight is the constant. There may be one row of weights for each row of columns."""
+    return (columns * weights[..., :-1]).sum(axis=1) + weights[..., -1]
+
+
+class HeldOut(NamedTuple):
+    """Scores of rows by models that have not seen them. The rows of each hypothesis are in their original order."""
+
+    columns: Floats
+    labels: Integers
+    folds: Integers
+
+    def take(self, rows: Booleans | Integers) -> HeldOut:
+        return HeldOut(self.columns[rows], self.labels[rows], self.folds[rows])
+
+    def thinned(self, most: int) -> HeldOut:
+        """At most so many evenly spaced rows of each hypothesis."""
+        return self.take(np.concatenate([evenly(np.flatnonzero(self.labels == k), most) for k in (0, 1)]))
+
+
+def evenly(rows: Integers, most: int) -> Integers:
+    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
+
+
+@compiled
+def _curvature(columns: Floats, weights: Floats) -> Floats:
+    size = columns.shape[1]
+    sums = np.zeros((size, size))
+    for i in range(len(columns)):
+        row = columns[i]
+        for a in range(size):
+            factor, line = weights[i] * row[a], sums[a]
+            for b in range(size):
+                line[b] += factor * row[b]
+    return sums
+
+
+@compiled
+def _bounded_step(curvature: Floats, gradient: Floats, least: Floats) -> Floats:
+    """The minimum of a quadratic function above these bounds, by coordinate descent."""
+    step, gradient = np.zeros(len(gradient)), gradient.copy()
+    for _ in range(2000):
+        largest = 0.0
+        for a in range(len(step)):
+            change = max(-gradient[a] / curvature[a, a], least[a] - step[a])
+            step[a], largest = step[a] + change, max(largest, abs(change))
+            for b in range(len(step)):
+                gradient[b] += change * curvature[a, b]
+        if largest < 1e-6:
+            break
+    return step
+
+
+def _regress(held: HeldOut, rows: float, prior: Floats, penalty: Floats, least: Floats) -> Floats:
+    """Newton's method with step halving, for data that are worth so many independent rows."""
+    columns = np.column_stack([held.columns, np.ones(len(held.labels))])
+    shares, signs = rows / 2 / np.bincount(held.labels)[held.labels], 1 - 2 * held.labels
+
+    def evaluate(weights: Floats) -> tuple[float, Floats, Floats]:
+        errors, pull = signs * np.einsum("nc,c->n", columns, weights), (penalty * (weights - prior)).sum(axis=1)
+        return (shares * np.logaddexp(0, errors)).sum() + (pull * (weights - prior)).sum() / 2, errors, pull
+
+    weights = prior
+    loss, errors, pull = evaluate(weights)
+    for _ in range(_STEPS):
+        wrong = special.expit(errors)
+        gradient = np.einsum("nc,n->c", columns, shares * signs * wrong) + pull
+        step = _bounded_step(_curvature(columns, shares * wrong * (1 - wrong)) + penalty, gradient, least - weights)
+        while (trial := evaluate(weights + step))[0] > loss + 1e-9:
+            step /= 2
+        weights, gain, (loss, errors, pull) = np.maximum(weights + step, least), loss - trial[0], trial
+        if gain < 1e-2:
+            break
+    return weights
+
+
+def effective_rows(held: HeldOut, prior: Floats) -> float:
+    """How many independent rows, half of each hypothesis, would tell as much about a weight.
+
+    Consecutive rows of a recording err alike. The means of long batches of the errors show by how much.
+    """
+    chances, variance = special.expit(combined(held.columns, prior)), 0.0
+    for errors in (chances[held.labels == 0], chances[held.labels == 1]):
+        batches = [batch.mean() for batch in np.array_split(errors, min(_BATCHES, len(errors)))]
+        variance += max(np.var(batches) / len(batches) / (errors.var() + 1e-12), 1 / len(errors))
+    return 4 / variance
+
+
+def fit_weights(held: HeldOut, prior: Floats, signed: Booleans) -> Floats:
+    """The weights and the constant, drawn towards a prior's. Only the `signed` ones may be negative.
+
+    The sum of the others is nearly free, since it decides the calibration. If the rows show no evidence at all, a
+    little of the prior remains, so that the scores still put rows in an order.
+    """
+    if len(np.unique(held.labels)) < 2:
+        return prior
+    held, plain = held.thinned(_MAX_ROWS), np.append(~signed, False)
+    count = plain.sum()
+    penalty = np.diag(np.append(np.where(signed, _CORRECTION, _SPREAD), 1.0))
+    penalty += np.outer(plain, plain) * (_TOTAL - _SPREAD / count)
+    weights = _regress(held, effective_rows(held, prior), prior, penalty, np.where(plain, 0, -np.inf))
+    return weights + plain * prior / prior[plain].sum() * max(_LEAST_TOTAL - weights[plain].sum(), 0)
