@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.containers import labelled_like
 from .._core.settings import choice
 from .._core.tables import Data, read_table
 from .._numerics.arrays import Floats, Seed
@@ -16,29 +17,39 @@ from ._base import CumulativeMargin
 
 
 def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Any:
-    """Put raw data on the copula scale: each column's ranks / (n + 1). A frame gives a frame.
+    """Put continuous data on the copula scale: each column's ranks / (n + 1).
 
-    Equal values get their mean rank or, with ``ties="random"``, their ranks in a random order, which keeps a
-    column with atoms uniform.
+    For counts, rounded readings, atoms or missing values use `pseudo_intervals`. Ranks hide part of the dependence of
+    tied data, however the ties are broken.
 
+    Parameters
+    ----------
+    x : array_like or frame of shape (n, dim) or (n,)
+        Finite values on any scale.
+    ties : {"average", "random"}, default "average"
+        Whether equal values get their mean rank, or their ranks in a random order.
+    rng : int or numpy.random.Generator, default 0
+        The source of that order.
+
+    Returns
+    -------
+    ndarray or frame
+        Of the shape of `x`, and with its labels: a frame gives a frame, a Series a Series, and other named containers
+        an array that keeps the names.
+
+    Examples
+    --------
     >>> pseudo_obs([[1.5, 20], [0.2, 20], [9.0, 10]])
     array([[0.5  , 0.625],
            [0.25 , 0.625],
            [0.75 , 0.25 ]])
     """
-    values = read_table(x, "x").finite().values
+    values, names, _ = read_table(x, "x").finite()
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"x must be a column or a (rows, columns) table, but its shape is {values.shape}")
     generator = np.random.default_rng(rng) if choice(ties, "ties", ("average", "random")) == "random" else None
     u = uniform_ranks(values.reshape(len(values), -1), generator).reshape(values.shape)
-    return _like(x, u)
-
-
-def _like(x: Any, u: Floats) -> Any:
-    """These values in the kind of frame that x is, if it is one."""
-    if hasattr(x, "columns") and hasattr(x, "iloc"):
-        return type(x)(u, index=x.index, columns=x.columns)
-    return type(x)(dict(zip(x.columns, u.T, strict=True))) if hasattr(x, "columns") else u
+    return labelled_like(x, u, names)
 
 
 def between(low: Floats, high: Floats) -> Floats:
@@ -47,10 +58,13 @@ def between(low: Floats, high: Floats) -> Floats:
 
 
 class EmpiricalMargin(CumulativeMargin):
-    """Counts the sample exactly as a quantizer treats it, ties included. `rival` is the other hypothesis's sample."""
+    """Counts the sample exactly as a quantizer treats it, ties included. `rival` is the other hypothesis's sample.
+
+    Lost readings are left out.
+    """
 
     def __init__(self, sample: Floats, rival: Floats) -> None:
-        self.sample, self.rival = np.sort(sample), np.sort(rival)
+        self.sample, self.rival = np.sort(sample[~np.isnan(sample)]), np.sort(rival[~np.isnan(rival)])
 
     def cuts(self, cutoffs: Floats) -> Floats:
         """The folded probability to lie below each cutoff.

@@ -58,8 +58,8 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
 
     @classmethod
     def fit(cls, sample: Floats, rival: Floats) -> KernelMargin:
-        """`rival` holds the same sensor's readings under the other hypothesis."""
-        sample, rival = np.sort(sample), np.sort(rival)
+        """`rival` holds the same sensor's readings under the other hypothesis. Lost readings are left out."""
+        sample, rival = np.sort(sample[~np.isnan(sample)]), np.sort(rival[~np.isnan(rival)])
         pooled = np.sort(np.concatenate([sample, rival]))
         knots = np.unique(pooled[_thinned(pooled, _SCALE_KNOTS)])
         scores = special.ndtri(_mid_ranks(pooled, knots))

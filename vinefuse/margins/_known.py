@@ -1,4 +1,4 @@
-"""Margins that the user knows: frozen continuous distributions of scipy.stats."""
+"""Margins that the user knows: distributions of scipy.stats, continuous or discrete."""
 
 from __future__ import annotations
 
@@ -9,73 +9,134 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._numerics.arrays import Floats
+from .._core.records import Record
+from .._numerics.arrays import Booleans, Floats
 from .._numerics.folded import TINY, fold
-from ._base import CumulativeMargin, DensityMargin
+from ._base import CumulativeMargin, Margin
+from ._laws import Law
+from ._scipy import frozen_distribution, is_random_variable, law_of, law_of_recipe, mixed_law, recipe_of
 
 
-@dataclass(frozen=True, eq=False)
-class KnownMargin(CumulativeMargin, DensityMargin, kind="KnownMargin"):
-    """Held by name and arguments, so that it can be compared and saved."""
+@dataclass(frozen=True, eq=False, repr=False)
+class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
+    """A margin from scipy.stats. It is held by name and arguments, so that it can be compared and saved."""
 
     name: str
     arguments: tuple[float, ...]
-    """The shapes, the location and the scale."""
+    """As in a `Recipe`."""
 
     def __post_init__(self) -> None:
-        if not np.isfinite(self._distribution.median()):
-            raise ValueError(f"scipy.stats.{self.name} is not defined for the arguments {self.arguments}")
+        with np.errstate(all="ignore"):
+            _ = self.law
 
     @classmethod
     def of(cls, distribution: Any, what: str) -> KnownMargin:
-        from scipy import stats  # slow to import
-
-        family = getattr(distribution, "dist", None)
-        if not isinstance(family, stats.rv_continuous) or type(getattr(stats, family.name, None)) is not type(family):
-            raise ValueError(
-                f"{what} must be a frozen continuous distribution of scipy.stats, such as "
-                f"scipy.stats.norm(0, 1), not {distribution!r}"
-            )
-        names = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1, **dict(zip(names, distribution.args, strict=False)), **distribution.kwds}
-        if any(np.ndim(value) for value in given.values()):
-            raise ValueError(f"{what} has array parameters: give a list with one distribution for each sensor")
-        return cls(distribution.dist.name, tuple(float(given[name]) for name in names))
+        """From a user's argument, which messages call `what`."""
+        if isinstance(distribution, KnownMargin):
+            return distribution
+        distribution = frozen_distribution(distribution, what)
+        if recipe := recipe_of(distribution):
+            return KnownMargin(*recipe)
+        if is_random_variable(distribution) and hasattr(distribution, "components"):
+            parts = tuple(cls.of(part, what) for part in distribution.components)
+            return MixedMargin("Mixture", tuple(map(float, distribution.weights)), parts)
+        name = str(distribution) if is_random_variable(distribution) else type(distribution.dist).__name__
+        return CustomMargin(" ".join(name.split()), (), distribution)
 
     @cached_property
-    def _distribution(self) -> Any:
-        from scipy import stats
-
-        family = getattr(stats, self.name, None)
-        if not isinstance(family, stats.rv_continuous):
-            raise ValueError(f"{self.name!r} is not a continuous distribution of scipy.stats")
-        return family(*self.arguments)
+    def law(self) -> Law:
+        """The functions behind the margin."""
+        return law_of_recipe(self.name, self.arguments)
 
     @property
     def has_atoms(self) -> bool:
-        return False
+        """Whether the distribution is discrete."""
+        return self.law.gap > 0
+
+    def describe(self) -> str:
+        return self.law.formulas.text
+
+    def is_atom(self, z: Floats) -> Booleans:
+        return _apply(self.law.is_atom, z)
 
     def cuts(self, cutoffs: Floats) -> Floats:
-        return fold(np.maximum(self.below(cutoffs), TINY), np.maximum(self._distribution.sf(cutoffs), TINY))
+        return self._level(cutoffs, strict=True)
 
     def interval(self, z: Floats) -> list[Floats]:
-        return [self.cuts(z)] * 2
+        low = self._level(z, strict=True)
+        return [low, self._level(z, strict=False) if self.has_atoms else low]
+
+    def _level(self, z: Floats, strict: bool) -> Floats:
+        return _apply(lambda x: fold(*np.maximum(self.law.sides(x, strict), TINY)), z)
 
     def below(self, z: Floats) -> Floats:
-        return self._distribution.cdf(z)
+        return _apply(lambda x: self.law.sides(x, strict=True)[0], z)
 
     def landmarks(self) -> Floats:
         return self.quantile(special.ndtr(np.linspace(-4, 4, 2001)))
 
     def cutoff(self, rate: float, above: bool, others: Floats) -> float:
-        return float((self._distribution.isf if above else self._distribution.ppf)(rate * (1 - 1e-13)))
+        with np.errstate(all="ignore"):
+            return self.law.cutoff(rate, above)
 
-    def quantile(self, u: Floats) -> Floats:
-        return self._distribution.ppf(u)
+    def inverse(self, level: Floats) -> Floats:
+        return _apply(self.law.inverse, level)
 
     def logpdf(self, z: Floats) -> Floats:
-        """At an end of the support, where a density may be 0 or infinite, this is the value just inside."""
-        for end, inwards in zip(self._distribution.support(), (1, -1), strict=True):
-            if np.isfinite(end):
-                z = np.where(z == end, end + inwards * max(4 * np.spacing(abs(end)), 1e-100), z)
-        return self._distribution.logpdf(z)
+        """The log of `pdf`."""
+        return _apply(self.law.logpdf, z)[()]
+
+
+def _apply(function: Any, z: Floats) -> Floats:
+    """Call a function of flat arrays. Overflow and underflow are the rule in far tails."""
+    with np.errstate(all="ignore"):
+        return function(np.ravel(z).astype(float, copy=False)).reshape(np.shape(z))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MixedMargin(KnownMargin, kind="MixedMargin"):
+    """A `scipy.stats.Mixture`. Its arguments are the weights."""
+
+    parts: tuple[KnownMargin, ...]
+
+    @cached_property
+    def law(self) -> Law:
+        """The functions behind the margin."""
+        weights = np.array(self.arguments)
+        valid = len(weights) == len(self.parts) and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6
+        if not valid or any(part.has_atoms for part in self.parts):
+            raise ValueError("a scipy.stats.Mixture needs continuous components, with weights that sum to 1")
+        text = f"scipy.stats.Mixture of {', '.join(part.name for part in self.parts)}"
+        return mixed_law([part.law for part in self.parts], weights, text)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CustomMargin(KnownMargin, kind="CustomMargin"):
+    """A distribution that is made of the user's own code. It does all that the others do, except go into a file."""
+
+    distribution: Any
+
+    @cached_property
+    def law(self) -> Law:
+        """The functions behind the margin."""
+        return law_of(self.distribution, self.name)
+
+    def _key(self) -> Any:
+        return self.name, self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> bytes:
+        points = _apply(self.law.formulas.ppf, np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999]))
+        return np.append(points, self.logpdf(points)).tobytes()
+
+    def _record(self) -> Record:
+        raise ValueError(
+            f"the margin {self.name} cannot be saved, since a file holds names and numbers but no code. It can hold "
+            "the named distributions of scipy.stats, such as scipy.stats.gamma(2), an rv_histogram, an rv_discrete "
+            "of listed values, and Normal, Uniform, Logistic, Binomial or a Mixture of those. Use one of them, or "
+            "pickle the model"
+        )
+
+    @classmethod
+    def _from_record(cls, record: Record) -> CustomMargin:
+        raise ValueError("it holds a margin that no file can describe")

@@ -11,7 +11,7 @@ from ...standard._model import StandardCopula, check_signs, fitted_standard
 from ...vine._model import Vine, fitted_vine
 from ._base import SensorModel
 from ._hypotheses import DecisionBoxes, RawReadings
-from ._likelihoods import DecisionModel, ReadingModel
+from ._likelihoods import ReadingModel
 from ._training import Training
 
 
@@ -21,7 +21,7 @@ def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) 
     if training.quantizers is None:
         h0, h1 = (RawReadings(copulas[k], training.density_margins(k)) for k in (0, 1))
         return ReadingModel((h0, h1))
-    return DecisionModel.of(
+    return training.decision_model(
         *(DecisionBoxes.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1))
     )
 

@@ -11,7 +11,6 @@ from ..._numerics.arrays import Floats, Integers, by_mask, frozen
 from ..quantizers._quantizer import quantized
 from ._base import Decisions, SensorModel
 from ._hypotheses import DecisionBoxes
-from ._likelihoods import DecisionModel
 from ._training import Training
 
 
@@ -65,4 +64,4 @@ def learn_counts(training: Training) -> SensorModel:
         patterns = quantized(training.readings[hypothesis].values, quantizers)
         return CountedPatterns(None, boxes.cuts, boxes.above, frozen(patterns, np.uint8))
 
-    return DecisionModel.of(counted(0), counted(1))
+    return training.decision_model(counted(0), counted(1))

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.tables import Names, Table
+from ..._core.containers import Names
+from ..._core.tables import Table
 from ..._numerics.arrays import Booleans, Floats, Integers
 from ...margins._base import CumulativeMargin, DensityMargin
 from ...margins._empirical import EmpiricalMargin
@@ -20,6 +21,8 @@ from ...margins._ties import spread_ranks
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer
 from ._folds import assign_folds
+from ._hypotheses import DecisionBoxes
+from ._likelihoods import DecisionModel
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Training:
     lengths: tuple[Sequence[int], Sequence[int]] | None = None
     """The rows of each recording, as they follow each other in `readings`. None if their order means nothing."""
     executor: Executor | None = None
+    tabulate: bool = True
+    """False for a model that scores a few rows only, for which a whole table would not pay."""
 
     def folds(self, count: int) -> list[Integers]:
         """For each hypothesis, the fold of each row."""
@@ -73,6 +78,9 @@ class Training:
             if margin is not None:
                 u[:, j] = np.clip(margin.below(readings[:, j]), 1e-15, 1 - 1e-15)
         return u
+
+    def decision_model(self, h0: DecisionBoxes, h1: DecisionBoxes) -> DecisionModel:
+        return DecisionModel.of(h0, h1) if self.tabulate else DecisionModel((h0, h1), None)
 
     def needs_decisions(self, model: str) -> tuple[Quantizer, ...]:
         if self.quantizers is None:

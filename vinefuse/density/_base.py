@@ -1,0 +1,166 @@
+"""What a distribution and a mixture share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.containers import Names
+from .._core.settings import fraction
+from .._core.tables import Data, read_rows
+from .._core.values import Shown
+from .._core.weights import read_weights
+from .._numerics.arrays import Floats
+from ..joint.integration._estimate import Estimate, Integral
+
+
+class Density(Shown):
+    names: Names
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        raise NotImplementedError
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of estimated parameters, those of learnt margins included."""
+        raise NotImplementedError
+
+    def logpdf(self, x: Data) -> Floats:
+        """The log-density at each row.
+
+        A count or an atom enters by its probability, and a missing value (NaN) is integrated out.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim)
+            Rows on the data's scale. Named columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            It is ``-inf`` for an impossible row.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("clayton", [2.0]), [stats.norm(), stats.poisson(3)])
+        >>> model.logpdf([[0.0, 2], [np.nan, 2], [0.0, 2.5]]).round(2)
+        array([-2.37, -1.5 ,  -inf])
+        """
+        return self._logpdf(self._read(x))
+
+    def pdf(self, x: Data) -> Floats:
+        """The exponential of `logpdf`.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim)
+            Rows on the data's scale.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return np.exp(self.logpdf(x))
+
+    def cdf(self, x: Data, tol: float | None = None) -> Estimate:
+        """The probability that no variable exceeds its value in the row.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim)
+            Rows on the data's scale. NaN or infinity leaves a variable free.
+        tol : float, optional
+            The largest absolute error to accept. The default is that of `Vine.cdf`.
+
+        Returns
+        -------
+        Estimate
+            Its `value` and `error` have the shape (n,).
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.5]), stats.norm())
+        >>> model.cdf([[0, 0], [0, np.inf]]).value.round(4)
+        array([0.3333, 0.5   ])
+        """
+        rows = read_rows(x, "x", self.dim, self.names).values
+        return self._cdf(np.where(np.isnan(rows), np.inf, rows), tol if tol is None else fraction(tol, "tol")).estimate(
+            tol
+        )
+
+    def loglik(self, x: Data, weights: ArrayLike | None = None) -> float:
+        """The log-likelihood of all rows.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim)
+            Rows on the data's scale.
+        weights : array_like of shape (n,), optional
+            How often each row counts. The default is once.
+
+        Returns
+        -------
+        float
+        """
+        return self._likelihood(x, weights)[0]
+
+    def aic(self, x: Data, weights: ArrayLike | None = None) -> float:
+        """Akaike's criterion, ``-2 loglik + 2 n_parameters``.
+
+        Parameters
+        ----------
+        x, weights
+            As in `loglik`.
+
+        Returns
+        -------
+        float
+        """
+        return 2 * (self.n_parameters - self.loglik(x, weights))
+
+    def bic(self, x: Data, weights: ArrayLike | None = None) -> float:
+        """Schwarz's criterion, ``-2 loglik + log(rows) n_parameters``.
+
+        Parameters
+        ----------
+        x, weights
+            As in `loglik`.
+
+        Returns
+        -------
+        float
+        """
+        loglik, rows = self._likelihood(x, weights)
+        return math.log(max(rows, 1)) * self.n_parameters - 2 * loglik
+
+    def _likelihood(self, x: Data, weights: Any) -> tuple[float, float]:
+        logs = self.logpdf(x)
+        counts = read_weights(weights, len(logs), x)
+        if counts is None:
+            return float(logs.sum()), len(logs)
+        return float(logs[counts > 0] @ counts[counts > 0]), float(counts.sum())
+
+    def _read(self, x: Data) -> Floats:
+        return read_rows(x, "x", self.dim, self.names).finite(missing=True).values
+
+    def _logpdf(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _cdf(self, x: Floats, tol: float | None) -> Integral:
+        raise NotImplementedError
+
+
+def log_density_of(model: Density, x: Floats) -> Floats:
+    """`logpdf` for rows that have been checked."""
+    return model._logpdf(x)
+
+
+def cdf_of(model: Density, x: Floats, tol: float | None) -> Integral:
+    return model._cdf(x, tol)

@@ -1,0 +1,183 @@
+"""Margins and a copula as one distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.containers import Names
+from .._core.copula import uniforms
+from .._core.records import Record, from_record
+from .._core.settings import integer, one_or_each, read_names
+from .._core.summary import Summary
+from .._core.tables import Data
+from .._numerics.arrays import Floats, Seed
+from .._numerics.folded import ONE, TINY, ZERO, unfold
+from ..joint._copula import JointCopula, engine_of
+from ..joint.integration._estimate import Integral
+from ..margins._base import Margin
+from ..pair import PairCopula
+from ..vine import Structure, Vine
+from ..vine._controls import Controls
+from ..vine._model import fitted_vine
+from ._base import Density
+from ._likelihood import log_dependence, on_copula_scale
+from ._readings import Readings, read_margin, read_readings
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Distribution(Density, kind="Distribution"):
+    """A joint distribution on the data's own scale: a margin for each variable, and a copula that joins them.
+
+    Parameters
+    ----------
+    copula : Vine, StandardCopula, PairCopula or None
+        A pair is kept as a vine of two variables. None makes the variables independent.
+    margins : distribution, or sequence or dict of distributions
+        One for all variables, one for each, or one for each name. Each is a continuous or discrete distribution of
+        scipy.stats, or a margin of another `Distribution`.
+    names : sequence of str, optional
+        The names of the variables. The default is the copula's, or else the keys of `margins`.
+
+    Attributes
+    ----------
+    copula : Vine, StandardCopula or None
+    margins : tuple
+        Each has the methods `pdf`, `logpdf`, `cdf` and `ppf`.
+    names : tuple of str or None
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> vf.Distribution(vf.PairCopula("gumbel", [2.0]), {"wind": stats.weibull_min(2), "gusts": stats.poisson(3)})
+    Distribution of 2 variables, joined by a Vine of 1 parameter(s)
+    variable  margin
+    wind      scipy.stats.weibull_min(2, 0, 1)
+    gusts     scipy.stats.poisson(3, 0)
+    """
+
+    copula: JointCopula | None
+    margins: tuple[Margin, ...]
+    names: Names
+
+    def __init__(
+        self, copula: JointCopula | PairCopula | None, margins: Any, names: Sequence[str] | None = None
+    ) -> None:
+        if isinstance(copula, PairCopula):
+            copula = Vine(Structure.dvine([0, 1]), {(0, 1): copula})
+        if copula is not None and not isinstance(copula, JointCopula):
+            raise ValueError(f"copula must be a Vine, a StandardCopula, a PairCopula or None, not {copula!r}")
+        dim = copula.dim if copula else max(len(margins), 1) if np.iterable(margins) else 1
+        own = copula.names if copula else None
+        if names is None and isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
+            names = own or (list(margins) if len(margins) == dim else None)
+        labels = read_names(names, dim) or own
+        if own and labels != own:
+            raise ValueError(f"names is {labels}, but the copula's variables are {own}")
+        self._set(copula=copula, margins=tuple(one_or_each(margins, "margins", dim, labels, read_margin)), names=labels)
+
+    @classmethod
+    def fit(
+        cls,
+        x: Data,
+        discrete: Any = None,
+        margins: Any = None,
+        *,
+        bounds: Any = None,
+        weights: ArrayLike | None = None,
+        **controls: Any,
+    ) -> Distribution:
+        """Learn the margins, and then select a vine by the likelihood of the intervals that they give.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim)
+            At least 10 rows on the data's scale. NaN is a missing value.
+        discrete : sequence of str or int, optional
+            The columns that hold counts, by name or number. By default, those of whole numbers that often recur.
+            In any other column, a value that recurs far more often than its neighbours becomes an atom.
+        margins : distribution, or sequence or dict of distributions, optional
+            Known margins from scipy.stats. A column that has None, or that a dict leaves out, is learnt.
+        bounds : pair, or sequence or dict of pairs, optional
+            The least and the greatest possible value of a column, with None for no bound. By default a column keeps
+            its sign, and stays within [-1, 1] if all its values do.
+        weights : array_like of shape (n,), optional
+            How often each row counts. The default is once.
+        **controls
+            Arguments of `Vine.fit`, such as `families`, `truncation`, `workers` and `progress`.
+
+        Returns
+        -------
+        Distribution
+
+        References
+        ----------
+        Joe, H. and Xu, J. J. (1996). The estimation method of inference functions for margins for multivariate models.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> rain = rng.normal(size=500).clip(0)
+        >>> model = vf.Distribution.fit({"rain": rain, "calls": rng.poisson(1 + 3 * rain)}, discrete=["calls"])
+        >>> model.margins[0]
+        Margin: continuous from 0, atoms at 0 (51.0%)
+        """
+        settings = Controls.read(**controls)
+        return fitted_distribution(read_readings(x, discrete, margins, bounds, weights), settings)
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return len(self.margins)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of parameters of the copula and of the learnt margins."""
+        return sum(part.n_parameters for part in (self.copula, *self.margins) if part)
+
+    def sample(self, n: int, rng: Seed = None) -> Floats:
+        n = integer(n, "n", least=0)
+        u = self.copula.sample(n, rng) if self.copula else uniforms(n, self.dim, rng)
+        return np.column_stack([margin.quantile(column) for margin, column in zip(self.margins, u.T, strict=True)])
+
+    def _logpdf(self, x: Floats) -> Floats:
+        total, data = on_copula_scale(self.margins, x)
+        possible = total > -np.inf
+        if self.copula and possible.any():
+            total[possible] += log_dependence(self.copula, data.take(possible), np.isnan(x[possible]))
+        return total
+
+    def _cdf(self, x: Floats, tol: float | None) -> Integral:
+        finite = np.where(np.isinf(x), 0.0, x)
+        high = np.column_stack([margin.interval(z)[1] for margin, z in zip(self.margins, finite.T, strict=True)])
+        high = np.where(x == np.inf, ONE, high)
+        possible = (x > -np.inf).all(axis=1) & (unfold(high) > TINY).all(axis=1)
+        if self.copula is None:
+            return Integral(unfold(high).prod(axis=1) * possible, np.zeros((1, len(x))))
+        value, deviations = engine_of(self.copula).boxes(np.hstack([np.full_like(high, ZERO), high]), tol)
+        return Integral(value * possible, deviations * possible)
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Distribution:
+        copula, margins = from_record(record["copula"], JointCopula | None), record["margins"]
+        return cls(copula, from_record(margins, tuple[Margin, ...]), from_record(record["names"], Names))
+
+    def _summary(self) -> Summary:
+        title = f"Distribution of {self.dim} variables"
+        if self.copula:
+            title += f", joined by a {type(self.copula).__name__} of {self.copula.n_parameters} parameter(s)"
+        rows = [[str(name), m.describe()] for name, m in zip(self.names or range(self.dim), self.margins, strict=True)]
+        return Summary(title, ["variable", "margin"], rows)
+
+
+def fitted_distribution(sample: Readings, controls: Controls) -> Distribution:
+    """`Distribution.fit` for rows and settings that have been checked."""
+    margins = sample.margins()
+    if len(margins) == 1:
+        return Distribution(None, margins, sample.names)
+    data = replace(on_copula_scale(margins, sample.values)[1], weights=sample.weights, names=sample.names)
+    return Distribution(fitted_vine(data, controls), margins)

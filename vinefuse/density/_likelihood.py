@@ -1,0 +1,57 @@
+"""The likelihood of readings under margins and a copula, where a reading may be tied or lost."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.observations import Observations
+from .._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
+from .._numerics.folded import ONE, ZERO, width
+from ..joint._copula import JointCopula, engine_of
+from ..margins._base import DensityMargin
+from ..vine._engine import VineEngine
+from ..vine._intervals import IntervalSweep
+
+
+def on_copula_scale(margins: Sequence[DensityMargin], x: Floats) -> tuple[Floats, Observations]:
+    """Each row's sum of the margins' log-densities, and its intervals. A lost reading is the whole interval."""
+    total, low, high = np.zeros(len(x)), np.empty(x.shape), np.empty(x.shape)
+    for j, (margin, column) in enumerate(zip(margins, np.ascontiguousarray(x.T), strict=True)):
+        lost = np.isnan(column)
+        seen = ~lost if lost.any() else slice(None)
+        logs, low[seen, j], high[seen, j] = margin.transform(column[seen])
+        total[seen] += logs
+        low[lost, j], high[lost, j] = ZERO, ONE
+    wide = any(margin.has_atoms for margin in margins) or np.isnan(x).any()
+    return total, Observations(low, high if wide else low)
+
+
+def log_integrated(copula: JointCopula, data: Observations, lost: Booleans) -> Floats:
+    """The log of the copula's mean density over each row's box."""
+    result = np.zeros(data.rows)
+    widths, joint = width(data.low, data.high), np.flatnonzero((~lost).sum(axis=1) > 1)
+    for kinds, group in by_mask(np.hstack([widths > 0, lost])[joint]):
+        rows, wide = joint[group], kinds[: data.dim]
+        boxes = np.hstack([data.low[rows], data.high[rows]])
+        boxes, position = distinct_rows(boxes) if wide.any() else (boxes, np.arange(len(rows)))
+        result[rows] = engine_of(copula).log_mixed(boxes, wide)[position] - np.log(widths[rows][:, wide]).sum(axis=1)
+    return result
+
+
+def log_dependence(copula: JointCopula, data: Observations, lost: Booleans, tol: float = 1e-9) -> Floats:
+    """What the copula adds to the log-density of each row.
+
+    Complete rows get the likelihood that a vine is fitted by, with the relative error `tol` at each edge. That is only
+    an approximation where a reading is lost, so such rows are integrated.
+    """
+    engine, complete = engine_of(copula), ~lost.any(axis=1)
+    if not isinstance(engine, VineEngine):
+        return log_integrated(copula, data, lost)
+    if complete.all():
+        return IntervalSweep(engine.stages).logpdf(data, None, tol)
+    result = np.empty(data.rows)
+    result[complete] = IntervalSweep(engine.stages).logpdf(data.take(complete), None, tol)
+    result[~complete] = log_integrated(copula, data.take(~complete), lost[~complete])
+    return result

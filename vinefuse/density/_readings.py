@@ -1,0 +1,126 @@
+"""The rows that a distribution is fitted to, from the user's arguments to a checked value."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.containers import Names
+from .._core.settings import numbers, one_or_each, variable_number
+from .._core.tables import MIN_ROWS, Data, Table, label, read_rows
+from .._core.weights import read_weights
+from .._numerics.arrays import Floats
+from ..margins._base import Margin
+from ..margins._known import KnownMargin
+from ..margins._learnt import LearntMargin
+from ..margins._support import Support, tally
+
+
+class Readings(NamedTuple):
+    values: Floats
+    """NaN is a missing value."""
+    weights: Floats | None
+    """Positive frequencies, or None if they are all 1."""
+    names: Names
+    columns: Sequence[Margin | Support]
+    """For each, its margin if that is known, and otherwise the support of the one to learn."""
+
+    @property
+    def total(self) -> float:
+        return len(self.values) if self.weights is None else float(self.weights.sum())
+
+    def margins(self) -> tuple[Margin, ...]:
+        return tuple(
+            LearntMargin.fit(x, self.weights, column) if isinstance(column, Support) else column
+            for x, column in zip(self.values.T, self.columns, strict=True)
+        )
+
+
+def read_margin(margin: Any, what: str) -> Margin:
+    return margin if isinstance(margin, Margin) else KnownMargin.of(margin, what)
+
+
+def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: Any) -> Readings:
+    """Check the arguments of a fit."""
+    table = read_rows(x, "x").finite(missing=True)
+    (rows, width), names = table.values.shape, table.names
+    if rows < MIN_ROWS:
+        raise ValueError(f"x has {rows} rows, and a fit needs at least {MIN_ROWS}")
+    frequencies = read_weights(weights, rows, x)
+    known = _by_column(margins, "margins", width, names, read_margin)
+    if bounds is not None and not isinstance(bounds, Mapping) and len(bounds) == 2 and all(map(_is_end, bounds)):
+        bounds = [bounds] * width
+    limits = _by_column(bounds, "bounds", width, names, _read_bounds)
+    whole = _read_discrete(discrete, width, names)
+    if frequencies is not None:  # a row without weight is as if it were not there, but keeps its number in messages
+        table = table._replace(values=np.where(frequencies[:, None] > 0, table.values, np.nan))
+    columns = [_column(table, j, frequencies, known[j], whole[j], limits[j]) for j in range(width)]
+    kept = ~np.isnan(table.values).all(axis=1)
+    return Readings(table.values[kept], None if frequencies is None else frequencies[kept], names, columns)
+
+
+def _is_end(value: Any) -> bool:
+    return value is None or np.isscalar(value)
+
+
+def _by_column(setting: Any, what: str, width: int, names: Names, check: Any) -> list[Any]:
+    """As `one_or_each`, but a dict may leave columns out. Those get None."""
+    if isinstance(setting, Mapping):
+        given = {variable_number(key, what, width, names): value for key, value in setting.items()}
+        setting = [given.get(j) for j in range(width)]
+    return one_or_each(setting, what, width, names, lambda value, what: None if value is None else check(value, what))
+
+
+def _read_bounds(value: Any, what: str) -> tuple[float, float]:
+    if np.iterable(value) and len(value) == 2:
+        low, high = numbers(
+            [side * np.inf if end is None else end for end, side in zip(value, (-1, 1), strict=True)], what
+        )
+        if low < high:
+            return float(low), float(high)
+    raise ValueError(f"{what} must be a pair (low, high) with low below high, and None for no bound, not {value!r}")
+
+
+def _read_discrete(discrete: Any, width: int, names: Names) -> Sequence[bool | None]:
+    if discrete is None or isinstance(discrete, bool):
+        return [discrete] * width
+    keys = list(discrete) if np.iterable(discrete) and not isinstance(discrete, str) else [discrete]
+    if len(keys) == width and all(isinstance(key, bool | np.bool_) for key in keys):
+        return one_or_each(discrete, "discrete", width, names, lambda key, what: bool(key))
+    chosen = {variable_number(key, "discrete", width, names) for key in keys}
+    return [j in chosen for j in range(width)]
+
+
+def _column(
+    table: Table,
+    j: int,
+    weights: Floats | None,
+    known: Margin | None,
+    whole: bool | None,
+    limits: tuple[float, float] | None,
+) -> Margin | Support:
+    x, name = table.values[:, j], label(table.names, j)
+    values, seen = tally(x, weights)[0], ~np.isnan(x)
+
+    def refuse(faulty: Any, cause: str) -> None:
+        if (faulty & seen).any():
+            table.refuse((faulty & seen)[:, None] & (np.arange(table.values.shape[1]) == j), cause)
+
+    if not len(values):
+        raise ValueError(f"x: {name} has no value: every entry is missing or has no weight. Drop it")
+    if len(values) == 1:
+        raise ValueError(f"x: {name} is constant ({values[0]:g}), so it has no distribution to fit. Drop it")
+    if whole:
+        refuse(x != np.round(x), "is declared discrete, but holds a value that is not a whole number")
+    if limits is not None:
+        refuse((x < limits[0]) | (x > limits[1]), f"lies outside its bounds, {limits[0]:g} and {limits[1]:g}")
+    if known is None:
+        return Support.of(x, weights, whole, limits)
+    if limits is not None or (whole and not known.has_atoms):
+        wish = "is declared discrete" if limits is None else "has bounds"
+        raise ValueError(f"{name} {wish}, which does not go with its given margin, {known.describe()}")
+    impossible = values[known.logpdf(values) == -np.inf]
+    refuse(np.isin(x, impossible), f"holds a value that is impossible under its margin, {known.describe()}")
+    return known

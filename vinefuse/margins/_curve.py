@@ -1,0 +1,220 @@
+"""A smooth distribution, as the curve from a reading to its normal score.
+
+The curve's slope is 1 / scale(x), and the scale is linear between knots. A constant scale is the normal distribution,
+and one that is proportional to the distance from a bound is the lognormal. So a few knots suit skewed, bounded and
+heavy-tailed readings alike, and the density, the distribution function and its inverse all have closed forms.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._core.values import Value, assembled
+from .._numerics.arrays import Floats, Integers, frozen
+from .._numerics.compiler.cache import compiled
+
+_SIZES = (2, 3, 4, 6, 9, 13, 19, 28, 40)
+_KNOT_COST = 1.5  # in log-likelihood
+_ROWS_PER_KNOT = 8
+_POINTS = 160
+_TAIL = 0.25  # the least growth of the scale beyond the readings, which makes both tails lognormal
+_NEGLIGIBLE = 7.5  # a normal score
+_STIFFNESS = 0.5  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreCurve(Value, kind="ScoreCurve"):
+    knots: Floats
+    scales: Floats
+    first_score: float
+    bounds: tuple[float, float]
+    """The scale falls to 0 at a bound that the tail would otherwise cross."""
+
+    def __post_init__(self) -> None:
+        self._set(knots=frozen(self.knots), scales=frozen(self.scales))
+        if not self.knots.shape == self.scales.shape == (max(self.knots.size, 1),):
+            raise ValueError("a margin needs one scale for each of its knots")
+        rising = (np.diff([self.bounds[0], *self.knots, self.bounds[1]]) > 0).all()
+        if not (rising and (self.scales > 0).all() and np.isfinite([*self.scales, self.first_score]).all()):
+            raise ValueError("a margin needs positive scales, at knots that rise between its bounds")
+
+    @cached_property
+    def _pieces(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """For each piece, from the lower tail to the upper: a knot, its score and scale, and the scale's slope."""
+        gaps = np.diff(self.knots)
+        slopes = np.diff(self.scales) / gaps
+        slopes = np.where(np.abs(slopes) < 1e-30, 1e-30, slopes)
+        scores = self.first_score + np.append(0, np.log1p(slopes * gaps / self.scales[:-1]) / slopes).cumsum()
+        tails = []
+        for end, side in ((0, -1), (-1, 1)):
+            growth = min(max(side * slopes[end], _TAIL), 2.0) if len(slopes) else _TAIL
+            room = abs(self.bounds[end] - self.knots[end]) / self.scales[end]
+            crosses = side * scores[end] + math.log1p(growth * room) / growth < _NEGLIGIBLE
+            tails.append(-side / room if crosses else side * growth)
+        start = np.append(0, np.arange(len(scores)))
+        return self.knots[start], scores[start], self.scales[start], np.concatenate([tails[:1], slopes, tails[1:]])
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        """The normal score and the log-density."""
+        knots, scores, scales, slopes = self._pieces
+        piece = np.searchsorted(self.knots, x)
+        slope = slopes[piece]
+        with np.errstate(all="ignore"):
+            growth = np.log1p(np.maximum((x - knots[piece]) * (slopes / scales)[piece], -1))
+            score = scores[piece] + growth / slope
+            logs = -0.5 * score**2 - growth - np.log(scales * math.sqrt(2 * math.pi))[piece]
+        return score, np.where(np.isinf(score), -np.inf, logs)
+
+    def reading(self, score: Floats) -> Floats:
+        """The inverse of the curve."""
+        knots, scores, scales, slopes = self._pieces
+        piece = np.searchsorted(scores[1:], score)
+        with np.errstate(over="ignore"):
+            x = knots[piece] + (scales / slopes)[piece] * np.expm1(slopes[piece] * (score - scores[piece]))
+        return np.clip(x, *np.nextafter(self.bounds, self.bounds[::-1]))
+
+
+def fitted_curve(values: Floats, weights: Floats, bounds: tuple[float, float]) -> ScoreCurve:
+    """Maximum likelihood, with as many knots as pay. There are two or more values, which rise inside the bounds."""
+    x, w, place, rough = _summarised(values, weights)
+    rows, span = w.sum(), x[-1] - x[0]
+    gaps = _gaps(x, rough)
+    x, place, rough = (np.insert(a, gaps + 1, a[gaps] / 2 + a[gaps + 1] / 2) for a in (x, place, rough))
+    w, bridges = np.insert(w, gaps + 1, 0), ((gaps + np.arange(len(gaps)))[:, None] + np.arange(3)).ravel()
+    mean = w @ (x - x[0]) / rows
+    spread = span * math.sqrt(w @ ((x - x[0] - mean) / span) ** 2 / rows)
+    best = x[[0, -1]], np.array([spread, spread]), -mean / spread
+    highest, failures = -rows * (0.5 + math.log(spread)) - _KNOT_COST, 0
+    for size in _SIZES:
+        if size * _ROWS_PER_KNOT > rows or 2 * size > len(x) or failures == 3:
+            break
+        chosen = np.union1d(np.searchsorted(place, np.arange(size) / (size - 1) - 1e-9), bridges if size > 2 else 0)
+        knots, free = x[chosen], np.ones(len(chosen), bool)
+        for end, inner in ((0, 1), (-1, -2)):
+            if free[inner] and abs(bounds[end] - knots[end]) < abs(knots[inner] - knots[end]) / 4:
+                knots[end], free[end] = bounds[end], False
+        before, after = np.maximum(np.arange(len(chosen)) - 1, 0), np.minimum(np.arange(len(chosen)) + 1, len(free) - 1)
+        secants = np.diff(x[chosen]) / np.diff(rough[chosen])
+        scales = np.sqrt(secants[before]) * np.sqrt(secants[after - 1]) * free
+        scores = np.empty(len(x))
+        merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
+        failures += 1
+        if merit > highest:
+            best, highest, failures = (knots[free], scales[free], scores[chosen[free][0]]), merit, 0
+    return assembled(
+        ScoreCurve, knots=frozen(best[0]), scales=frozen(best[1]), first_score=float(best[2]), bounds=bounds
+    )
+
+
+def _gaps(x: Floats, scores: Floats) -> Integers:
+    """The points after which an empty stretch parts two modes. It needs a knot at each side and one in its middle."""
+    rises = np.concatenate([np.zeros(3), np.diff(x), np.zeros(3)])
+    around = np.convolve(rises, [1, 1, 1, 0, 1, 1, 1], "valid")
+    return np.flatnonzero((rises[3:-3] > np.maximum(2 * around, (x[-1] - x[0]) / 20)) & (np.abs(scores[1:]) < 2))
+
+
+def _summarised(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """A few points that stand for the sample: their values, weights, places from 0 to 1, and empirical scores.
+
+    A place is mostly the score and partly the value, so that evenly placed knots also fall into gaps between modes.
+    """
+    total = weights.sum()
+    scores = special.ndtri((weights.cumsum() - weights / 2 + 0.25) / (total + 0.5))
+    scores += np.linspace(0, 1e-6, len(scores))  # they must rise even where a weight is negligible
+    place = 0.7 * (scores - scores[0]) / (scores[-1] - scores[0]) + 0.3 * (values - values[0]) / (
+        values[-1] - values[0]
+    )
+    if len(values) > _POINTS:
+        starts = np.union1d(np.searchsorted(place, np.arange(_POINTS) / _POINTS), [1, len(values) - 1])
+        sums = np.add.reduceat(np.stack([weights, weights * values, weights * place, weights * scores]), starts, axis=1)
+        ends = np.append(starts[1:], len(values)) - 1
+        weights, (place, scores) = sums[0], sums[2:] / sums[0]
+        values = np.clip(sums[1] / sums[0], values[starts], values[ends])
+    return values, weights, place, scores
+
+
+@compiled
+def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Floats) -> float:
+    """Fisher scoring on the log-scales, in place. A scale of 0 stays 0. Returns the penalised log-likelihood."""
+    n, m, rows = len(x), len(knots), w.sum()
+    trial, step, best = scales.copy(), np.zeros(m), -np.inf
+    z, slope, system = np.zeros(n), np.zeros(m), np.zeros((m, m + 1))
+    mean_slope = np.zeros(m)
+    for _ in range(40):
+        system[:], slope[:], mean_slope[:] = 0.0, 0.0, 0.0
+        k, merit, mean, last = 0, 0.0, 0.0, 0.0
+        for i in range(n):
+            while k < m - 2 and x[i] > knots[k + 1]:
+                k += 1
+            gap = knots[k + 1] - knots[k]
+            left, right = trial[k] * ((knots[k + 1] - x[i]) / gap), trial[k + 1] * ((x[i] - knots[k]) / gap)
+            scale = left + right
+            if i > 0:  # every inner knot is a point, so the scale is linear from the last point to this one
+                run, change = (x[i] - x[i - 1]) / last, scale / last - 1
+                even = abs(change) < 1e-5
+                rise = run * (1 - change / 2 if even else math.log(scale / last) / change)
+                by_this = -run / 2 if even else (run * last / scale - rise) / change * scale / last
+                by_last = -rise - by_this
+                share = trial[k] * ((knots[k + 1] - x[i - 1]) / gap) / last
+                slope[k] += by_this * left / scale + by_last * share
+                slope[k + 1] += by_this * right / scale + by_last * (1 - share)
+                z[i] = z[i - 1] + rise
+            last = scale
+            merit -= w[i] * math.log(scale)
+            mean += w[i] * z[i] / rows
+            for a in range(k + 2):
+                mean_slope[a] += w[i] * slope[a] / rows
+                system[a, m] -= w[i] * z[i] * slope[a]
+                for b in range(a, k + 2):
+                    system[a, b] += w[i] * slope[a] * slope[b]
+            left, right = left / scale, right / scale
+            system[k, m] -= w[i] * left
+            system[k + 1, m] -= w[i] * right
+            system[k, k] += w[i] * left * left
+            system[k, k + 1] += w[i] * left * right
+            system[k + 1, k + 1] += w[i] * right * right
+        for i in range(n):
+            merit -= 0.5 * w[i] * (z[i] - mean) ** 2
+        for a in range(m):  # the scores are centred, and the prior is added
+            system[a, m] += rows * mean * mean_slope[a]
+            system[a, a] += 1e-3
+            for b in range(a, m):
+                system[a, b] -= rows * mean_slope[a] * mean_slope[b]
+            if a > 0 and trial[a - 1] > 0 and trial[a] > 0:
+                jump = math.log(trial[a] / trial[a - 1])
+                merit -= _STIFFNESS * (math.sqrt(1 + jump**2) - 1)
+                pull = _STIFFNESS / math.sqrt(1 + jump**2)
+                system[a, m] -= pull * jump
+                system[a - 1, m] += pull * jump
+                system[a, a] += pull
+                system[a - 1, a - 1] += pull
+                system[a - 1, a] -= pull
+        if merit > best:
+            gain, best = merit - best, merit
+            for i in range(n):
+                scores[i] = z[i] - mean
+            for a in range(m):
+                scales[a] = trial[a]
+            if gain < 0.01:
+                break
+            for a in range(m):  # Gaussian elimination on the upper triangle
+                for b in range(a + 1, m):
+                    for c in range(b, m + 1):
+                        system[b, c] -= system[a, b] / system[a, a] * system[a, c]
+            for a in range(m - 1, -1, -1):
+                for b in range(a + 1, m):
+                    system[a, m] -= system[a, b] * step[b]
+                step[a] = system[a, m] / system[a, a]
+        elif merit > best - 1e-3:
+            break
+        else:
+            for a in range(m):
+                step[a] /= 3
+        for a in range(m):
+            trial[a] = scales[a] * math.exp(min(max(step[a], -2.0), 2.0))
+    return best

@@ -1,0 +1,164 @@
+"""Margins that are learnt from one sample: a smooth part, and values that have a probability of their own."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._numerics.arrays import Booleans, Floats, frozen
+from .._numerics.folded import TINY, complement, fold, from_normal_score, unfold, width
+from ._base import Margin
+from ._curve import ScoreCurve, fitted_curve
+from ._support import Support, tally
+
+_STRAY = 1e-15
+"""The probability of all values that the sample rules out and the support does not. It is lost in rounding."""
+_OFFSETS = np.array([-0.375, -0.125, 0.125, 0.375])
+_SMOOTH_SHARES = np.array([1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01, 0.001])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearntMargin(Margin, kind="LearntMargin"):
+    """A margin that `Distribution.fit` has learnt. For counts, a draw of the smooth part is rounded."""
+
+    support: Support
+    curve: ScoreCurve
+    smooth_share: float
+    atoms: Floats
+    masses: Floats
+    """The probability that each atom has besides the smooth part."""
+
+    def __post_init__(self) -> None:
+        self._set(atoms=frozen(self.atoms), masses=frozen(self.masses))
+        if not (self.atoms.shape == self.masses.shape == (self.atoms.size,) and (np.diff(self.atoms) > 0).all()):
+            raise ValueError("a margin's atoms must rise, and each needs a probability")
+        shares = np.append(self.masses, self.smooth_share)
+        if not ((shares > 0).all() and abs(shares.sum() - 1) < 1e-9):
+            raise ValueError("a margin's probabilities must be positive and sum to 1")
+
+    @classmethod
+    def fit(cls, x: Floats, weights: Floats | None, support: Support) -> LearntMargin:
+        """From a checked column with at least one value. NaN is left out."""
+        values, counts = tally(x, weights)
+        if support.whole:
+            return cls._of_counts(values, counts, support)
+        atoms, masses, smooth = np.array(support.atoms), np.empty(0), counts.sum()
+        if len(atoms):
+            at_atom = np.isin(values, atoms)
+            masses = np.full(len(atoms), 0.01)  # another component of a mixture may have seen it
+            masses[np.searchsorted(atoms, values[at_atom])] += counts[at_atom]
+            smooth = max(counts[~at_atom].sum(), _STRAY * smooth)
+            if not at_atom.all():
+                values, counts = values[~at_atom], counts[~at_atom]
+        total = smooth + masses.sum()
+        return cls(support, _smooth_part(values, counts, support), float(smooth / total), atoms, masses / total)
+
+    @classmethod
+    def _of_counts(cls, values: Floats, counts: Floats, support: Support) -> LearntMargin:
+        """Blend the frequencies with the smooth part, in the shares that best predict a row that is left out."""
+        curve, rows, none = _smooth_part(values, counts, support), counts.sum(), np.empty(0)
+        smooth = cls(support, curve, 1.0, none, none)
+        others = np.maximum(counts - 1, 0) / max(rows - 1, 1)
+        blends = np.outer(_SMOOTH_SHARES, smooth.pdf(values)) + np.outer(1 - _SMOOTH_SHARES, others)
+        share = float(_SMOOTH_SHARES[(np.log(blends + TINY) @ counts).argmax()])
+        return smooth if share == 1 else cls(support, curve, share, values, (1 - share) * counts / rows)
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether any value has a probability of its own."""
+        return self.support.whole or bool(len(self.atoms))
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of parameters that were estimated. Frequencies count by their share in the blend."""
+        scales = 1 if np.ptp(self.curve.scales) == 0 else len(self.curve.scales)
+        return 1 + scales + round(len(self.atoms) * (1 - self.smooth_share if self.support.whole else 1))
+
+    def describe(self) -> str:
+        low, high = self.support.bounds
+        text = "counts" if self.support.whole else "continuous" if self.smooth_share > 1e-12 else "discrete"
+        text += f" from {low:g}" * math.isfinite(low) + f" up to {high:g}" * math.isfinite(high)
+        if self.support.atoms:
+            shown = [f"{atom:g} ({mass:.1%})" for atom, mass in zip(self.atoms[:3], self.masses, strict=False)]
+            text += f", atoms at {', '.join(shown)}" + f" and {len(self.atoms) - 3} more" * (len(self.atoms) > 3)
+        return text
+
+    def is_atom(self, z: Floats) -> Booleans:
+        return z == np.round(z) if self.support.whole else np.isin(z, self.atoms)
+
+    def interval(self, z: Floats) -> list[Floats]:
+        return list(self.transform(z)[1:])
+
+    def logpdf(self, z: Floats) -> Floats:
+        """The log of `pdf`."""
+        return self.transform(np.asarray(z, float))[0][()]
+
+    def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        if self.support.whole:
+            first, last = self.curve.evaluate(np.ceil(z) - 0.5)[0], self.curve.evaluate(np.floor(z) + 0.5)[0]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                logs = np.log(width(from_normal_score(first), from_normal_score(last)))
+                narrow = last - first < 1e-5  # the difference would lose its digits
+            logs = np.where(narrow, self.curve.evaluate(z)[1], logs) if narrow.any() else logs
+        else:
+            first, logs = self.curve.evaluate(z)
+            last = first
+        logs = self._with_strays(z, logs + math.log(self.smooth_share))
+        if not len(self.atoms):
+            low = from_normal_score(first)
+            return logs, low, low if last is first else from_normal_score(last)
+        before, through = np.searchsorted(self.atoms, z), np.searchsorted(self.atoms, z, "right")
+        own = np.log(self.masses)[through - 1]
+        logs = np.where(through > before, np.logaddexp(own, logs) if self.support.whole else own, logs)
+        return logs, self._level(first, before), self._level(last, through)
+
+    def _with_strays(self, z: Floats, logs: Floats) -> Floats:
+        """A Cauchy density of negligible weight is the floor, so that a wrongly guessed bound rules nothing out."""
+        centre, scale = self.curve.knots[0], self.curve.scales.max()
+        floor = math.log(_STRAY / math.pi) + math.log(scale)
+        if not (logs > floor - 2 * math.log(scale)).all():
+            logs = np.maximum(logs, floor - 2 * np.log(np.hypot(z - centre, scale)))
+        if not self.support.whole:  # a reading that was rounded to a bound stands for those just inside
+            for bound, knot in zip(self.support.bounds, self.curve.knots[[0, -1]], strict=True):
+                if math.isfinite(bound) and (z == bound).any():
+                    inside = bound + math.copysign(min(self.support.step, abs(knot - bound)) / 2, knot - bound)
+                    value = self.curve.evaluate(np.array(inside))[1] + math.log(self.smooth_share)
+                    logs = np.where(z == bound, np.maximum(logs, value), logs)
+        return np.where(self.support.allows(z) | np.isnan(z), logs, -np.inf)
+
+    @cached_property
+    def _passed(self) -> tuple[Floats, Floats]:
+        """For each number of atoms, the mass of so many of the first, and that of the others."""
+        return np.append(0, self.masses.cumsum()), np.append(self.masses[::-1].cumsum()[::-1], 0)
+
+    def _level(self, score: Floats, passed: Floats) -> Floats:
+        below, above = self._passed
+        p, q = (self.smooth_share * special.ndtr(side * score) for side in (1, -1))
+        return fold(np.maximum(p + below[passed], TINY), np.maximum(q + above[passed], TINY))
+
+    def inverse(self, level: Floats) -> Floats:
+        (below, above), u, rest = self._passed, unfold(level), unfold(complement(level))
+        starts = below[:-1] + self.smooth_share * special.ndtr(self.curve.evaluate(self.atoms)[0])
+        passed = np.searchsorted(np.minimum(starts + self.masses, 1), u)
+        p, q = (np.clip(part / self.smooth_share, 0, 1) for part in (u - below[passed], rest - above[passed]))
+        x = self.curve.reading(np.where(p < q, special.ndtri(p), -special.ndtri(q)))
+        if len(self.atoms):
+            x = np.where(u >= np.append(starts, 2)[passed], np.append(self.atoms, 0)[passed], x)
+        return np.round(x) + 0.0 if self.support.whole else x
+
+
+def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve:
+    """Equal values are spread over the step that they were rounded to, so that no spike can form on them."""
+    low, high = support.reach
+    if support.whole or len(values) < max(counts.sum() / 2, 4) or values[0] <= low or values[-1] >= high:
+        edges = np.concatenate([[low], values[:-1] / 2 + values[1:] / 2, [high]])
+        reach = np.maximum(support.step / 2, 8 * np.spacing(np.abs(values)))
+        starts, ends = np.maximum(values - reach, edges[:-1]), np.minimum(values + reach, edges[1:])
+        spread = starts[:, None] + (ends - starts)[:, None] * (0.5 + _OFFSETS)
+        inside = np.clip(spread.ravel(), np.nextafter(low, high), np.nextafter(high, low))
+        values, counts = tally(inside, np.repeat(counts / len(_OFFSETS), len(_OFFSETS)))
+    return fitted_curve(values, counts, (low, high))

@@ -1,0 +1,112 @@
+"""Which values a variable can take, as its sample shows them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._core.values import Value
+from .._numerics.arrays import Booleans, Floats
+
+UNBOUNDED = (-math.inf, math.inf)
+
+_FEW_VALUES = 20
+_PILE = 5  # so many equal readings are no accident
+_PROMINENCE = 6  # an atom is so many times as frequent as the values around it
+_LEAST_SHARE = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Support(Value, kind="Support"):
+    """Densities can be compared and mixed only if they share this. The default is the whole line."""
+
+    limits: tuple[float, float] = UNBOUNDED
+    """Values beyond them are impossible."""
+    bounds: tuple[float, float] = UNBOUNDED
+    """Values beyond them are never drawn. They may be a guess, so such a value keeps a tiny density."""
+    whole: bool = False
+    atoms: tuple[float, ...] = ()
+    """The values that have a probability of their own, unless all values are whole."""
+    step: float = 1e-3
+    """The usual distance between neighbouring values, over which equal ones are spread."""
+
+    def __post_init__(self) -> None:
+        nested = self.limits[0] <= self.bounds[0] < self.bounds[1] <= self.limits[1]
+        if not (nested and 0 < self.step < math.inf and (np.diff([-math.inf, *self.atoms, math.inf]) > 0).all()):
+            raise ValueError("a margin's bounds and atoms must rise, and its step must be positive")
+
+    @classmethod
+    def of(
+        cls,
+        x: Floats,
+        weights: Floats | None = None,
+        whole: bool | None = None,
+        limits: tuple[float, float] | None = None,
+    ) -> Support:
+        """From a column with at least one value. Whatever is None is read from the column."""
+        repeats = weights if weights is not None and (weights == np.round(weights)).all() else None
+        values, counts = tally(x, repeats)
+        rows = counts.sum()
+        tied = counts[counts == 1].sum() < rows / 2
+        if whole is None:
+            whole = bool(tied and counts.max() >= max(_PILE, rows / 50) and (values == np.round(values)).all())
+        atoms = np.zeros(len(values), bool) if whole else _are_atoms(counts)
+        if limits is not None:
+            bounds = limits
+            if not whole:
+                atoms |= np.isin(values, limits)
+        else:
+            bounds = _natural_bounds(values, whole)
+            if not whole:
+                atoms |= np.isin(values, bounds) & (counts > 1)
+            firm = [bound == 0 if whole else bound in values[atoms] for bound in bounds]
+            limits = (bounds[0] if firm[0] else -math.inf, bounds[1] if firm[1] else math.inf)
+            if len(values) > 1:
+                # Counts end abruptly where their decline promises several of the next value, and there is none.
+                abrupt = (counts[[0, -1]] ** 2 >= 15 * np.maximum(counts[[1, -2]], 25)) | (values.tolist() == [0, 1])
+                ends = abrupt if whole else (atoms & (counts >= _PILE))[[0, -1]]
+                bounds = (values[0] if ends[0] else bounds[0], values[-1] if ends[1] else bounds[1])
+        step = 1.0 if whole else np.median(np.diff(values)) if len(values) > 1 else 1e-3 * (abs(values[0]) or 1)
+        (a, b), (c, d) = map(float, limits), map(float, bounds)
+        return cls((a, b), (c, d), whole, tuple(values[atoms].tolist()), float(step))
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The bounds of the smooth part, in which a whole number stands for all that rounds to it."""
+        low, high = self.bounds
+        return (float(np.ceil(low)) - 0.5, float(np.floor(high)) + 0.5) if self.whole else self.bounds
+
+    def allows(self, x: Floats) -> Booleans:
+        inside = (x >= self.limits[0]) & (x <= self.limits[1])
+        return inside & (x == np.round(x)) if self.whole else inside
+
+
+def tally(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The distinct values that are not missing and have weight, and the weight of each."""
+    seen = ~np.isnan(x) if weights is None else ~np.isnan(x) & (weights > 0)
+    values, position = np.unique(x[seen], return_inverse=True)
+    return values, np.bincount(position, None if weights is None else weights[seen], len(values)).astype(float)
+
+
+def _natural_bounds(values: Floats, whole: bool) -> tuple[float, float]:
+    """Readings keep their sign, and those that look like shares or correlations stay so."""
+    low, high = values[0], values[-1]
+    if low >= 0:
+        return 0.0, 1.0 if high <= 1 and not whole else math.inf
+    if low >= -1 and high <= 1 and not whole:
+        return -1.0, 0.0 if high <= 0 else 1.0
+    return -math.inf, 0.0 if high <= 0 else math.inf
+
+
+def _are_atoms(counts: Floats) -> Booleans:
+    """All of a few values that recur, or else those that stand out. Rounding alone makes no atom."""
+    rows = counts.sum()
+    if len(counts) <= _FEW_VALUES and rows >= _PILE * len(counts) and (counts == 1).sum() <= max(rows / 50, 1):
+        return np.ones(len(counts), bool)
+    atoms = counts >= max(_PILE, _LEAST_SHARE * rows)
+    around = sliding_window_view(np.pad(counts, 4, "reflect"), 9)[atoms][:, [0, 1, 2, 3, 5, 6, 7, 8]]
+    atoms[atoms] = (counts[atoms] >= _PROMINENCE * np.median(around, axis=1)) | (counts[atoms] > rows / 4)
+    return atoms
