@@ -15,7 +15,7 @@ from ..vine import Vine
 from ..vine._controls import Controls
 from ..vine._regular import log_density
 from ._distribution import Distribution, fitted_distribution
-from ._likelihood import on_copula_scale
+from ._likelihood import ROUGH, on_copula_scale
 from ._readings import Readings
 from ._start import coordinates, normal_memberships, normalised
 
@@ -26,7 +26,6 @@ _TRIALS = 4
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
 _SETTLED = 1e-3  # in log-likelihood a row
-_EDGE_TOLERANCE = 1e-3
 
 
 class State(NamedTuple):
@@ -114,7 +113,7 @@ def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
         logs = np.full(len(share), -np.inf)
         logs[near] = margins
         if isinstance(component.copula, Vine):
-            logs[near] += log_density(component.copula, data, 1, _EDGE_TOLERANCE)
+            logs[near] += log_density(component.copula, data, 1, ROUGH)
         return component, logs
 
     components, logs = zip(*each(refit, list(memberships), controls.workers), strict=True)

@@ -11,8 +11,12 @@ from .._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
 from .._numerics.folded import ONE, ZERO, width
 from ..joint._copula import JointCopula, engine_of
 from ..margins._base import DensityMargin
+from ..pair._intervals import TOLERANCE
 from ..vine._engine import VineEngine
 from ..vine._intervals import IntervalSweep
+
+ROUGH = 1e-3
+"""A relative error in each edge that is far below the error of any fit."""
 
 
 def on_copula_scale(margins: Sequence[DensityMargin], x: Floats) -> tuple[Floats, Observations]:
@@ -40,7 +44,7 @@ def log_integrated(copula: JointCopula, data: Observations, lost: Booleans) -> F
     return result
 
 
-def log_dependence(copula: JointCopula, data: Observations, lost: Booleans, tol: float = 1e-9) -> Floats:
+def log_dependence(copula: JointCopula, data: Observations, lost: Booleans, tol: float = TOLERANCE) -> Floats:
     """What the copula adds to the log-density of each row.
 
     Complete rows get the likelihood that a vine is fitted by, with the relative error `tol` at each edge. That is only

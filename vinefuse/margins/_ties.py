@@ -12,10 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._core.intervals import rank_intervals
 from .._numerics.arrays import Floats, Integers
 from .._numerics.correlation import definite
+from .._numerics.folded import ONE, fold
 from .._numerics.ranks import uniform_ranks
 from .._numerics.threads import checkpoint
+from ._support import tally
 
 ATOM = 0.02
 """If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""
@@ -97,3 +100,20 @@ def _truncated_normal(low: Floats, high: Floats, rng: np.random.Generator) -> Fl
     first, second = special.ndtr(side * low), special.ndtr(side * high)
     level = np.clip(first + rng.random(len(low)) * (second - first), 1e-300, 1 - 1e-16)
     return np.clip(side * special.ndtri(level), low, high)
+
+
+def ranked(x: Floats) -> tuple[Floats, Floats]:
+    """The folded ends of each reading's ranks. A lost reading is the whole interval.
+
+    In a column without a large atom, equal readings take their ranks in a fixed random order. That hides next to none
+    of the dependence, and points are much quicker to fit than intervals.
+    """
+    lost = np.isnan(x)
+    seen = (~lost).sum(axis=0)
+    u = uniform_ranks(x, np.random.default_rng(0))  # NaN ranks last
+    low = fold(np.where(lost, 0.0, u * ((len(x) + 1) / (seen + 1))))
+    high = np.where(lost, ONE, low)
+    for j, column in enumerate(x.T):
+        if seen[j] and tally(column, None)[1].max() > max(ATOM * seen[j], 1):
+            low[:, j], high[:, j] = map(fold, rank_intervals(column))
+    return low, high

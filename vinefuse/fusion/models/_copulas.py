@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._core.observations import Observations
 from ..._core.tables import Table
 from ...joint._copula import JointCopula
 from ...standard._model import StandardCopula, check_signs, fitted_standard
 from ...vine._model import Vine, fitted_vine
 from ._base import SensorModel
-from ._hypotheses import DecisionBoxes, RawReadings
+from ._hypotheses import DecisionBoxes, fitted_readings
 from ._likelihoods import ReadingModel
 from ._training import Training
 
@@ -19,7 +18,7 @@ def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) 
     """`fit` gives the copula of a hypothesis. A single sensor needs none."""
     copulas = [fit(hypothesis) if training.sensors > 1 else None for hypothesis in (0, 1)]
     if training.quantizers is None:
-        h0, h1 = (RawReadings(copulas[k], training.density_margins(k)) for k in (0, 1))
+        h0, h1 = (fitted_readings(copulas[k], training.density_margins(k)) for k in (0, 1))
         return ReadingModel((h0, h1))
     return training.decision_model(
         *(DecisionBoxes.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1))
@@ -33,7 +32,7 @@ def learn_independent(training: Training) -> SensorModel:
 
 def learn_vine(training: Training) -> SensorModel:
     def fit(hypothesis: int) -> Vine:
-        return fitted_vine(Observations.of_points(training.copula_scale(hypothesis), training.names), training.controls)
+        return fitted_vine(training.observations(hypothesis), training.controls)
 
     return _with_copulas(training, fit)
 

@@ -13,12 +13,16 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ..._core.copula import uniforms
+from ..._core.observations import Observations
 from ..._core.values import Value
-from ..._numerics.arrays import Floats, by_mask, distinct_rows, frozen
+from ..._numerics.arrays import Booleans, Floats, frozen
 from ..._numerics.folded import ONE, TINY, ZERO, intervals_between, tail, unfold, width
+from ...density._likelihood import ROUGH, log_dependence, log_integrated, on_copula_scale
 from ...joint._copula import JointCopula, engine_of
 from ...margins._base import CumulativeMargin, DensityMargin
 from ...margins._kernel import KernelMargin
+from ...margins._known import KnownMargin
+from ...vine._engine import VineEngine
 from ..quantizers._quantizer import Quantizer
 from ._base import Decisions
 
@@ -66,32 +70,43 @@ class RawReadings(Hypothesis, kind="RawReadings"):
 
     def comparable(self, z: Floats, rival: RawReadings) -> Floats:
         """Clip the sensors that have one learnt margin: in its tails, the known one would win by default."""
-        pairs = zip(self.margins, rival.margins, strict=True)
+        pairs = list(zip(self.margins, rival.margins, strict=True))
+        for j, (own, other) in enumerate(pairs):
+            if isinstance(own, KnownMargin) and isinstance(other, KnownMargin) and own.has_atoms != other.has_atoms:
+                raise ValueError(
+                    f"sensor {j} is {own.describe()} under one hypothesis and {other.describe()} under the other. "
+                    "The probability of a raw reading cannot be compared with a density: quantize it with bits="
+                )
         learnt = ([margin for margin in pair if isinstance(margin, KernelMargin)] for pair in pairs)
         return np.clip(z, *np.transpose([some[0].core if len(some) == 1 else (-np.inf, np.inf) for some in learnt]))
 
     def log_probability(self, decisions: Floats) -> Floats:
-        lost = np.isnan(decisions)
-        z = np.where(lost, 0.0, decisions)
-        logs = np.column_stack([margin.logpdf(column) for margin, column in zip(self.margins, z.T, strict=True)])
-        total = np.where(lost, 0.0, logs).sum(axis=1)
-        if self.copula is None:
-            return total
-        low, high = np.stack([margin.interval(x) for margin, x in zip(self.margins, z.T, strict=True)], axis=-1)
-        low[lost], high[lost] = ZERO, ONE
-        widths, joint = width(low, high), np.flatnonzero((~lost).sum(axis=1) > 1)
-        for kinds, group in by_mask(np.hstack([widths > 0, lost])[joint]):
-            rows, wide = joint[group], kinds[: len(self.margins)]
-            boxes = np.hstack([low[rows], high[rows]])
-            boxes, position = distinct_rows(boxes) if wide.any() else (boxes, np.arange(len(rows)))
-            total[rows] += engine_of(self.copula).log_mixed(boxes, wide)[position] - np.log(widths[rows][:, wide]).sum(
-                axis=1
-            )
-        return total
+        total, data = on_copula_scale(self.margins, decisions)
+        return total + self._log_dependence(self.copula, data, np.isnan(decisions)) if self.copula else total
+
+    def _log_dependence(self, copula: JointCopula, data: Observations, lost: Booleans) -> Floats:
+        return log_integrated(copula, data, lost)
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
         u = self._uniforms(n, rng)
         return np.column_stack([margin.quantile(column) for margin, column in zip(self.margins, u.T, strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class TiedReadings(RawReadings, kind="TiedReadings"):
+    """Under a vine that was fitted to intervals, complete rows are scored by the likelihood of that fit."""
+
+    @property
+    def costly(self) -> bool:
+        return False
+
+    def _log_dependence(self, copula: JointCopula, data: Observations, lost: Booleans) -> Floats:
+        return log_dependence(copula, data, lost, ROUGH)
+
+
+def fitted_readings(copula: JointCopula | None, margins: tuple[DensityMargin, ...]) -> RawReadings:
+    tied = copula and isinstance(engine_of(copula), VineEngine) and any(margin.has_atoms for margin in margins)
+    return (TiedReadings if tied else RawReadings)(copula, margins)
 
 
 @dataclass(frozen=True, eq=False)

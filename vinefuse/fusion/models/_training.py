@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 
 from ..._core.containers import Names
+from ..._core.observations import Observations
 from ..._core.tables import Table
 from ..._numerics.arrays import Booleans, Floats, Integers
+from ..._numerics.folded import fold, width
 from ...margins._base import CumulativeMargin, DensityMargin
 from ...margins._empirical import EmpiricalMargin
 from ...margins._kernel import KernelMargin
 from ...margins._known import KnownMargin
-from ...margins._ties import spread_ranks
+from ...margins._learnt import LearntMargin
+from ...margins._support import Support
+from ...margins._ties import ranked, spread_ranks
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer
 from ._folds import assign_folds
@@ -65,11 +69,34 @@ class Training:
         return [self._margins(hypothesis, EmpiricalMargin) for hypothesis in (0, 1)]
 
     def density_margins(self, hypothesis: int) -> tuple[DensityMargin, ...]:
-        return tuple(self._margins(hypothesis, KernelMargin.fit))
+        """A margin that is learnt against a known discrete one has to give probabilities too."""
+        margins = self._margins(hypothesis, KernelMargin.fit)
+        own, table = self.known_margins[hypothesis], self.readings[hypothesis]
+        for j, rival in enumerate(self.known_margins[1 - hypothesis]):
+            if rival is not None and rival.has_atoms and own[j] is None:
+                fractions = (table.values % 1 > 0) & (np.arange(self.sensors) == j)
+                table.refuse(
+                    fractions, "is not a count", f"Its margin under the other hypothesis is {rival.describe()}"
+                )
+                margins[j] = LearntMargin.fit(table.values[:, j], None, Support.of(table.values[:, j], whole=True))
+        return tuple(margins)
 
     def _margins(self, hypothesis: int, learn: Callable[[Floats, Floats], Any]) -> list[Any]:
         own, rival = self.readings[hypothesis].values.T, self.readings[1 - hypothesis].values.T
         return [known or learn(x, y) for known, x, y in zip(self.known_margins[hypothesis], own, rival, strict=True)]
+
+    def observations(self, hypothesis: int) -> Observations:
+        """The readings on the copula scale, where an atom or a lost reading is an interval."""
+        readings = self.readings[hypothesis].values
+        low, high = ranked(readings)
+        for j, margin in enumerate(self.known_margins[hypothesis]):
+            if margin is not None:
+                seen = ~np.isnan(readings[:, j])
+                if margin.has_atoms:
+                    low[seen, j], high[seen, j] = margin.interval(readings[seen, j])
+                else:
+                    low[seen, j] = high[seen, j] = fold(np.clip(margin.below(readings[seen, j]), 1e-15, 1 - 1e-15))
+        return Observations(low, high if (width(low, high) > 0).any() else low, None, self.names)
 
     def copula_scale(self, hypothesis: int) -> Floats:
         readings = self.readings[hypothesis].values
