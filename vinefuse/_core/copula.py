@@ -17,7 +17,8 @@ CRITERIA = ("aic", "bic", "loglik")
 
 def penalty(criterion: str, rows: float) -> float:
     """The log-likelihood that one parameter costs."""
-    return {"aic": 1.0, "bic": math.log(max(rows, 1)) / 2, "loglik": 0.0}[criterion]
+    bayesian = math.log(max(rows, 1)) / 2
+    return {"aic": 1.0, "bic": bayesian, "mbicv": bayesian, "loglik": 0.0}[criterion]
 
 
 class Copula(Shown):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numba.core import types
 
 from .arrays import Floats, Integers
 from .compiler.cache import compiled, intrinsic
+from .compiler.memory import array_address, load, offset, store
 
 _DIGIT = 4
 _FAN = 2**_DIGIT
@@ -32,11 +34,21 @@ def ranking(values: Floats) -> Ranking:
 def kendall_tau(x: Ranking, y: Ranking, weights: Floats | None = None) -> float:
     """Zero if either column is constant. A pair of rows counts with the product of their weights."""
     if weights is None:
-        pairs = x.untied_pairs * y.untied_pairs
-        return _concordance(x.order, x.ranks, y.ranks) / pairs**0.5 if pairs else 0.0
+        pairs = float(x.untied_pairs) * y.untied_pairs
+        return _concordances(x.order, x.ranks, y.ranks[None]).item() / math.sqrt(pairs) if pairs else 0.0
     weights = np.ldexp(weights, -math.frexp(weights.max())[1])  # exact, and the products stay in range
     balance, untied_x, untied_y = _weighted_concordance(x.order, x.ranks, y.ranks, weights)
-    return balance / (untied_x * untied_y) ** 0.5 if untied_x * untied_y > 0 else 0.0
+    return balance / math.sqrt(untied_x * untied_y) if untied_x * untied_y > 0 else 0.0
+
+
+def stacked(rankings: Sequence[Ranking]) -> tuple[Integers, Floats]:
+    """The ranks of several columns, a row for each, and their numbers of untied pairs."""
+    return np.array([x.ranks for x in rankings]), np.array([x.untied_pairs for x in rankings], float)
+
+
+def kendall_taus(x: Ranking, ranks: Integers, untied_pairs: Floats) -> Floats:
+    """`kendall_tau` between one column and each of several, which come from `stacked`."""
+    return _concordances(x.order, x.ranks, ranks) / np.sqrt(np.maximum(float(x.untied_pairs) * untied_pairs, 1))
 
 
 @compiled
@@ -53,48 +65,53 @@ def _rank(values: Floats, order: Integers) -> tuple[Integers, int]:
 
 @intrinsic
 def _add_signs(_context: Any, balance: Any, node: Any, digit: Any) -> Any:
-    """``balance[node] += sign(arange(_FAN) - digit)`` as vector instructions."""
+    """Add ``sign(arange(_FAN) - digit)`` to a node's `_FAN` entries, as vector instructions."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.IntType(32), _FAN)
-        data = target.make_array(signature.args[0])(target, builder, arguments[0]).data
-        entries = builder.gep(builder.bitcast(data, vector.as_pointer()), [arguments[1]])
+        entries = offset(
+            builder, array_address(target, builder, signature.args[0], arguments[0]), arguments[1], 4 * _FAN
+        )
         first = builder.insert_element(vector(None), arguments[2], ir.IntType(32)(0))
         digits, positions = builder.shuffle_vector(first, first, vector(None)), vector(list(range(_FAN)))
         above, below = (builder.zext(builder.icmp_signed(op, positions, digits), vector) for op in "><")
-        builder.store(builder.add(builder.load(entries, align=4), builder.sub(above, below)), entries, align=4)
+        store(builder, entries, builder.add(load(builder, entries, vector, 4), builder.sub(above, below)), 4)
 
     return types.void(balance, types.int64, types.int32), generate
 
 
 @compiled
-def _concordance(order: Integers, x: Integers, y: Integers) -> int:
-    """Concordant minus discordant pairs.
+def _concordances(order: Integers, x: Integers, others: Integers) -> Integers:
+    """Concordant minus discordant pairs, between x and each row y of `others`.
 
     Rows enter by rising x into a tree of counters with one level for each hexadecimal digit of y. An entry
     holds the rows so far that share the higher digits and have a smaller digit here, minus those that have a
     larger one. So a query reads one entry a level, and an update is one short vector addition.
     """
-    n, levels = len(order), 1
+    n, levels, nodes = len(order), 0, 0
     while n >> (_DIGIT * levels):
         levels += 1
-    starts = np.zeros(levels + 1, np.int64)
-    for level in range(levels):
-        starts[level + 1] = starts[level] + (n >> (_DIGIT * (level + 1))) + 1
-    balance = np.zeros((starts[levels], _FAN), np.int32)
-    total = entered = 0
-    for i in range(n):
-        while entered < x[order[i]]:
-            rank = np.int64(y[order[entered]])
-            for level in range(levels):
-                digit, rank = np.int32(rank & (_FAN - 1)), rank >> _DIGIT
-                _add_signs(balance, starts[level] + rank, digit)
-            entered += 1
-        rank = np.int64(y[order[i]])
-        for level in range(levels):
-            total += balance[starts[level] + (rank >> _DIGIT), rank & (_FAN - 1)]
-            rank >>= _DIGIT
-    return total
+        nodes += (n >> (_DIGIT * levels)) + 1
+    memory, totals = np.empty(_FAN * (nodes + 1), np.int32), np.empty(len(others), np.int64)
+    balance = memory[-np.int64(memory.ctypes.data) // 4 % _FAN :]  # each node fills one line of the cache
+    for k in range(len(others)):
+        for i in range(_FAN * nodes):
+            balance[i] = 0
+        total = entered = 0
+        for i in range(n):
+            row = np.uint64(order[i])
+            while entered < x[row]:
+                rank, node = np.int64(others[k, np.uint64(order[np.uint64(entered)])]), 0
+                for level in range(1, levels + 1):
+                    _add_signs(balance, node + (rank >> _DIGIT), np.int32(rank & (_FAN - 1)))
+                    rank, node = rank >> _DIGIT, node + (n >> (_DIGIT * level)) + 1
+                entered += 1
+            rank, node = np.int64(others[k, row]), 0
+            for level in range(1, levels + 1):
+                total += balance[np.uint64(_FAN * node + rank)]
+                rank, node = rank >> _DIGIT, node + (n >> (_DIGIT * level)) + 1
+        totals[k] = total
+    return totals
 
 
 @compiled

@@ -18,7 +18,11 @@ _TERMS = 1 + MAX_PARAMETERS + MAX_PARAMETERS**2
 _EVALUATIONS = 80
 _CLOSE = 2e-5  # a step that promises less gain than this is taken on trust, and ends the search
 _ROWS_PER_CALL = 1_000_000  # rows times evaluations between two chances to notice Ctrl-C
-_BEST, _LENGTH, _SLOPE, _USED, _STEP = range(5)  # the places in the state of a search
+_BEST, _LENGTH, _SLOPE, _USED, _CEILING, _STEP = range(6)  # the places in the state of a search
+
+
+_FRESH = np.array([-np.inf, 0, 0, 0, np.inf, *[0] * MAX_PARAMETERS])
+_ADDRESS, _SIZE, _INPUTS, _CONCAVE, _FINAL = range(5)  # the places in a problem
 
 
 def derivatives(objective: Lanes, size: int) -> list[Lanes]:
@@ -84,6 +88,7 @@ def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats)
             room = (high[i] if step[i] > 0 else low[i]) - x[i]
             length = min(length, room / step[i] * (1 + 1e-12))
     state[_BEST], state[_LENGTH], state[_SLOPE] = terms[0], length, slope
+    state[_CEILING] = terms[0] + 2 * slope + 1 if definite else np.inf  # four times the promised gain, and a margin
     if definite and length == 1 and slope < 2 * _CLOSE:
         for i in range(size):
             x[i] = min(max(x[i] + step[i], low[i]), high[i])
@@ -93,35 +98,45 @@ def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats)
 
 
 @compiled
-def _advance(problems: Integers, rows: int, columns: Integers, points: Floats, states: Floats, budget: int) -> bool:
-    """Go on for at most `budget` evaluations. Says whether all searches have ended."""
+def _advance(
+    problems: Integers, rows: int, columns: Integers, points: Floats, states: Floats, penalty: float, floor: float
+) -> bool:
+    """Go on for some milliseconds, with the new searches first and then the best. Says whether all have ended."""
     terms, trial = np.empty(_TERMS), np.empty(MAX_PARAMETERS)
-    for k in range(len(problems)):
-        (address, size, table), point, state = problems[k], points[k], states[k]
-        columns[table, -1] = terms.ctypes.data
-        while state[_USED] < _EVALUATIONS:
-            if budget == 0:
-                return False
-            budget -= 1
-            for i in range(size):
-                trial[i] = min(max(point[0, i] + state[_LENGTH] * state[_STEP + i], point[1, i]), point[2, i])
-            call_kernel(address, rows, trial, columns[table])
-            state[_USED] = _EVALUATIONS if _plan(terms, trial, size, point, state) else state[_USED] + 1
-    return True
+    for _ in range(_ROWS_PER_CALL // rows + 1):
+        k, highest = -1, -np.inf
+        for j in range(len(problems)):
+            if problems[j, _FINAL] and states[j, _BEST] - penalty * problems[j, _SIZE] > floor:
+                floor = states[j, _BEST] - penalty * problems[j, _SIZE]
+        for j in range(len(problems)):
+            hopeless = problems[j, _CONCAVE] and states[j, _CEILING] - penalty * problems[j, _SIZE] < floor
+            rank = states[j, _BEST] - penalty * problems[j, _SIZE] if states[j, _USED] else np.inf
+            if states[j, _USED] < _EVALUATIONS and not hopeless and rank > highest:
+                k, highest = j, rank
+        if k < 0:
+            return True
+        size, inputs, point, state = problems[k, _SIZE], columns[problems[k, _INPUTS]], points[k], states[k]
+        for i in range(size):
+            trial[i] = min(max(point[0, i] + state[_LENGTH] * state[_STEP + i], point[1, i]), point[2, i])
+        inputs[-1] = terms.ctypes.data
+        call_kernel(problems[k, _ADDRESS], rows, trial, inputs)
+        state[_USED] = _EVALUATIONS if _plan(terms, trial, size, point, state) else state[_USED] + 1
+    return False
 
 
-def maximise(problems: Integers, rows: int, columns: Integers, points: Floats) -> Floats:
-    """Solve several problems, moving each one's point from its start to a maximum. Returns the maxima.
+def maximise(problems: Integers, rows: int, columns: Integers, points: Floats, penalty: float, floor: float) -> Floats:
+    """Let several problems compete, moving each one's point from its start towards a maximum. Returns their scores.
 
-    A row of `problems` holds a kernel's address, its number of parameters and its row of `columns`. That
-    row has the addresses of the kernel's inputs, and one place to spare. Each entry of `points` has three
-    rows: the point, and its lower and upper bounds.
+    A score is the objective less `penalty` for each parameter. A row of `problems` holds a kernel's address, its
+    number of parameters, its row of `columns`, and two marks. The first says that the objective is nearly concave,
+    so that its search is given up once it cannot reach `floor` or another's score. The second says that the others
+    may rely on its own score. A row of `columns` has the addresses of a kernel's inputs, and one place to spare. Each
+    entry of `points` has three rows: the point, and its lower and upper bounds.
     """
-    states = np.zeros((len(problems), _STEP + MAX_PARAMETERS))
-    states[:, _BEST] = -np.inf
-    while not _advance(problems, rows, columns, points, states, max(_ROWS_PER_CALL // rows, 1)):
+    states = _FRESH[None].repeat(len(problems), axis=0)
+    while not _advance(problems, rows, columns, points, states, penalty, floor):
         checkpoint()
-    return states[:, _BEST]
+    return states[:, _BEST] - penalty * problems[:, _SIZE]
 
 
 def working_scale(total: float, rows: int) -> float:
@@ -132,10 +147,9 @@ def working_scale(total: float, rows: int) -> float:
 class Search:
     """The same method for an objective in Python: evaluate at `trial`, and `report`, until it has `ended`."""
 
-    def __init__(self, point: Sequence[float], size: int) -> None:
-        self._point, self._size = np.array(point, float).reshape(3, MAX_PARAMETERS), size
-        self._state = np.zeros(_STEP + MAX_PARAMETERS)
-        self._state[_BEST] = -np.inf
+    def __init__(self, point: Floats, size: int) -> None:
+        self._point, self._size = point.copy(), size
+        self._state = _FRESH.copy()
         self.limits, self.ended = self._point[1:].copy(), False
 
     @property
@@ -148,8 +162,8 @@ class Search:
 
     @property
     def ceiling(self) -> float:
-        """More than a nearly concave objective can reach: four times the gain that the step promises, and a margin."""
-        return self.value + 2 * float(self._state[_SLOPE]) + 1
+        """More than a nearly concave objective can reach."""
+        return float(self._state[_CEILING])
 
     def trial(self) -> list[float]:
         moved = self._point[0] + self._state[_LENGTH] * self._state[_STEP:]

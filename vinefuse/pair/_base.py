@@ -64,6 +64,11 @@ class Pair(Value):
         """The density's values, for a kind that is given by them."""
         return None
 
+    @property
+    def binding_limit(self) -> str | None:
+        """If an estimate was kept from the data's dependence by the limit of a parameter, the family and that value."""
+        return None
+
     def describe_parameters(self, digits: int) -> str:
         return ", ".join(f"{x:.{digits}g}" for x in self.parameters)
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Integers
 from .._numerics.compiler.kernels import padded
-from .._numerics.folded import unfold
 from .._numerics.newton import Search, working_scale
-from .._numerics.spans import LOW, SIZE, points_within
+from .._numerics.spans import LOW, SIZE
 from ._base import Pair
-from ._fit import UNIMODAL, Candidate, bounds, coordinates, likelihood_inputs, parameters_at
+from ._candidates import UNIMODAL, Candidate, Lineup, parameters_at
+from ._fit import likelihood_inputs
 from ._intervals import FIT_TOLERANCE, IntervalEdge
 from ._kernels import FEATURES, likelihood_kernel
 from ._sample import PairSample
@@ -60,26 +60,24 @@ class IntervalLikelihood:
 
     def latent_tau(self) -> float:
         """The tau of the Gaussian copula that fits best. Ties shrink or swell the sample's own."""
-        a, b, weights, _ = self.sample.informative
-        x, y = (unfold(points_within(spans)) - 0.5 for spans in (a, b))
+        x, y, weights = self.sample.centred_midpoints()
         spread = math.sqrt((weights * x * x).sum() * (weights * y * y).sum())
         rho = 2 * math.sin(math.pi / 6 * (weights * x * y).sum() / spread) if spread else 0.0
         start = Candidate(FAMILIES["gaussian"], 0, [min(max(rho, -0.999), 0.999)])
-        self.gaussian = self._search(start, cautious=False)
-        while not self.gaussian.ended:
-            self._advance(start, self.gaussian)
-        return 2 / math.pi * math.asin(self.gaussian.position[0])
+        self.gaussian = search = Search(Lineup([start]).points[0], 1)
+        while not search.ended:
+            self._advance(start, search)
+        return start.family.tau(search.position[0])
 
-    def climb(self, options: Sequence[Candidate], costs: Floats, cautious: bool) -> tuple[Floats, Floats]:
-        """Each option's log-likelihood less its cost, and its coordinates. Hopeless options stop early."""
-        searches = []
-        for option in options:
+    def climb(self, lineup: Lineup, penalty: float, floor: float) -> tuple[Floats, Floats]:
+        options, searches = lineup.candidates, []
+        for option, point in zip(options, lineup.points, strict=True):
             if option.family.name == "gaussian" and self.gaussian:
                 searches.append(self.gaussian)
             else:
-                searches.append(self._search(option, cautious))
+                searches.append(Search(point, len(option.parameters)))
                 self._advance(option, searches[-1])
-        costs, leader = costs * self.scale, -math.inf
+        costs, leader = np.array([penalty * self.scale * len(o.parameters) for o in options]), floor * self.scale
         for k in sorted(range(len(options)), key=lambda k: costs[k] - searches[k].value):
             family, search = options[k].family, searches[k]
             while not search.ended and not (family.name in UNIMODAL and search.ceiling - costs[k] < leader):
@@ -88,15 +86,6 @@ class IntervalLikelihood:
                 leader = max(leader, search.value - costs[k])
         values = np.array([search.value for search in searches])
         return (values - costs) / self.scale, np.array([search.position for search in searches])
-
-    def value(self, option: Candidate) -> float:
-        """The log-likelihood at the option's own parameters."""
-        position = coordinates(option.family, option.parameters)[: len(option.parameters)]
-        return (self._point_terms(option, position)[0] + self._span_value(option, position)) / self.scale
-
-    def _search(self, option: Candidate, cautious: bool) -> Search:
-        family = option.family
-        return Search(coordinates(family, option.parameters) + bounds(family, cautious), len(family.parameters))
 
     def _advance(self, option: Candidate, search: Search) -> None:
         trial = search.trial()
@@ -132,15 +121,14 @@ class IntervalLikelihood:
             return self._span_value(option, [value + steps.get(i, 0.0) for i, value in enumerate(x)]) - centre
 
         size = len(x)
-        gradient, hessian, steps, rises = [], np.empty((size, size)), [], []
-        for i in range(size):
+        gradient, hessian, steps, rises = np.zeros(size), np.zeros((size, size)), {}, {}
+        for i in np.flatnonzero(limits[0] < limits[1]).tolist():
             near = _STEP * room[i] * (1 if x[i] + _STEP * room[i] <= limits[1, i] else -1)
             far = -near if limits[0, i] <= x[i] - near <= limits[1, i] else 2 * near
-            steps.append(near)
-            rises.append(rise({i: near}))
+            steps[i], rises[i] = near, rise({i: near})
             hessian[i, i] = 2 * (rises[i] / near - rise({i: far}) / far) / (near - far)
-            gradient.append(rises[i] / near - hessian[i, i] * near / 2)
-        for i, j in combinations(range(size), 2):
+            gradient[i] = rises[i] / near - hessian[i, i] * near / 2
+        for i, j in combinations(steps, 2):
             joint = rise({i: steps[i], j: steps[j]}) - rises[i] - rises[j]
             hessian[i, j] = hessian[j, i] = joint / (steps[i] * steps[j])
         return [*gradient, *hessian.ravel()]

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.copula import CRITERIA, Copula, penalty, uniforms
 from .._core.intervals import Intervals
+from .._core.messages import warn
 from .._core.observations import Sample, read_observations, read_training
 from .._core.records import Record, from_record
 from .._core.settings import choice, integer
@@ -19,23 +22,40 @@ from .._core.tables import Data, read_rows
 from .._core.values import assembled
 from .._numerics.arrays import Floats, Seed
 from .._numerics.compiler.programs import Program, Tape
-from .._numerics.spans import spans_between
+from .._numerics.folded import unfold
+from .._numerics.spans import HIGH, spans_between
 from .._numerics.special.probability import FOLD, UNFOLD
 from ._base import Pair, PairSample
-from ._intervals import interval_logpdf
+from ._choice import read_pair_controls
+from ._intervals import FIRST, SECOND, drawn_within, interval_conditionals, interval_logpdf, random_positions
 from ._kernels import BOUNDED, EXP
-from ._kinds import Families, make_pair, read_families, select_pair
+from ._kinds import Families, make_pair
 from .families import FAMILIES
 
 PAIR_HEADER = ("family", "rotation", "parameters", "tau")
+BOUND_ADVICE = (
+    "The data ask for stronger dependence or heavier tails than the family can give: allow other families, or drop a "
+    "column that nearly copies another"
+)
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class PairCopula(Copula, kind="PairCopula"):
-    """A copula of two variables. Methods take an (n, 2) array with values between 0 and 1.
+    """A copula of two variables.
 
-    The rotation is 0, 90, 180 or 270 degrees, anticlockwise. Parameters keep their sign under rotation.
+    Parameters
+    ----------
+    family : str
+        independence, gaussian, student, clayton, gumbel, frank, joe, bb1, bb6, bb7, bb8, tawn, tawn1, tawn2 or
+        nonparametric.
+    parameters : array_like, default ()
+        In the family's order, or the square `grid` of a nonparametric copula. They keep their sign under
+        rotation.
+    rotation : {0, 90, 180, 270}, default 0
+        In degrees, anticlockwise.
 
+    Examples
+    --------
     >>> c = PairCopula("clayton", [2.0], rotation=180)
     >>> c.tau
     0.5
@@ -54,34 +74,98 @@ class PairCopula(Copula, kind="PairCopula"):
 
     @classmethod
     def fit(
-        cls, u: Sample, families: Families = None, criterion: str = "aic", *, weights: ArrayLike | None = None
+        cls,
+        u: Sample,
+        families: Families = None,
+        criterion: str = "aic",
+        *,
+        weights: ArrayLike | None = None,
+        rotations: bool = True,
+        method: str = "mle",
+        threshold: float = 0.0,
+        independence_level: float | None = None,
     ) -> PairCopula:
-        """Fit each family by maximum likelihood and keep the best by "aic", "bic" or "loglik".
+        """Fit each family, and keep the best.
 
-        `families` is a list of names or "all"; the default is independence, gaussian, student, clayton,
-        gumbel, frank and joe. Each is tried in the rotations that agree with the sign of Kendall's tau.
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            Rows on the copula scale, as from `pseudo_obs` or `pseudo_intervals`.
+        families : str or list of str, optional
+            The names to choose from, or "all" for the 40 parametric types. "nonparametric" may stand in a list. The
+            default is independence, gaussian, student, clayton, gumbel, frank and joe.
+        criterion : {"aic", "bic", "loglik"}, default "aic"
+            What makes a family the best.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs, so that whole weights equal repeated rows. The default is once.
+        rotations : bool, default True
+            Whether families are tried in the rotations that have the sign of Kendall's tau, or only as they are.
+        method : {"mle", "itau"}, default "mle"
+            Maximum likelihood, or inversion of Kendall's tau. The latter takes the families of one parameter, and
+            student, whose nu it finds by maximum likelihood.
+        threshold : float, default 0
+            A pair whose tau is smaller than this in size is independent, without a fit.
+        independence_level : float, optional
+            A pair is independent, without a fit, unless a test rejects that at this level, such as 0.05.
 
+        Returns
+        -------
+        PairCopula
+
+        Warns
+        -----
+        UserWarning
+            If a column is plainly not uniform, or a parameter's bound keeps the estimate from the data's dependence.
+
+        Examples
+        --------
         >>> u = PairCopula("gumbel", [3.0], rotation=90).sample(2000, rng=0)
         >>> fitted = PairCopula.fit(u)
         >>> fitted.family, fitted.rotation
         ('gumbel', 90)
         """
-        library, criterion = read_families(families), choice(criterion, "criterion", CRITERIA)
-        sample = PairSample.of(read_training(u, 2, None, weights).weighty())
-        return copula_of(select_pair(sample, library, penalty(criterion, sample.total)))
+        controls = read_pair_controls(families, rotations, method, threshold, independence_level)
+        criterion, data = choice(criterion, "criterion", CRITERIA), read_training(u, 2, None, weights).weighty()
+        controls.warn_of_light_weights(data, criterion)
+        pair = controls.choose(PairSample.of(data), penalty(criterion, data.total)).pair
+        if pair.binding_limit:
+            warn(f"the estimate is at its bound ({pair.binding_limit}). {BOUND_ADVICE}")
+        return copula_of(pair)
 
     @classmethod
     def from_tau(cls, family: str, tau: float, rotation: int | None = None, **fixed: float) -> PairCopula:
-        """The member of a family with this Kendall's tau. Name all parameters but the one to solve for.
+        """The member of a parametric family that has this Kendall's tau.
 
-        Without a rotation, a negative tau gives 90 degrees in the families that need one.
+        Parameters
+        ----------
+        family : str
+            Its name.
+        tau : float
+            Strictly between -1 and 1, and within the family's reach.
+        rotation : {0, 90, 180, 270}, optional
+            The default is 90 for a negative tau in the families that need a rotation, and otherwise 0.
+        **fixed : float
+            All parameters but the one to solve for, by name.
 
+        Returns
+        -------
+        PairCopula
+
+        Examples
+        --------
         >>> PairCopula.from_tau("student", 1 / 3, nu=4)
         PairCopula('student', [0.5, 4])
         """
         from scipy.optimize import brentq  # slow to import
 
         formulas = FAMILIES[choice(family, "family", FAMILIES)]
+        if not isinstance(tau, Real) or not -1 <= tau <= 1:
+            raise ValueError(f"tau = {tau!r} is out of range: it must be a number between -1 and 1")
+        if abs(tau) == 1:
+            raise ValueError(
+                f"tau = {tau} is out of range: it means perfect dependence, whose copula has no density. "
+                "It must lie strictly between -1 and 1"
+            )
         names = [p.name for p in formulas.parameters]
         free = [p for p in formulas.parameters if p.name not in fixed]
         if not names and not fixed and tau == 0:
@@ -98,7 +182,7 @@ class PairCopula(Copula, kind="PairCopula"):
             if abs(end.tau - tau) < 1e-10:
                 return end
         if not ends[0].tau < tau < ends[1].tau:
-            reach = f"{ends[0].tau:.4g} to {ends[1].tau:.4g}"
+            reach = f"{ends[0].tau:.9g} to {ends[1].tau:.9g}"
             raise ValueError(f"tau = {tau} is out of range: {family} at rotation {turn} reaches from {reach}")
         return member(brentq(lambda value: member(value).tau - tau, *free[0].limits, xtol=1e-15))
 
@@ -134,44 +218,198 @@ class PairCopula(Copula, kind="PairCopula"):
 
     @property
     def n_parameters(self) -> float:
+        """The number of parameters, or the effective degrees of freedom of a nonparametric copula."""
         return self._pair.n_parameters
 
     def pdf(self, u: Sample) -> Floats:
-        """The density at each row."""
+        """The density at each row. That of an interval is its mean over the interval.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            Rows on the copula scale.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).pdf([[0.3, 0.6]]).round(3)
+        array([0.863])
+        """
         if isinstance(u, Intervals):
             return np.exp(self.logpdf(u))
         return self._evaluate("pdf", u, ends=(False, False))
 
     def logpdf(self, u: Sample) -> Floats:
-        """The log-density at each row."""
+        """The log of `pdf`, which keeps its digits where the density underflows.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            Rows on the copula scale.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).logpdf([[0.3, 0.6]]).round(3)
+        array([-0.148])
+        """
         if isinstance(u, Intervals):
             return interval_logpdf(self._pair, *_spans(u))
         return self._evaluate("logpdf", u, ends=(False, False))
 
     def cdf(self, u: Data) -> Floats:
-        """P(U1 <= u1, U2 <= u2)."""
+        """P(U1 <= u1, U2 <= u2).
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, 2)
+            Values from 0 to 1.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).cdf([[0.3, 0.6]]).round(3)
+        array([0.279])
+        """
         if self._pair.routine("cdf") and self._pair.corner == (1.0, 1.0):
             return self._evaluate("cdf", u, ends=(True, True))
         return self._pair.cdf(*read_rows(u, "u", 2).on_copula_scale(ends=True).values.T)
 
-    def hfunc1(self, u: Data) -> Floats:
-        """P(U2 <= u2 | U1 = u1)."""
+    def hfunc1(self, u: Sample) -> Floats:
+        """P(U2 <= u2 | U1 = u1).
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            u2 may be 0 or 1. For Intervals, U1 lies in its interval and u2 is the upper end of the other.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).hfunc1([[0.3, 0.6]]).round(3)
+        array([0.8])
+        """
+        if isinstance(u, Intervals):
+            return unfold(interval_conditionals(self._pair, *_spans(u), SECOND)[0][HIGH])
         return self._evaluate("hfunc1", u, ends=(False, True))
 
-    def hfunc2(self, u: Data) -> Floats:
-        """P(U1 <= u1 | U2 = u2)."""
+    def hfunc2(self, u: Sample) -> Floats:
+        """P(U1 <= u1 | U2 = u2).
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            u1 may be 0 or 1. For Intervals, U2 lies in its interval and u1 is the upper end of the other.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).hfunc2([[0.3, 0.6]]).round(3)
+        array([0.1])
+        """
+        if isinstance(u, Intervals):
+            return unfold(interval_conditionals(self._pair, *_spans(u), FIRST)[1][HIGH])
         return self._evaluate("hfunc2", u, ends=(True, False))
 
     def hinv1(self, u: Data) -> Floats:
-        """For rows (u1, w), the u2 at which `hfunc1` is w."""
+        """The inverse of `hfunc1`: the u2 at which it is w.
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, 2)
+            Rows (u1, w), where w may be 0 or 1.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).hinv1([[0.3, 0.6]]).round(3)
+        array([0.426])
+        """
         return self._evaluate("hinv1", u, ends=(False, True))
 
     def hinv2(self, u: Data) -> Floats:
-        """For rows (w, u2), the u1 at which `hfunc2` is w."""
+        """The inverse of `hfunc2`: the u1 at which it is w.
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, 2)
+            Rows (w, u2), where w may be 0 or 1.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).hinv2([[0.3, 0.6]]).round(3)
+        array([0.475])
+        """
         return self._evaluate("hinv2", u, ends=(True, False))
 
+    def rosenblatt(self, u: Sample, *, rng: Seed = 0) -> Floats:
+        """The first variable, and the second's distribution function given it.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            Rows on the copula scale.
+        rng : int, Generator or None, default 0
+            For Intervals, the source of a uniform draw inside each interval of conditional probability.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            Independent and uniform if the rows come from this copula.
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).rosenblatt([[0.3, 0.6]]).round(3)
+        array([[0.3, 0.8]])
+        """
+        if not isinstance(u, Intervals):
+            points = read_rows(u, "u", 2).on_copula_scale().values
+            return np.column_stack([points[:, 0], self.hfunc1(points)])
+        a, b = _spans(u)
+        spans = np.stack([a, interval_conditionals(self._pair, a, b, SECOND)[0]], axis=-1)
+        return drawn_within(spans, random_positions(spans.shape[1:], rng))
+
     def sample(self, n: int, rng: Seed = None) -> Floats:
-        """n random rows."""
+        """Draw random rows.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        rng : int or Generator, optional
+            The seed. The default is a fresh one.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+
+        Examples
+        --------
+        >>> vf.PairCopula("clayton", [2.0]).sample(5, rng=0).shape
+        (5, 2)
+        """
         u = uniforms(integer(n, "n", least=0), 2, rng)
         u[:, 1] = self.hinv1(u)
         return u
@@ -180,10 +418,12 @@ class PairCopula(Copula, kind="PairCopula"):
     def _programs(self) -> dict[str, Program]:
         return {}
 
-    def _evaluate(self, method: str, u: Data, ends: Sequence[bool]) -> Floats:
+    def _evaluate(self, method: str, u: Any, ends: Sequence[bool]) -> Floats:
         if method not in self._programs:
             self._programs[method] = _program(self._pair, method)
-        return self._programs[method](read_rows(u, "u", 2).on_copula_scale(ends=ends).values)[:, 0]
+        program = self._programs[method]
+        results = program.on_few(u)
+        return (program(read_rows(u, "u", 2).on_copula_scale(ends=ends).values) if results is None else results)[:, 0]
 
     def _summary(self) -> Summary:
         return Summary("PairCopula", PAIR_HEADER, [describe(self._pair)])

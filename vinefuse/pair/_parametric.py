@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from .._core.lazy import lazy
 from .._core.records import Record
 from .._core.settings import choice, numbers
 from .._numerics.arrays import Floats
 from .._numerics.compiler.kernels import padded
+from .._numerics.compiler.programs import Column, Tape
 from .._numerics.folded import complement, fold, unfold
 from .._numerics.quadrature import tanh_sinh
 from ._base import Pair, PairSample, Routine
-from ._fit import Candidate, Likelihood, PointLikelihood, best_candidate, candidates
+from ._candidates import Candidate, Lineup, inversion_lineup, likelihood_lineup
+from ._fit import Likelihood, PointLikelihood, best_candidate
 from ._interval_fit import IntervalLikelihood
 from ._kernels import SIGNS, kernel, mirrored
+from ._scores import record_gaussian
 from .families import FAMILIES
 from .families._family import Family
 
@@ -57,19 +61,34 @@ class ParametricPair(Pair, kind="ParametricPair"):
         return cls.checked(family, numbers(record["parameters"], "parameters"), record["rotation"])
 
     @classmethod
-    def best_fit(cls, sample: PairSample, families: Sequence[str], penalty: float) -> tuple[Pair, float]:
+    def best_fit(
+        cls,
+        sample: PairSample,
+        families: Sequence[str],
+        penalty: float,
+        *,
+        rotations: bool = True,
+        invert_tau: bool = False,
+        floor: float = -math.inf,
+    ) -> tuple[Pair, float]:
+        """A result whose score is not above `floor` may be unfinished."""
         likelihood = cls._likelihood(sample)
-        if not likelihood.total:
+        formulas = tuple(FAMILIES[name] for name in families if name != "independence")
+        if not (formulas and likelihood.total):
             return INDEPENDENCE, 0.0
-        options = candidates([FAMILIES[name] for name in families], likelihood.latent_tau(), likelihood.total)
-        (family, rotation, parameters), score = best_candidate(likelihood, options, penalty)
-        return cls(family.name, tuple(parameters), rotation), score
+        tau, optional = likelihood.latent_tau(), len(formulas) < len(families)
+        if invert_tau:
+            lineup = inversion_lineup(formulas, tau, rotations)
+        else:
+            lineup = likelihood_lineup(formulas, tau, likelihood.total, rotations)
+        (family, rotation, values), score = best_candidate(likelihood, lineup, penalty, 0.0 if optional else floor)
+        return (INDEPENDENCE, 0.0) if optional and not score > 0 else (cls(family.name, tuple(values), rotation), score)
 
     def refitted(self, sample: PairSample) -> Pair:
         if self.independent:
             return self
-        start = Candidate(FAMILIES[self.family], self.rotation, self.parameters)
-        return replace(self, parameters=tuple(best_candidate(self._likelihood(sample), [start], 0.0)[0].parameters))
+        lineup = Lineup([Candidate(FAMILIES[self.family], self.rotation, self.parameters)])
+        return replace(self, parameters=tuple(best_candidate(self._likelihood(sample), lineup, 0.0)[0].parameters))
 
     @classmethod
     def _likelihood(cls, sample: PairSample) -> Likelihood:
@@ -80,11 +99,25 @@ class ParametricPair(Pair, kind="ParametricPair"):
         return float(FAMILIES[self.family].tau(*self.parameters)) * (-1 if self.rotation % 180 else 1)
 
     @property
+    def binding_limit(self) -> str | None:
+        """Limits towards independence, or towards a simpler family, do no harm."""
+        for value, parameter in zip(self.parameters, FAMILIES[self.family].parameters, strict=True):
+            low, high = parameter.search
+            if parameter.name == "nu":
+                binds = value <= low * (1 + 1e-6)
+            else:
+                strongest = abs(value) >= high * (1 - 1e-9) and (high > 1 or parameter.name == "rho")
+                binds = strongest and abs(self.tau) > 0.7
+            if binds:
+                return f"{self.family} with {parameter.name} = {value:.6g}"
+        return None
+
+    @property
     def tail_dependence(self) -> tuple[float, float]:
         lower, upper = FAMILIES[self.family].tails(*self.parameters)
         return {0: (lower, upper), 180: (upper, lower)}.get(self.rotation, (0.0, 0.0))
 
-    @cached_property
+    @lazy
     def transposed(self) -> ParametricPair:
         family, parameters = mirrored(FAMILIES[self.family], self.parameters)
         return ParametricPair(family.name, parameters, -self.rotation % 360)
@@ -110,6 +143,11 @@ class ParametricPair(Pair, kind="ParametricPair"):
     def routine(self, job: str) -> Routine | None:
         formulas = self._formulas
         return None if job == "cdf" and formulas.cdf is None else (kernel(formulas, job), self._arguments)
+
+    def _call(self, tape: Tape, job: str, columns: list[Column]) -> list[Column]:
+        if self.family == "gaussian":
+            return record_gaussian(tape, job, columns, *self.parameters)
+        return super()._call(tape, job, columns)
 
     def _evaluate(self, job: str, a: Floats, b: Floats) -> Floats:
         columns = [padded(a.ravel()), padded(b.ravel())]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 
 from .._core.lazy import lazy
 from .._core.observations import Observations
-from .._numerics.arrays import Booleans, Floats, Integers
+from .._numerics.arrays import Floats, Integers
 from .._numerics.compiler.kernels import padded
-from .._numerics.folded import sort_key
-from .._numerics.kendall import Ranking, kendall_tau, ranking
-from .._numerics.spans import HIGH, LOW, SIZE, are_whole, as_spans, points_within, spans_between
+from .._numerics.folded import unfold
+from .._numerics.spans import HIGH, LOW, are_whole, as_spans, points_within
+from ._variables import Variable, tau_statistic
 
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93], np.uint64)
 
@@ -50,7 +51,7 @@ class PairSample:
     @classmethod
     def of(cls, data: Observations) -> PairSample:
         """From the first two columns."""
-        first, second = (Variable.of(padded_column(data, j), data.rows) for j in range(2))
+        first, second = (Variable.of(data, j) for j in range(2))
         tau = first.tau(second, data.weights)
         return cls(first.values, second.values, padded_weights(data), data.rows, data.total, tau)
 
@@ -92,44 +93,22 @@ class PairSample:
         rows = np.flatnonzero((weights > 0) & ~are_whole(a) & ~are_whole(b))
         return Distinct(a.take(rows, axis=1), b.take(rows, axis=1), weights[rows], position[:0])
 
+    def centred_midpoints(self) -> tuple[Floats, Floats, Floats]:
+        """Of the `informative` rows, with their weights. Under independence they are uncorrelated, with mean 0."""
+        a, b, weights, _ = self.informative
+        return unfold(points_within(a)) - 0.5, unfold(points_within(b)) - 0.5, weights
 
-class Variable(NamedTuple):
-    """A column as `PairSample` holds it, with what Kendall's tau needs. Intervals are ranked by their midpoints."""
-
-    values: Floats
-    ranking: Ranking
-    known: Booleans | None = None
-    """The rows in which it is not missing, if there are others."""
-
-    @classmethod
-    def of(cls, values: Floats, rows: int) -> Variable:
-        if values.ndim == 1:
-            return cls(values, ranking(sort_key(values[:rows])))
-        missing = are_whole(values[:, :rows])
-        return cls(values, ranking(sort_key(points_within(values[:, :rows]))), ~missing if missing.any() else None)
-
-    def shared_weights(self, other: Variable, weights: Floats | None) -> Floats | None:
-        """The weights, with 0 where either variable is missing."""
-        for known in (self.known, other.known):
-            if known is not None:
-                weights = known * (1.0 if weights is None else weights)
-        return weights
-
-    def tau(self, other: Variable, weights: Floats | None) -> float:
-        return kendall_tau(self.ranking, other.ranking, self.shared_weights(other, weights))
+    def independence_statistic(self) -> float:
+        """Standard normal under independence. Ties change the variance of tau, so intervals use their midpoints."""
+        if not self.has_intervals:
+            return tau_statistic(self.tau, self.total)
+        x, y, weights = self.centred_midpoints()
+        variance = (weights * x * x).sum() * (weights * y * y).sum()
+        return float((weights * x * y).sum()) * math.sqrt(weights.sum() / variance) if variance else 0.0
 
 
 def _end(column: Floats, end: int) -> Floats:
     return column[end] if column.ndim == 2 else column
-
-
-def padded_column(data: Observations, j: int) -> Floats:
-    """A variable as points if it has nothing else, and otherwise as spans."""
-    low = padded(data.low[:, j])
-    if data.high is data.low:
-        return low
-    spans = spans_between(low, padded(data.high[:, j]))
-    return spans if spans[SIZE].any() else low
 
 
 def padded_weights(data: Observations) -> Floats:

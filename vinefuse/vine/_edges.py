@@ -2,21 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+from .._core.messages import warn
 from .._core.tables import Names
 from ..pair import PairCopula
+from ..pair._model import BOUND_ADVICE, pair_of
 
 Pairs: TypeAlias = Mapping[tuple[int, int], PairCopula]
 """The copula of each edge, under its two conditioned variables in the order of the copula's arguments."""
 
 
 class Edge(NamedTuple):
-    """The copula of two variables given others. `conditioned` is in the order of the copula's arguments."""
+    """The copula of two variables given others.
+
+    Attributes
+    ----------
+    tree : int
+        Counted from 1.
+    conditioned : tuple of two int
+        The variables that it joins, in the order of the copula's arguments.
+    conditioning : tuple of int
+        The variables that are given.
+    copula : PairCopula
+        The copula of the two.
+
+    Examples
+    --------
+    >>> vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("frank", [3.0])}).edges[0]
+    Edge(tree=1, conditioned=(0, 1), conditioning=(), copula=PairCopula('frank', [3]))
+    """
 
     tree: int
-    """Counted from 1."""
     conditioned: tuple[int, int]
     conditioning: tuple[int, ...]
     copula: PairCopula
@@ -26,3 +44,11 @@ def edge_label(edge: Edge, names: Names) -> str:
     """Such as "0,3 | 1,2"."""
     parts = (",".join(names[v] if names else str(v) for v in part) for part in (edge.conditioned, edge.conditioning))
     return " | ".join(filter(None, parts))
+
+
+def warn_of_bounds(edges: Sequence[Edge], names: Names) -> None:
+    """One warning for all the estimates that the limit of a parameter has held back."""
+    bound = [(edge, limit) for edge in edges if (limit := pair_of(edge.copula).binding_limit)]
+    if bound:
+        (edge, limit), more = bound[0], f", as are those of {len(bound) - 1} more edge(s)" if len(bound) > 1 else ""
+        warn(f"the estimate of edge {edge_label(edge, names)} is at its bound ({limit}){more}. {BOUND_ADVICE}")

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, pairwise
 from typing import NamedTuple, TypeAlias
 
-import networkx as nx
+import numpy as np
 
 from .._core.copula import penalty
 from .._core.observations import Observations
 from .._core.optional import progress_bar
-from .._numerics.threads import each
-from ..pair import PairCopula
-from ..pair._base import Pair
-from ..pair._intervals import sample_conditionals
-from ..pair._kinds import select_pair
+from .._core.settings import variable_number
+from .._numerics.threads import each, thread_count
+from ..pair._choice import Choice
 from ..pair._model import copula_of, pair_of
-from ..pair._sample import PairSample, Variable, padded_column, padded_weights
+from ..pair._sample import PairSample
+from ..pair._variables import Variable
 from ._controls import Controls
+from ._dependence import TreeCriterion, dependence_matrix
 from ._edges import Edge, Pairs
+from ._fitters import Fitter, GaussianFitter, SampleFitter, Task
 from ._shapes import SHAPES
-from ._structure import Structure, structure_from_trees, tree_edges
+from ._sparsity import dependence_cost, worth_keeping
+from ._structure import Structure, led_by, structure_from_trees, tree_edges
 
-EdgeFit: TypeAlias = Callable[[tuple[int, int], PairSample], Pair]
-"""Gives an edge its copula, from its two conditioned variables and their sample."""
+_Tree: TypeAlias = dict[tuple[int, int], Choice]
+"""The copula of each edge, under its two conditioned variables."""
 
 
 class _Node(NamedTuple):
@@ -34,111 +35,122 @@ class _Node(NamedTuple):
 
     variables: int
     """A bit mask of all that it involves."""
-    conditionals: dict[int, Variable]
-    """Each conditioned variable, given all the others."""
-    ends: tuple[int, ...]
-    """The nodes of the tree before that it joins."""
+    sides: dict[int, tuple[int, Variable]]
+    """For each end at which it meets other nodes: the variable that this end lacks, and its values given that end.
+
+    The ends are the nodes of the tree before. In the first tree all nodes meet at one end, which has no variable.
+    """
+
+
+class _Join(NamedTuple):
+    """An edge to be: two nodes, and the end at which they meet."""
+
+    left: int
+    right: int
+    end: int
 
 
 @dataclass(frozen=True)
-class Selection:
+class _Selection:
     data: Observations
-    fit_edge: EdgeFit
-    workers: int | None
+    fitter: Fitter
+    shape: Structure | str
+    """A given structure, or one of the `SHAPES`."""
+    workers: int
+    criterion: TreeCriterion = "tau"
+    leading: int = 0
+    """A bit mask of the variables that must form a vine of their own."""
     advance: Callable[[int], None] = lambda steps: None
 
-    def run(self, shape: Structure | str, depth: int) -> tuple[Structure, Pairs]:
-        """Fit the first `depth` trees of a given structure, or of one of the `SHAPES`."""
-        data, dim = self.data, self.data.dim
-        columns = each(lambda v: Variable.of(padded_column(data, v), data.rows), range(dim), self.workers)
-        nodes = [_Node(1 << v, {v: column}, (0,)) for v, column in enumerate(columns)]
-        del columns
-        trees = []
-        pairs: dict[tuple[int, int], PairCopula] = {}
+    def trees(self, depth: int) -> Iterator[_Tree]:
+        nodes = [_Node(1 << v, {0: (v, self.fitter.variable(v))}) for v in range(self.data.dim)]
         for level in range(depth):
-            if isinstance(shape, Structure):
-                position = {node.variables: k for k, node in enumerate(nodes)}
-                masks = ((a, b, sum(1 << v for v in given)) for a, b, given in tree_edges(shape, level))
-                edges = [(position[given | 1 << a], position[given | 1 << b]) for a, b, given in masks]
-            else:
-                edges = SHAPES[shape](self._neighbours(nodes))
-            nodes, fitted = self._fit_tree(nodes, edges, last=level == depth - 1)
-            trees.append(list(fitted))
-            pairs.update(fitted)
-        return shape if isinstance(shape, Structure) else structure_from_trees(dim, trees), pairs
+            shape = self.shape
+            joins = self._chosen(nodes, shape) if isinstance(shape, str) else _prescribed(nodes, shape, level)
+            nodes, tree = self._fit(nodes, joins, level + 1, last=level == depth - 1)
+            yield tree
 
-    def _tau(self, arguments: _Arguments) -> float:
-        return arguments.first.tau(arguments.second, self.data.weights)
-
-    def _neighbours(self, nodes: Sequence[_Node]) -> nx.Graph:
-        """The pairs of nodes that the proximity condition allows, weighted by the size of their tau."""
+    def _chosen(self, nodes: Sequence[_Node], shape: str) -> list[_Join]:
+        """Nodes may be joined if they meet at an end. No cycle passes through two ends, so each is settled alone."""
         meeting = defaultdict(list)
         for k, node in enumerate(nodes):
-            for end in node.ends:
+            for end in node.sides:
                 meeting[end].append(k)
-        allowed = [pair for group in meeting.values() for pair in combinations(group, 2)]
+        joins = []
+        for end, group in meeting.items():
+            edges = [(0, 1)]
+            if len(group) > 2:
+                variables = [nodes[k].sides[end][1] for k in group]
+                weights = dependence_matrix(variables, self.data.weights, self.criterion, self.workers)
+                edges = SHAPES[shape](weights, np.array([not nodes[k].variables & ~self.leading for k in group]))
+            joins += [_Join(group[a], group[b], end) for a, b in edges]
+        return joins
 
-        def weigh(span: tuple[int, int]) -> list[tuple[int, int, float]]:
-            return [(a, b, abs(self._tau(_arguments(nodes[a], nodes[b])))) for a, b in allowed[slice(*span)]]
+    def _fit(self, nodes: Sequence[_Node], joins: Sequence[_Join], tree: int, last: bool) -> tuple[list[_Node], _Tree]:
+        degree = Counter(k for join in joins for k in join[:2])
 
-        spans = pairwise([*range(0, len(allowed), 1 + 30_000 // self.data.rows), len(allowed)])
-        graph = nx.Graph()
-        graph.add_weighted_edges_from(edge for part in each(weigh, list(spans), self.workers) for edge in part)
-        return graph
-
-    def _fit_tree(
-        self, nodes: Sequence[_Node], edges: Sequence[tuple[int, int]], last: bool
-    ) -> tuple[list[_Node], Pairs]:
-        weights, rows, total = padded_weights(self.data), self.data.rows, self.data.total
-
-        def fit(ends: tuple[int, int]) -> tuple[_Node, tuple[int, int], PairCopula]:
-            left, right = nodes[ends[0]], nodes[ends[1]]
-            variables, a, b = arguments = _arguments(left, right)
-            sample = PairSample(a.values, b.values, weights, rows, total, self._tau(arguments))
-            pair = self.fit_edge(variables, sample)
-            if last:
-                following = {}
-            elif not pair.independent:
-                second, first = (Variable.of(column, rows) for column in sample_conditionals(pair, sample))
-                following = {variables[0]: first, variables[1]: second}
-            else:
-                following = {variables[0]: a, variables[1]: b}
+        def fit(join: _Join) -> tuple[_Node, tuple[int, int], Choice]:
+            left, right, end = join
+            (a, first), (b, second) = nodes[left].sides[end], nodes[right].sides[end]
+            wanted = (not last and degree[right] > 1, not last and degree[left] > 1)
+            choice, following = self.fitter.fit(Task(tree, (a, b), (first, second), wanted))
+            sides = {k: (v, x) for k, v, x in zip((right, left), (a, b), following, strict=True) if x is not None}
             self.advance(1)
-            return _Node(left.variables | right.variables, following, ends), variables, copula_of(pair)
+            return _Node(nodes[left].variables | nodes[right].variables, sides), (a, b), choice
 
-        results = each(fit, edges, self.workers)
-        return [node for node, _, _ in results], {variables: copula for _, variables, copula in results}
-
-
-class _Arguments(NamedTuple):
-    variables: tuple[int, int]
-    first: Variable
-    second: Variable
+        results = each(fit, joins, self.workers if self.fitter.threaded else 1)
+        return [node for node, _, _ in results], {variables: choice for _, variables, choice in results}
 
 
-def _arguments(left: _Node, right: _Node) -> _Arguments:
-    """The variable that each node has alone, given those that they share."""
-    a = (left.variables & ~right.variables).bit_length() - 1
-    b = (right.variables & ~left.variables).bit_length() - 1
-    return _Arguments((a, b), left.conditionals[a], right.conditionals[b])
+def _prescribed(nodes: Sequence[_Node], structure: Structure, level: int) -> list[_Join]:
+    position, joins = {node.variables: k for k, node in enumerate(nodes)}, []
+    for a, b, given in tree_edges(structure, level):
+        mask = sum(1 << v for v in given)
+        left, right = position[mask | 1 << a], position[mask | 1 << b]
+        joins.append(_Join(left, right, next(end for end in nodes[left].sides if end in nodes[right].sides)))
+    return joins
+
+
+def _fitter(data: Observations, controls: Controls) -> Fitter:
+    cost = penalty(controls.criterion, data.total)
+
+    def hurdle(tree: int) -> float:
+        return dependence_cost(tree) if controls.criterion == "mbicv" else 0.0
+
+    if GaussianFitter.suits(data, controls):
+        return GaussianFitter(data, controls, cost, hurdle)
+    return SampleFitter(data, lambda task, sample: controls.choose(sample, cost, hurdle(task.tree)))
 
 
 def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pairs]:
     """The structure and the copulas that `Vine.fit` finds."""
-    dim, shape, cost = data.dim, controls.structure, penalty(controls.criterion, data.total)
-    if isinstance(shape, Structure) and shape.dim != dim:
-        raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
-    depth = dim - 1 if controls.truncation is None else min(controls.truncation, dim - 1)
-
-    def fit_edge(_: tuple[int, int], sample: PairSample) -> Pair:
-        return select_pair(sample, controls.families, cost)
-
+    data, dim, shape = data.weighty(), data.dim, controls.structure
+    leading = {variable_number(key, "given", dim, data.names) for key in controls.given}
+    depth = min(controls.truncation, dim - 1) if isinstance(controls.truncation, int) else dim - 1
+    if isinstance(shape, Structure):
+        if shape.dim != dim:
+            raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
+        shape = led_by(shape, leading, depth)
+    trees: list[_Tree] = []
     with progress_bar(controls.progress, sum(range(dim - depth, dim)), "edge") as advance:
-        return Selection(data.weighty(), fit_edge, controls.workers, advance).run(shape, depth)
+        settings = thread_count(controls.workers), controls.tree_criterion, sum(1 << v for v in leading), advance
+        for tree in _Selection(data, _fitter(data, controls), shape, *settings).trees(depth):
+            if controls.truncation == "auto" and trees and not worth_keeping(tree.values(), len(trees) + 1, data.total):
+                break
+            trees.append(tree)
+    return shape if isinstance(shape, Structure) else structure_from_trees(dim, trees, leading), _pairs(trees)
 
 
 def refit_edges(data: Observations, structure: Structure, edges: Sequence[Edge], workers: int | None) -> Pairs:
     """The copulas of these edges, estimated anew tree by tree."""
-    own = {edge.conditioned: pair_of(edge.copula) for edge in edges}
-    selection = Selection(data.weighty(), lambda variables, sample: own[variables].refitted(sample), workers)
-    return selection.run(structure, edges[-1].tree)[1]
+    data, own = data.weighty(), {edge.conditioned: pair_of(edge.copula) for edge in edges}
+
+    def refit(task: Task, sample: PairSample) -> Choice:
+        return Choice(own[task.variables].refitted(sample), np.nan)
+
+    selection = _Selection(data, SampleFitter(data, refit), structure, thread_count(workers))
+    return _pairs(list(selection.trees(edges[-1].tree)))
+
+
+def _pairs(trees: Sequence[_Tree]) -> Pairs:
+    return {variables: copula_of(choice.pair) for tree in trees for variables, choice in tree.items()}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
-from typing import NamedTuple, NewType
+from itertools import chain, count
+from typing import Any, NamedTuple, NewType
 
 import numpy as np
 
@@ -21,6 +21,8 @@ Column = NewType("Column", int)
 _BLOCK = 256
 _CALLS_PER_TASK = 2**19  # rows times kernels: some milliseconds, after which Ctrl-C is noticed
 _NO_POINTS = np.empty((1, 0))
+_FEW = 64  # values that Python checks faster than numpy does
+_DOUBLE = np.dtype(float)
 
 
 _CONSTANT = Kernel("constant", lambda x: [x], inputs=0, parameters=1)
@@ -40,6 +42,7 @@ class Tape:
         self._names = count()
         self._inputs: list[Column] = []
         self._steps: list[_Step] = []
+        self._conversions: dict[tuple[Kernel, Column], Column] = {}
 
     def inputs(self, number: int) -> list[Column]:
         """The next columns of the program's input."""
@@ -55,6 +58,18 @@ class Tape:
     def apply(self, kernel: Kernel, column: Column) -> Column:
         """Call a kernel of one input and one output."""
         return self.call(kernel, [column])[0]
+
+    def converted(self, conversion: Kernel, column: Column) -> Column:
+        """`apply`, unless the tape already has this column in that form."""
+        if (conversion, column) not in self._conversions:
+            self._conversions[conversion, column] = self.apply(conversion, column)
+        return self._conversions[conversion, column]
+
+    def converted_back(self, inverse: Kernel, conversion: Kernel, column: Column) -> Column:
+        """Apply the inverse of a conversion. If the result is only ever `converted` again, neither step runs."""
+        result = self.apply(inverse, column)
+        self._conversions[conversion, result] = column
+        return result
 
     def constant(self, number: float) -> Column:
         return self.call(_CONSTANT, [], [number])[0]
@@ -79,67 +94,73 @@ class Tape:
                 parameters += step.parameters
                 operands += [slot(column) for column in (*step.inputs, *step.outputs)]
                 free += [slots.pop(column) for column in step.outputs]
-        return Program(
-            np.array(calls[::-1], dtype=np.int64).reshape(-1, 3),
-            np.array(parameters, dtype=float),
-            np.array(operands, dtype=np.int64),
-            np.array([slots.get(column, -1) for column in self._inputs], dtype=np.int64),
-            np.array(result_slots, dtype=np.int64),
-            len(slots) + len(free),
-        )
+        counts, inputs = (len(slots) + len(free), len(calls), len(operands)), [slots.get(x, -1) for x in self._inputs]
+        code = np.array([*counts, *chain(*calls[::-1]), *operands, *inputs, *result_slots], dtype=np.int64)
+        return Program(code, np.array(parameters, dtype=float), (len(inputs),), len(results), len(calls))
 
 
 @dataclass(frozen=True)
 class Program:
     """Holds addresses of machine code, so it is good in this process only."""
 
-    calls: Integers
+    code: Integers
+    """The counts of slots, calls and operands; then the calls, the operands, and the slots of inputs and results."""
     parameters: Floats
-    operands: Integers
-    input_slots: Integers
-    result_slots: Integers
-    slots: int
+    row_shape: tuple[int]
+    """The number of inputs."""
+    results: int
+    calls: int
+
+    @property
+    def input_slots(self) -> Integers:
+        """-1 for an input that no result depends on."""
+        return self.code[: len(self.code) - self.results][-self.row_shape[0] :]
 
     def __call__(
         self, rows: Floats, points: Floats = _NO_POINTS, *, out: Floats | None = None, workers: int | None = 1
     ) -> Floats:
         """The results for every row joined with every point. `out` may be `rows` itself."""
-        if rows.shape[1] + points.shape[1] != len(self.input_slots):  # compiled code checks no bounds
-            raise ValueError(f"the program takes {len(self.input_slots)} columns")
+        if rows.shape[1] + points.shape[1] != self.row_shape[0]:  # compiled code checks no bounds
+            raise ValueError(f"the program takes {self.row_shape[0]} columns")
         if out is None:
-            out = np.empty((len(rows) * len(points), len(self.result_slots)))
-        size = max(_CALLS_PER_TASK // (len(self.calls) + 1) // _BLOCK, 1) * _BLOCK
+            out = np.empty((len(rows) * len(points), self.results))
+        size = max(_CALLS_PER_TASK // (self.calls + 1) // _BLOCK, 1) * _BLOCK
 
         def task(start: int) -> None:
             first, skipped = divmod(start, len(points))
             last = first + (skipped + size - 1) // len(points)
-            part = np.ascontiguousarray(rows[first : last + 1], dtype=float).view()
-            part.flags.writeable = False  # one type for numba, whatever the caller holds
-            code = self.calls, self.parameters, self.operands, self.input_slots, self.result_slots, self.slots
-            _run(*code, part, points, skipped, out[start : start + size])
+            part = rows[first : last + 1]
+            if not (part.flags.carray and part.dtype is _DOUBLE):  # one type for numba, whatever the caller holds
+                part = np.array(part, dtype=float, order="C")
+            _run(self.code, self.parameters, part, points, skipped, out[start : start + size])
 
         each(task, range(0, len(out), size), workers)
         return out
 
+    def on_few(self, u: Any) -> Floats | None:
+        """The results at once, if `u` is a small array of doubles between 0 and 1 that needs no conversion."""
+        if type(u) is not np.ndarray or u.size > _FEW or u.dtype is not _DOUBLE or u.shape[-1:] != self.row_shape:
+            return None
+        for value in u.ravel().tolist():
+            if not 0.0 < value < 1.0:
+                return None
+        if u.ndim != 2 or not u.flags.carray:
+            return self.on_few(np.array(u, order="C", ndmin=2)) if u.ndim < 3 else None
+        out = np.empty((len(u), self.results))
+        _run(self.code, self.parameters, u, _NO_POINTS, 0, out)
+        return out
+
 
 @compiled
-def _run(
-    calls: Integers,
-    parameters: Floats,
-    operands: Integers,
-    input_slots: Integers,
-    result_slots: Integers,
-    slots: int,
-    rows: Floats,
-    points: Floats,
-    point: int,
-    out: Floats,
-) -> None:
-    work = np.zeros((slots, _BLOCK + 8))  # the odd length spreads the slots over the cache's sets
-    addresses = np.empty(len(operands), np.int64)
-    for k in range(len(operands)):
-        addresses[k] = work[operands[k]].ctypes.data
-    row_of, point_of = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK, np.uint64)
+def _run(code: Integers, parameters: Floats, rows: Floats, points: Floats, point: int, out: Floats) -> None:
+    calls, operands = code[3:], code[3 + 3 * code[1] :]
+    input_slots, result_slots = operands[code[2] : len(operands) - out.shape[1]], code[len(code) - out.shape[1] :]
+    block = _BLOCK if len(out) > WIDTH else WIDTH
+    work = np.empty((code[0], block + 8))  # the odd length spreads the slots over the cache's sets
+    addresses = np.empty(code[2], np.int64)
+    for k in range(code[2]):
+        addresses[k] = np.int64(work.ctypes.data) + operands[k] * work.strides[0]
+    row_of, point_of = np.empty(block, np.uint64), np.empty(block, np.uint64)
     row, split = 0, rows.shape[1]
     for start in range(0, len(out), _BLOCK):
         size = min(_BLOCK, len(out) - start)
@@ -155,8 +176,8 @@ def _run(
                 column = work[input_slots[j]]
                 for i in range(rounded):
                     column[i] = rows[row_of[i], j] if j < split else points[point_of[i], j - split]
-        for k in range(len(calls)):
-            call_kernel(calls[k, 0], rounded, parameters[calls[k, 1] :], addresses[calls[k, 2] :])
+        for k in range(0, 3 * code[1], 3):
+            call_kernel(calls[k], rounded, parameters[calls[k + 1] :], addresses[calls[k + 2] :])
         for j in range(len(result_slots)):
             column, target = work[result_slots[j]], out[start:]
             for i in range(size):

@@ -1,0 +1,141 @@
+"""The families and rotations that a fit tries, with the starts and the bounds of their searches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from .._core.lazy import lazy
+from .._numerics.arrays import Floats, Integers
+from .._numerics.newton import MAX_PARAMETERS
+from ._kernels import SIGNS, likelihood_kernel
+from .families import Family
+
+UNIMODAL = frozenset(["gaussian", "student", "clayton", "gumbel", "frank", "joe"])
+"""The families whose likelihood is so near to concave that a search can tell early that it will not win."""
+
+_GRID = 100  # starts are shared by all samples whose atanh(tau) rounds to the same multiple of 1 / _GRID
+
+
+class Candidate(NamedTuple):
+    """A family and rotation, and the parameters at which its fit starts or has ended."""
+
+    family: Family
+    rotation: int
+    parameters: Sequence[float]
+
+
+@dataclass(frozen=True, eq=False)
+class Lineup:
+    """Candidates that compete, each with at least one parameter."""
+
+    candidates: Sequence[Candidate]
+    cautious: bool = False
+    """Whether parameters keep to their `cautious` ranges."""
+    held: bool = False
+    """Whether each candidate's first parameter stays where it starts."""
+
+    @lazy
+    def points(self) -> Floats:
+        """For each candidate, the coordinates of its start, and their lower and upper bounds."""
+        rows = [coordinates(family, start) + _bounds(family, self.cautious) for family, _, start in self.candidates]
+        points = np.array(rows).reshape(-1, 3, MAX_PARAMETERS)
+        if self.held:
+            points[:, 1:, 0] = points[:, :1, 0]
+        return points
+
+    @lazy
+    def problems(self) -> Integers:
+        """As `maximise` takes them."""
+        return np.array(
+            [
+                (likelihood_kernel(f).address, len(f.parameters), turn // 90, f.name in UNIMODAL, not f.spurious)
+                for f, turn, _ in self.candidates
+            ],
+            np.int64,
+        )
+
+
+def coordinates(family: Family, values: Sequence[float]) -> list[float]:
+    """From parameters to the coordinates of the search."""
+    moved = [1 / x if p.reciprocal else x for x, p in zip(values, family.parameters, strict=True)]
+    return moved + [0.0] * (MAX_PARAMETERS - len(moved))
+
+
+def parameters_at(family: Family, position: Sequence[float]) -> list[float]:
+    pairs = zip(position, family.parameters, strict=False)
+    return [min(max(1 / x if p.reciprocal else x, p.search[0]), p.search[1]) for x, p in pairs]
+
+
+@cache
+def _bounds(family: Family, cautious: bool) -> list[float]:
+    """The lower bounds of the coordinates, then the upper."""
+    ranges = [(cautious and p.cautious) or p.search for p in family.parameters]
+    first, second = (coordinates(family, ends) for ends in zip(*ranges, strict=True))
+    return [*map(min, first, second), *map(max, first, second)]
+
+
+def _turns(family: Family, positive: bool, rotations: bool) -> Sequence[int]:
+    return ((0, 180) if positive else (90, 270)) if family.rotates and rotations else (0,)
+
+
+def likelihood_lineup(families: tuple[Family, ...], tau: float, rows: float, rotations: bool) -> Lineup:
+    """Each family in the rotations that have the sign of the sample's tau."""
+    doubtful = abs(tau) < 4 / 3 / rows**0.5  # two standard errors under independence
+    return _rounded_lineup(families, round(_GRID * math.atanh(min(abs(tau), 0.99))), tau >= 0, doubtful, rotations)
+
+
+@lru_cache(maxsize=2048)
+def _rounded_lineup(families: tuple[Family, ...], step: int, positive: bool, doubtful: bool, rotations: bool) -> Lineup:
+    size = math.tanh(step / _GRID)
+    signed, reachable = size if positive else -size, size if positive or rotations else 0.0
+    return Lineup(
+        [
+            Candidate(family, turn, start)
+            for family in families
+            for start in family.starts(reachable if family.rotates else signed)
+            for turn in (SIGNS if doubtful and rotations and family.spurious else _turns(family, positive, rotations))
+        ]
+    )
+
+
+def tau_settles(family: Family) -> bool:
+    """Whether tau gives the family's first parameter, whatever the others are."""
+    return len(family.parameters) < 2 or family.parameters[0].name == "rho"
+
+
+def inversion_lineup(families: tuple[Family, ...], tau: float, rotations: bool) -> Lineup:
+    """The same, with each family's first parameter held where it gives this tau."""
+    candidates = []
+    for family in families:
+        own = abs(tau) if family.rotates and rotations else tau
+        parameters = [parameter_for_tau(family, own), *family.starts(0.5)[0][1:]]
+        candidates += [Candidate(family, turn, parameters) for turn in _turns(family, tau >= 0, rotations)]
+    return Lineup(candidates, held=True)
+
+
+def parameter_for_tau(family: Family, tau: float) -> float:
+    """The first parameter that comes closest to this tau within the range of a fit."""
+    low, high = family.parameters[0].search
+    if family.parameters[0].name == "rho":
+        return min(max(math.sin(math.pi / 2 * tau), low), high)
+    least, most, series = _inverse_tau(family)
+    place = 2 * (math.atanh(min(max(tau, -0.999999), 0.999999)) - least) / (most - least) - 1
+    if abs(place) >= 1:
+        return low if place < 0 else high
+    return min(max(math.sinh(np.cos(np.arange(len(series)) * math.acos(place)) @ series), low), high)
+
+
+@cache
+def _inverse_tau(family: Family) -> tuple[float, float, Floats]:
+    """The range of atanh(tau), and the Chebyshev series of asinh(parameter) over it, which is nearly straight."""
+    low, high = np.arcsinh(family.parameters[0].search)
+    nodes = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
+    taus = np.arctanh([family.tau(math.sinh(node)) for node in nodes])
+    return taus[0], taus[-1], Chebyshev.fit(taus, nodes, 80).coef
