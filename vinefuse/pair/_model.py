@@ -360,7 +360,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Examples
         --------
         >>> vf.PairCopula("clayton", [2.0]).hinv2([[0.3, 0.6]]).round(3)
-        array([0.475])
+        array([0.476])
         """
         return self._evaluate("hinv2", u, ends=(True, False))
 

@@ -192,7 +192,7 @@ class RegularVine(JointCopula):
 
     @property
     def n_parameters(self) -> float:
-        """The number of parameters in all edges. A nonparametric one counts its degrees of freedom."""
+        """The parameters of all edges, counted. A nonparametric one counts its degrees of freedom."""
         return sum(pair.n_parameters for tree in self._trees for pair in tree)
 
     def logpdf(self, u: Sample, *, workers: int | None = None) -> Floats:
