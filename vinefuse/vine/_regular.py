@@ -199,8 +199,8 @@ class RegularVine(JointCopula):
         """The log-density at each row.
 
         For Intervals it is the log of the row's probability over the widths of its intervals, so independence gives 0.
-        Each edge is conditioned on the intervals of the trees before it, which for three or more variables is in general
-        not the integral of the density over the row's box.
+        Each edge is conditioned on the intervals of the trees before it, which for three or more variables is in
+        general not the integral of the density over the row's box.
 
         Parameters
         ----------
@@ -215,8 +215,8 @@ class RegularVine(JointCopula):
 
         References
         ----------
-        Panagiotelis, Czado and Joe (2012), Pair copula constructions for multivariate discrete data, Journal of the
-        American Statistical Association 107.
+        Panagiotelis, Czado and Joe (2012), Pair copula constructions for multivariate discrete data, Journal of
+        the American Statistical Association 107.
 
         Examples
         --------
@@ -250,8 +250,8 @@ class RegularVine(JointCopula):
 
         References
         ----------
-        Nagler, Bumann and Czado (2019), Model selection in sparse high-dimensional vine copula models with an
-        application to portfolio risk, Journal of Multivariate Analysis 172.
+        Nagler, Bumann and Czado (2019), Model selection in sparse high-dimensional vine copula models with
+        an application to portfolio risk, Journal of Multivariate Analysis 172.
 
         Examples
         --------
