@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.containers import Names
 from ..._core.messages import warn
 from ..._core.settings import choice, fraction, integer, one_or_each, read_goal
-from ..._core.tables import Names, label
+from ..._core.tables import label
 from ..._numerics.arrays import Floats
 from ...margins._base import CumulativeMargin
-from ._joint import detection_at, joint_cutoffs
+from ._joint import joint_cutoffs
 from ._quantizer import MAX_BITS, Quantizer, pooled_quantiles, read_cutoffs
 
 _DIRECTIONS = {"auto": None, "above": True, "below": False}
@@ -29,6 +30,8 @@ class QuantizerSettings(NamedTuple):
     direction: Any
     pf: float | None
     window: int | None
+    independent: bool = False
+    """Whether joint cutoffs are to serve the rule of Chair and Varshney."""
 
 
 def design_quantizers(
@@ -116,8 +119,8 @@ def _design(
         grids.append(grid)
     goal = None
     if settings.pf is not None:
-        goal = detection_at(*read_goal(settings.pf, 1 if settings.window is None else settings.window))
+        goal = read_goal(settings.pf, 1 if settings.window is None else settings.window)
     elif settings.window is not None:
         raise ValueError("window steers the thresholds only together with pf")
-    best = joint_cutoffs(samples(), grids, [start.cutoffs for start in local], goal)
+    best = joint_cutoffs(samples(), grids, [start.cutoffs for start in local], goal, settings.independent)
     return tuple(Quantizer.facing_h1(x, *pair, side) for x, pair, side in zip(best, margins, sides, strict=True))

@@ -1,58 +1,24 @@
 """Cutoffs chosen for the network: coordinate ascent on the counted patterns of two samples.
 
-A sensor's cutoffs are judged together with the decisions of as many other sensors as the samples can
-fill a table for, those that depend most on it first.
+A sensor's cutoffs are judged in a context, which stands for what the other sensors send.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.ranks import uniform_ranks
-
-Objective: TypeAlias = Callable[[Floats, Floats], Floats]
-"""Scores tables under H0 and H1, one in each row. Higher is better."""
+from ._objectives import Goal, Objective, bhattacharyya, detection_at, quality_of
 
 _ROWS_PER_CELL = 10
 _MAX_CELLS = 4096
+_CONTEXTS = 64
 _SWEEPS = 8
 _SHIFTS = (0, 6, 12, 18, -6)
-
-
-def _bhattacharyya(p0: Floats, p1: Floats) -> Floats:
-    """Bounds the error probability at every window length."""
-    return -np.sqrt(p0 * p1).sum(axis=-1)
-
-
-def detection_at(pf: float, window: int) -> Objective:
-    """The detection rate: exact for one instant, and otherwise as a normal score, by the saddlepoint method."""
-
-    def single(p0: Floats, p1: Floats) -> Floats:
-        order = np.argsort(p0 / p1, axis=-1)
-        q, p = np.take_along_axis(p0, order, -1), np.take_along_axis(p1, order, -1)
-        return (p * np.clip((pf - q.cumsum(axis=-1)) / q + 1, 0, 1)).sum(axis=-1)
-
-    def several(p0: Floats, p1: Floats) -> Floats:
-        """Each tilt s between H0 (0) and H1 (1) is a cutoff. Its rates' scores are roots of divergences."""
-        llr, aim = np.log(p1 / p0), -special.ndtri(pf)
-        angle = np.zeros(len(llr))
-        for halving in range(2, 14):
-            tilt = np.tan(angle)
-            exponents = tilt[:, None] * llr
-            top = exponents.max(axis=1)
-            weights = p0 * np.exp(exponents - top[:, None])
-            total = weights.sum(axis=1)
-            mean, log_scale = (weights * llr).sum(axis=1) / total, top + np.log(total)
-            z0, z1 = (np.sign(s) * np.sqrt(2 * window * np.abs(s * mean - log_scale)) for s in (tilt, tilt - 1))
-            angle += np.sign(aim - z0) * np.pi / 2**halving
-        return z0 - z1 - aim
-
-    return single if window == 1 else several
 
 
 def _normal_scores(sample: Floats) -> Floats:
@@ -74,25 +40,27 @@ def _neighbours(samples: Sequence[Floats], levels: Sequence[int]) -> list[list[i
 
 
 class _Search:
-    """Cutoffs are places in each sensor's grid. A lost reading is in bin -1, and a neighbour's loss is a decision."""
+    """Cutoffs are places in each sensor's grid. A lost reading is in bin -1."""
 
     def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
+        rows = np.vstack(samples)
         self.bins = [
-            [np.where(np.isnan(z), -1, np.searchsorted(grid, z, "right")) for z, grid in zip(x.T, grids, strict=True)]
-            for x in samples
+            np.where(np.isnan(z), -1, np.searchsorted(x, z, "right")) for z, x in zip(rows.T, grids, strict=True)
         ]
-        self.sizes = [len(grid) for grid in grids]
-        self.levels = (np.isnan(np.vstack(samples)).any(axis=0) + np.array(levels)).tolist()
-        self.neighbours = _neighbours(samples, self.levels)
+        self.labels = np.repeat([0, 1], [len(x) for x in samples])
+        self.sizes, self.levels = [len(grid) for grid in grids], levels
 
-    def ascend(self, start: Sequence[Integers], objective: Objective) -> tuple[float, list[Integers]]:
+    def problem(self, sensor: int, chosen: Sequence[Integers], goal: Goal) -> tuple[Floats, Objective]:
+        """The sensor's `counts_below` in its context, and what to choose its cutoffs for."""
+        raise NotImplementedError
+
+    def ascend(self, start: Sequence[Integers], goal: Goal) -> tuple[float, list[Integers]]:
         """Returns the sum of the sensors' scores, and the places."""
         chosen, scores = list(start), np.zeros(len(start))
         for _ in range(_SWEEPS):
             before = np.concatenate(chosen)
             for sensor, places in enumerate(chosen):
-                below = [self._counts_below(bins, sensor, chosen) for bins in self.bins]
-                scores[sensor], chosen[sensor] = _improve(places, below, objective)
+                scores[sensor], chosen[sensor] = _improve(places, *self.problem(sensor, chosen, goal))
             if (np.concatenate(chosen) == before).all():
                 break
         return float(scores.sum()), chosen
@@ -100,42 +68,97 @@ class _Search:
     def shifted(self, chosen: Sequence[Integers], shift: int) -> list[Integers]:
         """Every cutoff moved some places towards its sensor's readings under H1."""
         result = []
-        for places, size, h0, h1 in zip(chosen, self.sizes, *self.bins, strict=True):
-            rank = np.arange(len(places))
-            moved = places + (shift if h1[h1 >= 0].mean() > h0[h0 >= 0].mean() else -shift)
+        for places, size, bins in zip(chosen, self.sizes, self.bins, strict=True):
+            h0, h1 = (bins[(bins >= 0) & (self.labels == k)] for k in (0, 1))
+            moved, rank = (
+                places + (shift if h1.sum() * len(h0) > h0.sum() * len(h1) else -shift),
+                np.arange(len(places)),
+            )
             result.append(np.clip(moved, rank, size - len(places) + rank))
         return result
 
-    def _counts_below(self, bins: Sequence[Integers], sensor: int, chosen: Sequence[Integers]) -> Floats:
-        """For each place of the grid, with its two ends, the rows below it in each pattern of the neighbours."""
-        context, cells = np.zeros(len(bins[sensor]), int), 1
-        for k in self.neighbours[sensor]:
-            decision = np.append(np.searchsorted(chosen[k], np.arange(self.sizes[k] + 1)), self.levels[k] - 1)
-            context, cells = context * self.levels[k] + decision[bins[k]], cells * self.levels[k]
+    def decisions(self, sensor: int, places: Integers) -> Integers:
+        """The decision in each bin. A lost reading, in the last, is one more."""
+        return np.append(np.searchsorted(places, np.arange(self.sizes[sensor] + 1)), self.levels[sensor])
+
+    def counts_below(self, sensor: int, context: Integers | int, cells: int) -> Floats:
+        """For each hypothesis and place of the grid, with its two ends, the rows below it in each context."""
         size = self.sizes[sensor] + 2
-        counts = np.bincount((bins[sensor] + 1) * cells + context, minlength=size * cells).reshape(size, -1)
-        counts[0] = 0  # the sensor's own lost readings
-        return counts.cumsum(axis=0)
+        index = (self.labels * size + self.bins[sensor] + 1) * cells + context
+        counts = np.bincount(index, minlength=2 * size * cells).reshape(2, size, cells)
+        counts[:, 0] = 0  # the sensor's own lost readings
+        return counts.cumsum(axis=1)
+
+
+class _PatternSearch(_Search):
+    """For a rule that knows the dependence.
+
+    The context is the decisions of as many other sensors as the samples can fill a table for, those that depend
+    most on the sensor first.
+    """
+
+    def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
+        super().__init__(samples, grids, levels)
+        self.outcomes = [size + int(bins.min() < 0) for size, bins in zip(levels, self.bins, strict=True)]
+        self.neighbours = _neighbours(samples, self.outcomes)
+
+    def problem(self, sensor: int, chosen: Sequence[Integers], goal: Goal) -> tuple[Floats, Objective]:
+        context, cells = np.zeros(len(self.labels), int), 1
+        for k in self.neighbours[sensor]:
+            context = context * self.outcomes[k] + self.decisions(k, chosen[k])[self.bins[k]]
+            cells *= self.outcomes[k]
+        return self.counts_below(sensor, context, cells), detection_at(*goal) if goal else bhattacharyya
+
+
+class _SumSearch(_Search):
+    """For the rule of Chair and Varshney, as it performs on sensors that may well depend on each other.
+
+    The context is the sum of the other sensors' log-ratios, in bins of equal counts.
+    """
+
+    def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
+        super().__init__(samples, grids, levels)
+        self.places, self.terms = [np.empty(0)] * len(grids), np.zeros((len(grids), len(self.labels)))
+
+    def problem(self, sensor: int, chosen: Sequence[Integers], goal: Goal) -> tuple[Floats, Objective]:
+        for k, places in enumerate(chosen):
+            if not np.array_equal(places, self.places[k]):
+                counts = np.diff(self.counts_below(k, 0, 1)[:, [0, *(places + 1), -1], 0]) + 0.5
+                ratios = np.diff(np.log(counts / counts.sum(axis=1, keepdims=True)), axis=0)[0]
+                self.places[k], self.terms[k] = places, np.append(ratios, 0)[self.decisions(k, places)[self.bins[k]]]
+        rest, levels = np.delete(self.terms, sensor, axis=0).sum(axis=0), self.levels[sensor]
+        shares = np.linspace(0, 1, max(2 * _CONTEXTS // levels, 8), endpoint=False)
+        edges = np.unique(np.quantile(rest, shares, method="lower"))
+        context = np.searchsorted(edges, rest, "right") - 1
+        others = np.bincount(context, rest) / np.bincount(context)
+
+        def statistic(p0: Floats, p1: Floats) -> Floats:
+            own0, own1 = (p.reshape(len(p), levels, -1).sum(axis=2, keepdims=True) for p in (p0, p1))
+            return (np.log(own1 / own0) + others).reshape(p0.shape)
+
+        return self.counts_below(sensor, context, len(edges)), quality_of(statistic, goal)
 
 
 def joint_cutoffs(
-    samples: Sequence[Floats], grids: Sequence[Floats], starts: Sequence[Floats], goal: Objective | None
+    samples: Sequence[Floats], grids: Sequence[Floats], starts: Sequence[Floats], goal: Goal, independent: bool
 ) -> list[Floats]:
     """Move each sensor's cutoffs within its grid, which holds its start.
 
     A detection rate has many local maxima, so the search for one sets out from several places around the best
-    cutoffs for the Bhattacharyya distance.
+    cutoffs without a goal. With `independent`, the cutoffs serve the rule of Chair and Varshney.
     """
-    search = _Search(samples, grids, [len(start) + 1 for start in starts])
-    _, chosen = search.ascend(list(map(np.searchsorted, grids, starts)), _bhattacharyya)
+    search = (_SumSearch if independent else _PatternSearch)(samples, grids, [len(start) + 1 for start in starts])
+    _, chosen = search.ascend(list(map(np.searchsorted, grids, starts)), None)
     if goal is not None:
         attempts = (search.ascend(search.shifted(chosen, shift), goal) for shift in _SHIFTS)
         _, chosen = max(attempts, key=lambda attempt: attempt[0])
     return [grid[places] for grid, places in zip(grids, chosen, strict=True)]
 
 
-def _improve(places: Integers, below: Sequence[Floats], objective: Objective) -> tuple[float, Integers]:
+def _improve(places: Integers, below: Floats, objective: Objective) -> tuple[float, Integers]:
     """Move each cutoff in turn to its best place between its two neighbours."""
+    if not below[:, -1].any(axis=1).all():  # the sensor never reported under one hypothesis
+        return 0.0, places
     ends = np.concatenate([[0], places + 1, [len(below[0]) - 1]])
     for k in range(1, len(ends) - 1):
         trials = np.tile(ends, (ends[k + 1] - ends[k - 1] - 1, 1))

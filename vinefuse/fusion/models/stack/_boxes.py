@@ -19,12 +19,11 @@ from ._partitions import Growth, add_up, grow, link
 from ._scale import Reports, Scale
 
 _COUNTED = ((2, 30), (20, 20))
-_CSHRINK = 1.0
+_CSHRINK = 3.0
 _CTRIES = 1.5
-_STAGES = ((1, 60, 0.3), (3, 40, 0.2), (7, 50, 0.15), (7, 50, 0.15))
-_BLEAST = 10
-_BSHRINK = 5.0
-_BTRIES = 10
+_STAGES = ((1, 50, 0.3), (3, 40, 0.2), (12, 25, 0.15), (12, 50, 0.15))
+_BLEAST = 4
+_BSHRINK = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +112,7 @@ class BoostedBoxes(Boxes, kind="BoostedBoxes"):
             checkpoint()
             p = special.expit(ratios)
             terms = np.column_stack([h1 - (h0 + h1) * p, (h0 + h1) * np.maximum(p * (1 - p), 1e-4), counts])
-            nodes, fitted = grow(codes, terms, Growth(depth, float(_BLEAST), _BTRIES, _BSHRINK), rng)
+            nodes, fitted = grow(codes, terms, Growth(depth, float(_BLEAST), max(5, len(codes) // 3), _BSHRINK), rng)
             ratios[:] += rate * fitted
             nodes[nodes[:, 0] < 0, 2] *= rate
             return nodes

@@ -21,7 +21,7 @@ from ._scale import Reports, Scale
 _SIZES = (2, 4, 8, 16, 32, 64)
 _ROWS_PER_CLASS = 10
 _MAX_ROWS = 10_000
-_ROUNDS = 40
+_ROUNDS = 25
 _PRIOR_ROWS = 2.0
 _BLUR = 0.02
 _LEAST_RATE = 1e-6

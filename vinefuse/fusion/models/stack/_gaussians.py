@@ -22,11 +22,11 @@ from ._scale import Reports, Scale
 _SIZES = (1, 1, 2, 4, 8, 16, 32)
 _MAX_ENTRIES = 25_000  # of all covariance matrices of a hypothesis
 _MAX_ROWS = 6000
-_ROUNDS = 16
-_PRIOR = 1.0
-_SHRINK = 0.3
+_ROUNDS = 10
+_PRIOR = 0.5
+_SHRINK = 0.1
 _LEAST_VARIANCE = 1e-3
-_FREEDOM = 30.0
+_FREEDOM = 20.0
 _NEGLIGIBLE = 0.02
 
 
