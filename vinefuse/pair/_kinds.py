@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
 from .._core.settings import choice, numbers
-from ._base import Pair, PairSample
+from .._core.tables import read_table
+from ._base import Pair
 from ._parametric import ParametricPair
 from .families import FAMILIES
+from .nonparametric._pair import GridPair
 
-KINDS: tuple[type[Pair], ...] = (ParametricPair,)
+KINDS: tuple[type[Pair], ...] = (ParametricPair, GridPair)
 
 Families: TypeAlias = str | Iterable[str] | None
 
@@ -26,7 +28,9 @@ def _kinds_by_family() -> dict[str, type[Pair]]:
 def make_pair(family: str, parameters: ArrayLike, rotation: int) -> Pair:
     kinds = _kinds_by_family()
     family = choice(family, "family", kinds)
-    return kinds[family].checked(family, numbers(parameters, "parameters"), rotation)
+    names = tuple(p.name for p in FAMILIES[family].parameters) if family in FAMILIES else None
+    values = read_table(parameters, "parameters", names=names).values if names else numbers(parameters, "parameters")
+    return kinds[family].checked(family, values, rotation)
 
 
 def read_families(families: Families) -> tuple[str, ...]:
@@ -40,10 +44,3 @@ def read_families(families: Families) -> tuple[str, ...]:
     if not names:
         raise ValueError("families is empty: name at least one")
     return tuple(name for name in known if name in names)
-
-
-def select_pair(sample: PairSample, families: Sequence[str], penalty: float) -> Pair:
-    """Let each kind offer its best. A parameter costs `penalty` of the log-likelihood."""
-    shares = ((kind, [name for name in families if name in kind.families()]) for kind in KINDS)
-    offers = [kind.best_fit(sample, names, penalty) for kind, names in shares if names]
-    return max(offers, key=lambda offer: offer[1])[0]

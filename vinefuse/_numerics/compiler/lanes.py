@@ -15,6 +15,8 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 
+from .memory import ADDRESS, load, offset
+
 WIDTH = 16
 """Doubles in a vector. Several registers' worth, so that independent work hides each other's latency."""
 
@@ -164,16 +166,18 @@ def shortcut(mask: Mask, known: Lanes, compute: Callable[[], Lanes]) -> Lanes:
 
 def weighted_sum(term: Callable[[Lanes], Lanes], nodes: Sequence[float], weights: Sequence[float]) -> Lanes:
     """The sum of ``weight * term(node)``, as a loop, so that the term is compiled only once."""
-    builder, counter = BUILDER.get(), ir.IntType(32)
-    rule = ir.ArrayType(DOUBLES, 2 * len(nodes))([lift(x).code for x in (*nodes, *weights)])
+    builder, counter = BUILDER.get(), ADDRESS
+    rule = ir.ArrayType(DOUBLES, 2 * len(nodes))(
+        [lift(x).code for pair in zip(nodes, weights, strict=True) for x in pair]
+    )
     table = ir.GlobalVariable(builder.module, rule.type, builder.module.get_unique_name("rule"))
     table.initializer, table.global_constant, table.linkage = rule, True, "internal"
     entry, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(body)
     builder.position_at_end(body)
     index, total = builder.phi(counter), builder.phi(DOUBLES)
-    places = index, builder.add(index, counter(len(nodes)))
-    node, weight = (Lanes(builder.load(builder.gep(table, [counter(0), place]))) for place in places)
+    place = offset(builder, builder.ptrtoint(table, ADDRESS), index, 16 * WIDTH)
+    node, weight = (Lanes(load(builder, offset(builder, place, ADDRESS(k * WIDTH)), DOUBLES)) for k in (0, 1))
     result, following = Lanes(total) + weight * term(node), builder.add(index, counter(1))
     for variable, first, later in ((index, counter(0), following), (total, lift(0.0).code, result.code)):
         variable.add_incoming(first, entry)
@@ -194,8 +198,7 @@ def gather(address: Lanes, index: Lanes, count: int = 1) -> list[Lanes]:
     def shuffled(first: Any, second: Any, order: range) -> Any:
         return builder.shuffle_vector(first, second, ir.VectorType(number, len(order))(list(order)))
 
-    pointers = (builder.inttoptr(builder.extract_element(places, number(k)), piece.as_pointer()) for k in range(WIDTH))
-    parts = [builder.load(pointer, align=8) for pointer in pointers]
+    parts = [load(builder, builder.extract_element(places, number(k)), piece) for k in range(WIDTH)]
     while len(parts) > 1:
         parts = [shuffled(a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return [Lanes(shuffled(parts[0], parts[0], range(k, count * WIDTH, count))) for k in range(count)]

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._core.messages import warn
 from ..._core.settings import numbers
 from ..._numerics.arrays import Floats, Integers
 from ...pair._model import PairCopula
 from ...pair.families import FAMILIES
 from .._edges import Edge, Pairs
 from .._structure import Structure, integer_matrix
+from ._limits import OUTSIDE_VINECOPULA, objections, plainest, warn_once
 
 _TURNS = {0: 0, 180: 10, 90: 20, 270: 30}
 _CODES = {
@@ -26,7 +28,23 @@ _TYPES = {code: kind for kind, code in _CODES.items()}
 
 
 class Matrices(NamedTuple):
-    """The arguments of `Vine.from_matrices`."""
+    """A vine as the R package VineCopula holds it: the arguments of `Vine.from_matrices`.
+
+    Attributes
+    ----------
+    matrix : ndarray of int, shape (dim, dim)
+        The structure: lower triangular, with variables counted from 1.
+    family : ndarray of int, shape (dim, dim)
+        VineCopula's family codes, below the diagonal.
+    par, par2 : ndarray, shape (dim, dim)
+        The first and second parameters, with VineCopula's signs.
+
+    Examples
+    --------
+    >>> vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("clayton", [2.0], 180)})
+    >>> vine.to_matrices().family.tolist()
+    [[0, 0], [13, 0]]
+    """
 
     matrix: Integers
     family: Integers
@@ -54,18 +72,29 @@ def encode(copula: PairCopula) -> tuple[int, float, float]:
     return _CODES[name, copula.rotation], par, par2
 
 
+def _lower(values: ArrayLike, what: str, missing: float = 0.0) -> Floats:
+    """As VineCopula reads a matrix: an upper triangular one has its rows and columns reversed, and NA is empty."""
+    matrix = numbers(values, what)
+    filled = np.where(np.isnan(matrix), 0.0, matrix)
+    upper = matrix.ndim == 2 and not np.tril(filled, -1).any() and np.triu(filled, 1).any()
+    matrix = np.where(np.isnan(matrix), missing, matrix)
+    return matrix[::-1, ::-1] if upper else matrix
+
+
 def read(matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike | None) -> tuple[Structure, Pairs]:
-    structure, codes = Structure(matrix), integer_matrix(family, "family")
+    structure, codes = Structure(_lower(matrix, "matrix")), integer_matrix(_lower(family, "family"), "family")
     variables = structure.matrix - 1
-    first, second = numbers(par, "par"), np.zeros(codes.shape) if par2 is None else numbers(par2, "par2")
+    first, second = _lower(par, "par", np.nan), np.zeros(codes.shape) if par2 is None else _lower(par2, "par2", np.nan)
     for what, array in (("family", codes), ("par", first), ("par2", second)):
         if array.shape != variables.shape:
             raise ValueError(f"{what} must have the shape of matrix, {variables.shape}, not {array.shape}")
     pairs = {}
-    for i, k in np.argwhere(codes):
+    for i, k in np.argwhere(np.triu(codes) * (codes != codes.T) + np.diag(codes.diagonal()))[:1]:
+        warn(
+            f"family[{i}, {k}] = {codes[i, k]} is ignored, as in VineCopula: copulas stand on one side of the diagonal"
+        )
+    for i, k in np.argwhere(np.tril(codes, -1)):
         try:
-            if i <= k:
-                raise ValueError("copulas stand below the diagonal")
             pairs[int(variables[i, k]), int(variables[k, k])] = decode(codes[i, k], first[i, k], second[i, k])
         except ValueError as error:
             note = " (parameters are negated at 90 and 270 degrees)" if codes[i, k] % 100 > 20 else ""
@@ -76,7 +105,9 @@ def read(matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike |
 def write(structure: Structure, edges: Sequence[Edge]) -> Matrices:
     d = structure.dim
     family, par, par2 = np.zeros((d, d), int), np.zeros((d, d)), np.zeros((d, d))
-    for edge in edges:
+    copulas = [plainest(edge.copula) for edge in edges]
+    for edge, copula in zip(edges, copulas, strict=True):
         entry = d - edge.tree, d - 1 - structure.order.index(edge.conditioned[1])
-        family[entry], par[entry], par2[entry] = encode(edge.copula)
+        family[entry], par[entry], par2[entry] = encode(copula)
+    warn_once("VineCopula will refuse", objections(copulas, OUTSIDE_VINECOPULA))
     return Matrices(structure.matrix, family, par, par2)
