@@ -3,8 +3,21 @@
 The public interface is the names below and the modules `scenarios`, `plot` and `sklearn`.
 """
 
+from ._core.intervals import Intervals, pseudo_intervals
 from .assessment._goodness import GoodnessOfFit, goodness_of_fit
-from .fusion import Detector, FusionRule, FusionTest, Moments, Roc
+from .density import Distribution, Mixture
+from .fusion import (
+    Detector,
+    FusionRule,
+    FusionTest,
+    LiveMonitor,
+    LiveTest,
+    Moments,
+    Monitor,
+    Roc,
+    SequentialTest,
+    Verdicts,
+)
 from .joint.integration._estimate import Estimate
 from .margins import pseudo_obs
 from .pair import PairCopula
@@ -16,21 +29,30 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Detector",
+    "Distribution",
     "Edge",
     "Estimate",
     "FusionRule",
     "FusionTest",
     "GoodnessOfFit",
+    "Intervals",
+    "LiveMonitor",
+    "LiveTest",
     "Matrices",
+    "Mixture",
     "Moments",
+    "Monitor",
     "PairCopula",
     "RefittedCells",
     "Roc",
+    "SequentialTest",
     "StandardCopula",
     "Structure",
+    "Verdicts",
     "Vine",
     "goodness_of_fit",
     "load",
+    "pseudo_intervals",
     "pseudo_obs",
     "save",
 ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from html import escape
+from textwrap import fill
 from typing import NamedTuple
 
 
@@ -14,12 +15,15 @@ class Summary(NamedTuple):
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     omitted: int = 0
+    notes: Sequence[str] = ()
+    """Sentences to show below the table."""
 
     def text(self) -> str:
         table = [self.header, *self.rows] if self.rows else []
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-        return "\n".join([self.title, *lines, *([f"... and {self.omitted} more"] if self.omitted else [])])
+        more = [f"... and {self.omitted} more"] if self.omitted else []
+        return "\n".join([self.title, *lines, *more, *(fill(note, 110) for note in self.notes)])
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
@@ -27,4 +31,6 @@ class Summary(NamedTuple):
 
         rows = [*self.rows, *([[f"... and {self.omitted} more"]] if self.omitted else [])]
         body = line("th", self.header) + "".join(line("td", row) for row in rows)
-        return f"<table><caption>{escape(self.title)}</caption>{body}</table>"
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        caption = escape(self.title).replace("\n", "<br>")
+        return f"<table><caption>{caption}</caption>{body}</table>{notes}"

@@ -1,8 +1,24 @@
-"""From sensors' readings to a Neyman-Pearson test on their decisions."""
+"""From sensors' readings to alarms."""
+
+from __future__ import annotations
 
 from ._detector import Detector
 from ._rule import FusionRule, Moments
+from .decisions._monitor import LiveMonitor, Monitor
+from .decisions._sequential import SequentialTest, Verdicts
+from .decisions._tracking import LiveTest
 from .decisions._window import FusionTest
 from .thresholds._roc import Roc
 
-__all__ = ["Detector", "FusionRule", "FusionTest", "Moments", "Roc"]
+__all__ = [
+    "Detector",
+    "FusionRule",
+    "FusionTest",
+    "LiveMonitor",
+    "LiveTest",
+    "Moments",
+    "Monitor",
+    "Roc",
+    "SequentialTest",
+    "Verdicts",
+]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.containers import Names
+from .._core.recordings import Readings, Recordings, read_recordings
 from .._core.settings import choice, fraction, integer, read_goal, read_names
 from .._core.summary import Summary
-from .._core.tables import Data, Names, read_rows, read_table
+from .._core.tables import Data, read_table
 from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
@@ -21,23 +24,26 @@ from ..vine import Structure
 from ..vine._controls import Controls
 from ._learning import assemble_known, learn
 from ._rule import FusionRule
-from .decisions._window import FusionTest, window_test
+from ._streaming import Streaming
+from .decisions._choice import plain_test, requested_test
+from .decisions._window import FusionTest
 from .models._base import Decisions, SensorModel
-from .models._statistic import Statistic
+from .models._held_out import DeferredHeldOut, HeldOut
+from .models._statistic import window_sums
 from .models._table import table_of
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer, quantized
-from .thresholds._calibrated import CalibratedMethod, usable_windows
+from .thresholds._calibrated import calibrated_method
 from .thresholds._registry import METHODS, Request
-from .thresholds._roc import Roc
-from .thresholds._simulated import Simulation
+from .thresholds._roc import Roc, sample_roc
+from .thresholds._simulated import Simulation, seed_from
 from .thresholds._tabulated import table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Detector(Statistic, kind="Detector"):
+class Detector(Streaming, kind="Detector"):
     """A sensor network from readings to the fusion centre. Made by `fit` or `from_models`.
 
     >>> rng = np.random.default_rng(0)
@@ -54,6 +60,7 @@ class Detector(Statistic, kind="Detector"):
     names: Names
     _quantizers: tuple[Quantizer, ...] | None
     _model: SensorModel
+    _held_out: DeferredHeldOut | None
 
     def __post_init__(self) -> None:
         read_names(self.names, self.sensors)
@@ -64,8 +71,8 @@ class Detector(Statistic, kind="Detector"):
     @classmethod
     def fit(
         cls,
-        h0: Data,
-        h1: Data,
+        h0: Readings,
+        h1: Readings,
         local_pf: float | Sequence[float] | None = None,
         model: str = "vine",
         *,
@@ -79,7 +86,9 @@ class Detector(Statistic, kind="Detector"):
         criterion: str = "aic",
         structure: Structure | ArrayLike | str | None = None,
         truncation: int | None = None,
+        ordered: bool = True,
         workers: int | None = None,
+        executor: Executor | None = None,
         progress: bool = False,
     ) -> Detector:
         """Learn from readings of shape (n, sensors) under each hypothesis.
@@ -98,13 +107,18 @@ class Detector(Statistic, kind="Detector"):
 
         The other arguments go to `Vine.fit`.
         """
-        first = read_rows(h0, "h0").enough_to_fit().finite()
-        second = read_rows(h1, "h1", first.values.shape[1], first.names).enough_to_fit().finite()
+        first = read_recordings(h0, "h0")
+        first.table.enough_to_fit()
+        second = read_recordings(h1, "h1", first.table.values.shape[1], first.table.names)
+        second.table.enough_to_fit()
         controls = Controls.read(
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
-        return cls(*learn(first, second, model, margins, settings, controls))
+        lengths = (first.lengths.tolist(), second.lengths.tolist()) if ordered else None
+        return cls(
+            *learn(first.table, second.table, model, margins, settings, controls, lengths=lengths, executor=executor)
+        )
 
     @classmethod
     def from_models(
@@ -176,10 +190,11 @@ class Detector(Statistic, kind="Detector"):
         pf: float,
         window: int = 1,
         *,
-        method: str = "exact",
+        method: str | None = None,
         randomize: bool = False,
-        calibration: Data | None = None,
+        calibration: Readings | None = None,
         confidence: float | None = None,
+        ordered: bool = True,
         draws: int | None = None,
         rng: Seed = 0,
     ) -> FusionTest:
@@ -188,21 +203,39 @@ class Detector(Statistic, kind="Detector"):
         `calibration` holds H0 readings that were not used in fitting, which are cut into consecutive windows.
         The test then keeps its limit with probability `confidence` (by default 0.95) even if the model is wrong.
         """
-        request = Request(self, *read_goal(pf, window), bool(randomize), draws, rng)
-        method = choice(method, "method", METHODS)
+        request = Request(self, *read_goal(pf, window), bool(randomize), draws, seed_from(rng))
         if calibration is None:
             if confidence is not None:
                 raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
-            return window_test(METHODS[method](request))
-        if method != "exact":
-            raise ValueError("method='gaussian' needs a detector with a table, and no calibration")
+            return requested_test(request, method)
+        if method is not None and choice(method, "method", METHODS) != "exact":
+            raise ValueError(f"method={method!r} does not go with calibration, which sets the threshold itself")
         if randomize:
             raise ValueError("randomize=True does not go with calibration")
-        readings = read_rows(calibration, "calibration", self.sensors, self.names).finite(missing=True).values
-        windows = self.quantize(readings[: len(readings) // window * window]).reshape(-1, window, self.sensors)
         level = 0.95 if confidence is None else fraction(confidence, "confidence")
-        windows = usable_windows(windows, request.limit, level)
-        return window_test(CalibratedMethod(*request[:3], windows, level, request.simulation(1.0)))
+        return plain_test(
+            calibrated_method(request, self._decisions(calibration, "calibration", ordered), level, ordered)
+        )
+
+    def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
+        """Measure the ROC on fresh readings."""
+        window = integer(window, "window")
+
+        def sums(readings: Readings, what: str) -> Floats:
+            windows = self._decisions(readings, what, ordered).windows(window)
+            if not len(windows):
+                raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
+            return window_sums(self, windows)
+
+        return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
+
+    def _decisions(self, readings: Readings, what: str, ordered: bool) -> Recordings:
+        table, lengths = read_recordings(readings, what, self.sensors, self.names)
+        decisions = Recordings(table._replace(values=quantized(table.values, self._quantizers)), lengths)
+        return decisions if ordered else decisions.shuffled()
+
+    def _held_out_scores(self) -> HeldOut | None:
+        return None if self._held_out is None else self._held_out.result
 
     def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
         """The ROC that the model predicts. Without a table, it comes from `draws` simulated instants."""
@@ -211,7 +244,7 @@ class Detector(Statistic, kind="Detector"):
         if choice(method, "method", ("exact", "gaussian")) != "exact":
             raise ValueError("method='gaussian' needs a detector with a table")
         window = integer(window, "window")
-        return Simulation.of(self, draws, rng, 1.0, window).roc(self, window)
+        return Simulation.of(self, draws, seed_from(rng), 1.0, window).roc(self, window)
 
     def _firing_rates(self, hypothesis: int) -> Floats:
         self._quantized("local rates")
@@ -223,6 +256,9 @@ class Detector(Statistic, kind="Detector"):
         return self._quantizers
 
     def _summary(self) -> Summary:
+        return self._model.explained(self._sensor_table())
+
+    def _sensor_table(self) -> Summary:
         title = f"Detector of {self.sensors} sensors, model {self.model!r}"
         names = self.names or [str(j) for j in range(self.sensors)]
         if self._quantizers is None:

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.observations import MAX_VARIABLES
+from .._core.containers import Names
+from .._core.executors import check_executor
 from .._core.settings import choice, one_or_each
-from .._core.tables import Names, Table, label
-from .._numerics.arrays import Floats
+from .._core.tables import Table, label
+from .._numerics.arrays import Floats, frozen
 from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin
 from ..vine._controls import Controls
+from ._cross_fitting import held_out_scores
 from .models._base import SensorModel
 from .models._folds import CrossFitted
+from .models._held_out import DeferredHeldOut
 from .models._hypotheses import DecisionBoxes, RawReadings
 from .models._likelihoods import DecisionModel, ReadingModel
 from .models._registry import MODELS
 from .models._training import Training
 from .quantizers._design import QuantizerSettings, design_quantizers
 from .quantizers._quantizer import Quantizer
+
+MAX_SENSORS = 1000
 
 _DESIGN_DRAWS = 50_000
 
@@ -34,37 +41,70 @@ class Network(NamedTuple):
     names: Names
     quantizers: tuple[Quantizer, ...] | None
     model: SensorModel
+    held_out: DeferredHeldOut | None = None
 
 
 def _read_margins(margins: Any, width: int, names: Names, what: str) -> list[KnownMargin | None]:
     return one_or_each(margins, what, width, names, lambda m, what: None if m is None else KnownMargin.of(m, what))
 
 
-def _check_support(readings: Table, known: Sequence[KnownMargin | None]) -> None:
+def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> None:
     for j, margin in enumerate(known):
-        if margin is not None:
-            z = readings.values[:, j]
-            if (outside := margin.logpdf(z) == -np.inf).any():
-                raise ValueError(
-                    f"{readings.what}: {label(readings.names, j)} holds {z[outside][0]:g}, which is impossible "
-                    f"under its margin, scipy.stats.{margin.name}"
-                )
+        z = readings.values[~np.isnan(readings.values[:, j]), j]
+        if not z.size:
+            raise ValueError(
+                f"{readings.what}: {label(readings.names, j)} has no value, since all its readings are lost"
+            )
+        if margin is not None and (outside := margin.logpdf(z) == -np.inf).any():
+            raise ValueError(
+                f"{readings.what}: {label(readings.names, j)} holds {z[outside][0]:g}, which is impossible "
+                f"under its margin, {margin.describe()}"
+            )
 
 
-def learn(h0: Table, h1: Table, model: str, margins: Any, settings: QuantizerSettings, controls: Controls) -> Network:
+def learn(
+    h0: Table,
+    h1: Table,
+    model: str,
+    margins: Any,
+    settings: QuantizerSettings,
+    controls: Controls,
+    *,
+    lengths: tuple[Sequence[int], Sequence[int]] | None = None,
+    executor: Executor | None = None,
+) -> Network:
+    """`lengths` has those of the recordings in each table, or is None if the order of the rows means nothing."""
+    check_executor(executor)
     model, names, sensors = choice(model, "model", MODELS), h1.names, h0.values.shape[1]
-    if sensors > MAX_VARIABLES:
-        raise ValueError(f"h0 has {sensors} columns, and a detector takes at most {MAX_VARIABLES} sensors")
+    if sensors > MAX_SENSORS:
+        raise ValueError(f"h0 has {sensors} columns, and a detector takes at most {MAX_SENSORS} sensors")
     if margins is not None and not (isinstance(margins, Sequence) and len(margins) == 2):
         raise ValueError("margins must be a pair: the sensors' distributions under H0, and those under H1")
     known = [_read_margins(margins[k] if margins else None, sensors, names, f"margins[{k}]") for k in (0, 1)]
-    _check_support(h0, known[0])
-    _check_support(h1, known[1])
-    training = Training((h0, h1), known, controls, lengths=([len(h0.values)], [len(h1.values)]))
-    pairs = list(zip(*training.cumulative_margins, strict=True))
-    quantizers = design_quantizers(settings, pairs, names, lambda: (h0.values, h1.values))
-    learnt = MODELS[model](replace(training, quantizers=quantizers))
-    return Network(model, names, quantizers, learnt.model if isinstance(learnt, CrossFitted) else learnt)
+    # The held-out scores may be computed later, when the caller has changed the arrays.
+    first, second = (Table(frozen(table.values), names, table.what) for table in (h0, h1))
+    _check_readings(first, known[0])
+    _check_readings(second, known[1])
+    settings = settings._replace(independent=model == "independent")
+    joint = isinstance(settings.thresholds, str) and settings.thresholds == "joint"
+
+    def with_quantizers(training: Training) -> Training:
+        pairs, readings = list(zip(*training.cumulative_margins, strict=True)), [x.values for x in training.readings]
+        return replace(training, quantizers=design_quantizers(settings, pairs, names, lambda: readings))
+
+    def learn_again(part: Training) -> tuple[Training, SensorModel]:
+        part = with_quantizers(part) if joint else part
+        return part, _model_in(MODELS[model](part))
+
+    training = with_quantizers(Training((first, second), known, controls, lengths=lengths, executor=executor))
+    learnt = MODELS[model](training)
+    held_out = partial(held_out_scores, training, learnt, learn_again, joint)
+    deferred = DeferredHeldOut(held_out if executor is None else held_out())  # an executor may soon be shut down
+    return Network(model, names, training.quantizers, _model_in(learnt), deferred)
+
+
+def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:
+    return learnt.model if isinstance(learnt, CrossFitted) else learnt
 
 
 def assemble_known(copulas: Sequence[JointCopula], margins: Sequence[Any], settings: QuantizerSettings) -> Network:

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.containers import Names
 from .._core.records import Record, from_record
-from .._core.settings import choice, integer, numbers, read_goal, read_names
+from .._core.settings import integer, read_axes, read_goal, read_names
 from .._core.summary import Summary
-from .._core.tables import Names
 from .._numerics.arrays import Floats
 from ..joint.integration._tables import subsets
-from .decisions._window import FusionTest, window_test
-from .models._statistic import Statistic
+from ._streaming import Streaming
+from .decisions._choice import requested_test
+from .decisions._window import FusionTest
 from .models._table import PatternTable
-from .thresholds._registry import METHODS, Request
+from .thresholds._registry import Request
 from .thresholds._roc import Roc
 from .thresholds._tabulated import table_roc, table_windows
 from .thresholds._window_sums import window_moments
@@ -36,7 +37,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class FusionRule(Statistic, kind="FusionRule"):
+class FusionRule(Streaming, kind="FusionRule"):
     """The likelihood-ratio rule for the probability of each pattern of decisions under H0 and H1.
 
     Each table has an axis for each sensor, so ``p1[0, 1, 1]`` is the paper's P_011.
@@ -53,8 +54,10 @@ class FusionRule(Statistic, kind="FusionRule"):
     _model: PatternTable
 
     def __init__(self, p0: ArrayLike, p1: ArrayLike, names: Sequence[str] | None = None) -> None:
-        table = PatternTable(numbers(p0, "p0"), numbers(p1, "p1"))
-        self._set(_model=table, names=read_names(names, table.sensors))
+        first, labels = read_axes(p0, "p0", None if names is None else read_names(names, np.ndim(p0)))
+        second, labels = read_axes(p1, "p1", labels)
+        table = PatternTable(first, second)
+        self._set(_model=table, names=read_names(labels, table.sensors))
 
     @classmethod
     def _from_record(cls, record: Record) -> FusionRule:
@@ -88,14 +91,13 @@ class FusionRule(Statistic, kind="FusionRule"):
         h0, h1 = table_windows(self._model, integer(window, "window"))
         return Moments(*window_moments(h0), *window_moments(h1))
 
-    def test(self, pf: float, window: int = 1, *, method: str = "exact", randomize: bool = False) -> FusionTest:
+    def test(self, pf: float, window: int = 1, *, method: str | None = None, randomize: bool = False) -> FusionTest:
         """The most powerful test on `window` instants whose false-alarm rate does not exceed `pf`.
 
         With `randomize` it reaches `pf` exactly. ``method="gaussian"`` is the paper's approximation, which can
         exceed `pf` many times over.
         """
-        request = Request(self, *read_goal(pf, window), bool(randomize))
-        return window_test(METHODS[choice(method, "method", METHODS)](request))
+        return requested_test(Request(self, *read_goal(pf, window), bool(randomize)), method)
 
     def roc(self, window: int = 1, *, method: str = "exact") -> Roc:
         """The receiver operating characteristic that the tables predict."""

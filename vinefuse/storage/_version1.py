@@ -71,6 +71,7 @@ def _detector(record: Record) -> Record:
         "names": record["names"],
         "quantizers": quantizers,
         "model": model,
+        "held_out": None,
     }
 
 
@@ -87,10 +88,12 @@ def _test(record: Record) -> Record:
             method |= {"kind": "SimulatedMethod", "simulation": simulation, "randomize": record["share"] != 0}
         case "calibrated":
             method |= {"kind": "CalibratedMethod", "simulation": simulation, "confidence": record["confidence"]}
-            method["windows"] = _array(record["calibration"])
+            method |= {"windows": _array(record["calibration"]), "cluster_size": 1.0}
     boundary = [record[key] for key in ("threshold", "pf", "lower", "share")]
     return {
         "kind": "FusionTest",
         "method": method,
+        "extrapolated": False,
+        "notes": [],
         "point": [boundary, *(record[key] for key in ("pf", "pd", "pf_error", "pd_error"))],
     }

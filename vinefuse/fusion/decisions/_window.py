@@ -3,24 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..._core.messages import warn
 from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..._core.values import Shown
-from ..._numerics.arrays import Booleans, Seed, by_mask, distinct_rows
-from ..models._statistic import Statistic, read_decisions, window_sums
+from ..._numerics.arrays import Booleans, Floats, Seed
+from ..models._statistic import Statistic, window_sums
 from ..thresholds._base import OperatingPoint, ThresholdMethod
+from ._chances import read_windows, window_chances
+from ._tracking import LiveTest, start_tracking
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FusionTest(Shown, kind="FusionTest"):
-    """Made by `FusionRule.test` and `Detector.test`. The rates are those of windows without lost reports."""
+    """A Neyman-Pearson test on windows of instants, made by `Detector.test` or `FusionRule.test`.
+
+    The rates are those of windows without lost reports.
+
+    Examples
+    --------
+    >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).test(pf=0.05, window=3)
+    FusionTest (exact)
+    window  limit  threshold  pf     pd
+    3       0.05   1.27095    0.028  0.784
+    """
 
     _method: ThresholdMethod
     _point: OperatingPoint
+    _extrapolated: bool = False
+    _notes: tuple[str, ...] = ()
+
+    def _key(self) -> Any:
+        """What is said about a test does not make it another test."""
+        return self._method, self._point
 
     def __post_init__(self) -> None:
         boundary, *rates = self._point
@@ -39,7 +57,7 @@ class FusionTest(Shown, kind="FusionTest"):
 
     @property
     def method(self) -> str:
-        """How the threshold was set: "exact", "gaussian", "simulated" or "calibrated"."""
+        """How the threshold was set: "exact", "gaussian", "simulated", "validated" or "calibrated"."""
         return self._method.name
 
     @property
@@ -68,34 +86,70 @@ class FusionTest(Shown, kind="FusionTest"):
         return self._point.pd_error
 
     @property
+    def extrapolated(self) -> bool:
+        """Whether the limit is too small for the held-out scores to check, so that `pf` is an extrapolation."""
+        return self._extrapolated
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the check against held-out scores has found, in sentences that are printed with the test."""
+        return self._notes
+
+    @property
     def _statistic(self) -> Statistic:
         return self._method.statistic
 
     def decide(self, decisions: Data, rng: Seed = None) -> Booleans:
-        """True for H1: (m, window, sensors) -> (m,). Rows of a matrix are cut into consecutive windows.
+        """Decide between H0 and H1 for each window.
 
-        A window with lost reports gets its own threshold, which keeps the false-alarm limit if losses do not
-        depend on the readings. `rng` serves a randomised test.
+        A window with lost reports gets its own threshold, which keeps the false-alarm limit if losses do not depend
+        on the readings.
+
+        Parameters
+        ----------
+        decisions : array_like or frame, shape (m, window, sensors)
+            What the sensors sent, with NaN for a lost report. The rows of a table are cut into consecutive windows.
+        rng : int or Generator, optional
+            Serves a randomised test. By default its draws are fresh.
+
+        Returns
+        -------
+        ndarray of bool, shape (m,)
+            True for H1.
+
+        Examples
+        --------
+        >>> rule = vf.FusionRule([0.9, 0.1], [0.3, 0.7])
+        >>> rule.test(pf=0.05, window=3).decide([[1], [0], [1], [0], [0], [1]])
+        array([ True, False])
         """
-        values, sensors = read_decisions(self._statistic, decisions).values, self._statistic.sensors
-        if values.ndim <= 2 and values.size // sensors % self.window == 0:
-            values = values.reshape(-1, self.window, sensors)
-        if values.shape[-2:] != (self.window, sensors):
-            raise ValueError(
-                f"decisions must have the shape (m, {self.window}, {sensors}) for a window of {self.window}, "
-                f"not {values.shape}"
-            )
-        windows = values.reshape(-1, self.window, sensors)
-        sums = window_sums(self._statistic, windows)
-        chance = self._point.boundary.chances(sums)
-        if windows.dtype.kind == "f" and len(lossy := np.flatnonzero(np.isnan(windows).any(axis=(1, 2)))):
-            # The order of the instants does not matter, so windows are grouped by their sorted losses.
-            kinds, position = distinct_rows(np.isnan(windows[lossy]).reshape(-1, sensors))
-            for kind, group in by_mask(np.sort(position.reshape(-1, self.window), axis=1)):
-                chance[lossy[group]] = self._method.chances(self._point, kinds[kind], sums[lossy[group]])
+        windows = read_windows(self._method, decisions)
+        chance = window_chances(self._method, self._point, windows)
         certain = (chance % 1 == 0).all()
         fired = chance > (0.5 if certain else np.random.default_rng(rng).random(len(chance)))
-        return fired.reshape(values.shape[:-2])
+        return fired.reshape(windows.shape[:-2])
+
+    def start(self, step: float | None = None) -> LiveTest:
+        """Begin a live test whose threshold follows drift, from quiet windows that are confirmed later.
+
+        Parameters
+        ----------
+        step : float, optional
+            How far one confirmed false alarm raises the threshold at first, in units of `llr`. A larger step follows
+            drift sooner, and detects less. The default is a tenth of the standard deviation of a quiet window's sum.
+
+        Returns
+        -------
+        LiveTest
+            A test with state, which begins at this test's threshold.
+
+        Examples
+        --------
+        >>> live = vf.FusionRule([0.9, 0.1], [0.3, 0.7]).test(pf=0.05, window=3).start()
+        >>> live.decide([[1], [0], [1]])
+        True
+        """
+        return start_tracking(self._method, self._point, step)
 
     def _summary(self) -> Summary:
         pf, pd = (
@@ -103,14 +157,12 @@ class FusionTest(Shown, kind="FusionTest"):
         )
         title = f"FusionTest ({self.method}{', randomised' if self._point.boundary.share else ''})"
         row = [str(self.window), f"{self.limit:g}", f"{self.threshold:.6g}", pf, pd]
-        return Summary(title, ["window", "limit", "threshold", "pf", "pd"], [row])
+        return Summary(title, ["window", "limit", "threshold", "pf", "pd"], [row], notes=self._notes)
 
 
-def window_test(method: ThresholdMethod) -> FusionTest:
-    point = method.operating_point()
-    if point.pd == 0:
-        warn(
-            f"this test never fires: even the strongest evidence has a false-alarm rate above {method.limit:g}. "
-            f"Use a longer window, or {method.remedy}"
-        )
-    return FusionTest(method, point)
+def excess_over_threshold(test: FusionTest, decisions: Data) -> Floats:
+    """Each window's sum less the threshold. With lost reports it is moved to the side on which the test decides."""
+    windows = read_windows(test._method, decisions)
+    margins = window_sums(test._statistic, windows).ravel() - test.threshold
+    fired = window_chances(test._method, test._point, windows) > 0.5
+    return np.where(fired, np.maximum(margins, 1e-300), np.minimum(margins, 0))

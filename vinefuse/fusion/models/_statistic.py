@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.tables import Data, Names, Table, read_table
+from ..._core.containers import Names
+from ..._core.tables import Data, Table, read_table
 from ..._core.values import Shown
 from ..._numerics.arrays import Floats
 from ._base import Decisions, SensorModel
+from ._held_out import HeldOut
 
 
 class Statistic(Shown):
     names: Names
     _model: SensorModel
+
+    def _held_out_scores(self) -> HeldOut | None:
+        return None
 
     @property
     def sensors(self) -> int:
@@ -20,9 +25,22 @@ class Statistic(Shown):
         return self._model.sensors
 
     def llr(self, decisions: Data) -> Floats:
-        """The log-likelihood ratio of each instant: (..., sensors) -> (...).
+        """Give the log-likelihood ratio of each instant.
 
-        A lost report (NaN, None or masked) is integrated out.
+        Parameters
+        ----------
+        decisions : array_like or frame, shape (..., sensors)
+            What the sensors sent, as from `Detector.quantize`. A lost report (NaN, None or masked) is integrated out.
+
+        Returns
+        -------
+        ndarray, shape (...)
+            The natural logarithm of the probability under H1 over that under H0.
+
+        Examples
+        --------
+        >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).llr([[0], [1], [np.nan]]).round(3)
+        array([-1.099,  1.946,  0.   ])
         """
         table = read_decisions(self, decisions)
         scores = self._model.score(table)
@@ -34,6 +52,11 @@ class Statistic(Shown):
 
 def model_of(statistic: Statistic) -> SensorModel:
     return statistic._model
+
+
+def held_out_of(statistic: Statistic) -> HeldOut | None:
+    """None unless the statistic was learnt from enough rows, by a release that keeps such scores."""
+    return statistic._held_out_scores()
 
 
 def read_decisions(statistic: Statistic, decisions: Data) -> Table:

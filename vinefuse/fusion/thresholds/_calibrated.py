@@ -1,7 +1,7 @@
 """Thresholds from fresh H0 data, which hold the false-alarm limit whatever the model.
 
 This is the order statistic of Tong, Feng and Li (2018). It needs independent windows from the distribution
-that the test will meet.
+that the test will meet. Windows that depend on each other count as fewer independent ones, which is an approximation.
 """
 
 from __future__ import annotations
@@ -13,13 +13,18 @@ import numpy as np
 from scipy import special
 
 from ..._core.messages import warn
+from ..._core.recordings import Recordings
 from ..._core.settings import fraction
 from ..._numerics.arrays import Booleans, Floats, frozen
+from ..._numerics.ranks import uniform_ranks
 from ..models._base import Decisions
+from ..models._held_out import ScoreSeries
 from ..models._statistic import model_of, window_sums
 from ..models._table import table_of
 from ._atoms import TIE
 from ._base import OperatingPoint, ThresholdMethod
+from ._registry import Request
+from ._serial import autocorrelation, is_dependent
 from ._simulated import Simulation
 from ._tabulated import table_windows
 from ._window_sums import Boundary, detection_rate
@@ -29,17 +34,46 @@ def _windows_needed(limit: float, confidence: float) -> int:
     return math.ceil(math.log1p(-confidence) / math.log1p(-limit))
 
 
-def usable_windows(windows: Decisions, limit: float, confidence: float) -> Decisions:
+def calibrated_method(request: Request, decisions: Recordings, confidence: float, ordered: bool) -> CalibratedMethod:
     """Only complete windows can stand for every kind of loss, so the others are left out where possible."""
-    complete, needed = ~np.isnan(windows).any(axis=(1, 2)), _windows_needed(limit, confidence)
-    if complete.sum() >= needed:
-        return windows[complete]
-    if len(windows) >= needed:
+    statistic, limit, window = request[:3]
+    windows, needed = decisions.windows(window), _windows_needed(limit, confidence)
+    if len(windows) < needed:
+        raise ValueError(
+            f"calibration has {len(windows)} windows, but pf={limit:g} at confidence={confidence:g} needs at "
+            f"least {needed} windows ({needed * window} rows)"
+        )
+    kept = ~np.isnan(windows).any(axis=(1, 2))
+    if kept.sum() < needed:
         warn(
-            f"calibration has {complete.sum()} windows without lost reports, and a threshold for each kind of "
+            f"calibration has {kept.sum()} windows without lost reports, and a threshold for each kind of "
             f"loss needs {needed}. So the limit holds only while reports are lost as they were in calibration"
         )
-    return windows
+        kept = np.ones(len(windows), bool)
+    cluster = 1.0
+    if ordered:
+        sums, counts = np.full(len(windows), np.nan), decisions.lengths // window
+        sums[kept] = uniform_ranks(window_sums(statistic, windows[kept])[:, None])[:, 0]
+        cluster = _cluster_size(ScoreSeries(sums, counts[counts > 0]), limit)
+    if cluster > 1:
+        worth, rows = int(kept.sum() / cluster), math.ceil(needed * cluster) * window
+        outcome = "The threshold allows for that, so its confidence is approximate"
+        if worth < needed:
+            outcome = f"That is too few for this confidence, which needs about {rows} rows"
+        warn(
+            f"the calibration windows depend on each other: {kept.sum()} of them are worth about {worth} "
+            f"independent ones. {outcome}"
+        )
+    return CalibratedMethod(statistic, limit, window, windows[kept], confidence, request.simulation(1.0), cluster)
+
+
+def _cluster_size(ranks: ScoreSeries, limit: float) -> float:
+    """How many windows are worth one independent window, near the threshold."""
+    if not is_dependent(ranks, 1):
+        return 1.0
+    highest = ranks.scores > 1 - min(max(limit, 30 / len(ranks.present)), 0.5)
+    of_alarms = autocorrelation(ScoreSeries(np.where(np.isnan(ranks.scores), np.nan, highest), ranks.lengths))
+    return max(of_alarms.memory(), math.sqrt(autocorrelation(ranks).memory()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +83,13 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
     confidence: float
     simulation: Simulation
     """Gives the detection rate, where no table does."""
+    cluster_size: float
+    """How many windows are worth one independent window."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(windows=frozen(self.windows), confidence=fraction(self.confidence, "confidence"))
-        if self.windows.shape[1:] != (self.window, self.statistic.sensors):
+        if self.windows.shape[1:] != (self.window, self.statistic.sensors) or not self.cluster_size >= 1:
             raise ValueError("the calibration windows do not match the test")
 
     @property
@@ -66,14 +102,9 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
 
     def _threshold(self, sums: Floats) -> float:
         """Just above the lowest order statistic that is safe, so that its ties do not fire."""
-        count = len(self.windows)
-        allowed = np.count_nonzero(special.bdtr(np.arange(count), count, self.limit) <= 1 - self.confidence) - 1
-        if allowed < 0:
-            needed = _windows_needed(self.limit, self.confidence)
-            raise ValueError(
-                f"calibration has {count} windows, but pf={self.limit:g} at confidence={self.confidence:g} needs at "
-                f"least {needed} windows ({needed * self.window} rows)"
-            )
+        alarms, trials = np.arange(len(sums)) / self.cluster_size, len(sums) / self.cluster_size
+        binomial_cdf = special.betainc(trials - alarms, alarms + 1, 1 - self.limit)
+        allowed = max(int((binomial_cdf <= 1 - self.confidence).sum()) - 1, 0)
         return float(np.sort(sums)[-1 - allowed] + TIE * self.window)
 
     def operating_point(self) -> OperatingPoint:
@@ -85,7 +116,8 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
             pd, pd_error = detection_rate(table_windows(table_of(model), self.window)[1], edge), 0.0
         else:
             pd, pd_error = self.simulation.detection(self.statistic, edge, self.window)
-        return OperatingPoint(edge, pf, pd, math.sqrt(max(pf * (1 - pf), 1 / len(sums)) / len(sums)), pd_error)
+        trials = max(len(sums) / self.cluster_size, 1)
+        return OperatingPoint(edge, pf, pd, math.sqrt(max(pf * (1 - pf), 1 / trials) / trials), pd_error)
 
     def chances(self, point: OperatingPoint, lost: Booleans, sums: Floats) -> Floats:
         """Calibrate anew with the same reports taken away, unless the calibration has losses of its own."""

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._numerics.arrays import Seed
 from ..models._statistic import Statistic, model_of
 from ._base import ThresholdMethod
 from ._simulated import SimulatedMethod, Simulation
 from ._tabulated import ExactMethod, GaussianMethod
+from ._validated import ValidatedMethod
 
 
 class Request(NamedTuple):
@@ -20,10 +20,11 @@ class Request(NamedTuple):
     window: int
     randomize: bool
     draws: int | None = None
-    rng: Seed = 0
+    seed: int = 0
+    """Drawn once from `rng`, so that all methods for one request simulate alike."""
 
     def simulation(self, limit: float) -> Simulation:
-        return Simulation.of(self.statistic, self.draws, self.rng, limit, self.window)
+        return Simulation.of(self.statistic, self.draws, self.seed, limit, self.window)
 
 
 def _exact(request: Request) -> ThresholdMethod:
@@ -41,4 +42,8 @@ def _gaussian(request: Request) -> ThresholdMethod:
     return GaussianMethod(*request[:3])
 
 
-METHODS: dict[str, Callable[[Request], ThresholdMethod]] = {"exact": _exact, "gaussian": _gaussian}
+METHODS: dict[str, Callable[[Request], ThresholdMethod]] = {
+    "exact": _exact,
+    "gaussian": _gaussian,
+    "validated": lambda request: ValidatedMethod(*request[:3], request.randomize),
+}

@@ -15,24 +15,18 @@ from ..._core.values import Value
 from ..._numerics.arrays import Booleans, Floats, Seed, by_mask
 from ..models._base import Decisions
 from ..models._statistic import Statistic, model_of
-from ._atoms import TIE, Atoms, Window
+from ._atoms import TIE, Atoms
 from ._base import OperatingPoint, ThresholdMethod
 from ._roc import Roc, exact_roc
+from ._samples import jackknife
 from ._window_sums import QUICK, Boundary, detection_rate, exact_boundary, finite_rate
 
-_BATCHES = 20
 _FEWEST_ALARMS = 10
 _DOUBT = 0.002  # the chance that a window with lost reports is settled wrongly at an early stage
 
 
-def _jackknife(rate: Callable[[Window], float], scores: Floats, window: int) -> float:
-    """The standard error of a rate that is computed from a pool of scores."""
-    if window == 1:
-        p = rate([(Atoms.of(scores), 1)])
-        return math.sqrt(max(p * (1 - p), 1 / len(scores)) / len(scores))
-    batch = np.arange(len(scores)) % _BATCHES
-    rates = [rate([(Atoms.of(scores[batch != k]), window)]) for k in range(_BATCHES)]
-    return float(np.std(rates) * math.sqrt(_BATCHES - 1))
+def seed_from(rng: Seed) -> int:
+    return int(np.random.default_rng(rng).integers(2**53))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +40,12 @@ class Simulation(Value, kind="Simulation"):
         self._set(draws=integer(self.draws, "draws", 100), seed=integer(self.seed, "seed", 0))
 
     @classmethod
-    def of(cls, statistic: Statistic, draws: int | None, rng: Seed, limit: float, window: int) -> Simulation:
+    def of(cls, statistic: Statistic, draws: int | None, seed: int, limit: float, window: int) -> Simulation:
         """By default enough draws for 100 false alarms, within some seconds of work."""
         if draws is None:
             least, most = (2000, 10_000) if model_of(statistic).costly else (100_000, 1_000_000)
             draws = min(max(least, math.ceil(100 / limit), 100 * window), most)
-        return cls(draws, int(np.random.default_rng(rng).integers(2**53)))
+        return cls(draws, seed)
 
     def pool(self, statistic: Statistic, hypothesis: int) -> Decisions:
         model = model_of(statistic)
@@ -65,7 +59,7 @@ class Simulation(Value, kind="Simulation"):
         """The detection rate and its standard error."""
         scores = statistic.llr(self.pool(statistic, 1))
         pd = detection_rate([(Atoms.of(scores), window)], edge)
-        return pd, _jackknife(lambda h1: detection_rate(h1, edge, QUICK), scores, window)
+        return pd, jackknife(lambda h1: detection_rate(h1, edge, QUICK), scores, window)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +71,17 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
     def name(self) -> str:
         return "simulated"
 
+    @property
+    def draws_needed(self) -> int:
+        return max(math.ceil(_FEWEST_ALARMS / self.limit), 20 * self.window, 100)
+
     def operating_point(self) -> OperatingPoint:
         """The estimate of the false-alarm rate is kept two standard errors under the limit."""
         limit, window, draws = self.limit, self.window, self.simulation.draws
-        needed = max(math.ceil(_FEWEST_ALARMS / limit), 20 * window, 100)
-        if draws < needed:
+        if draws < self.draws_needed:
             raise ValueError(
                 f"without a table the threshold is simulated, and pf={limit:g} with window={window} needs "
-                f"draws={needed} or more, not {draws}"
+                f"draws={self.draws_needed} or more, not {draws}"
             )
         scores = self.statistic.llr(self._null_pool)
         h0 = [(Atoms.of(scores), window)]
@@ -92,7 +89,7 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
         def boundary(aim: float) -> tuple[Boundary, float]:
             edge = exact_boundary(h0, aim)
             edge = edge._replace(pf=aim) if self.randomize else edge.strict()
-            return edge, _jackknife(lambda part: finite_rate(part, edge, QUICK), scores, window)
+            return edge, jackknife(lambda part: finite_rate(part, edge, QUICK), scores, window)
 
         edge, pf_error = boundary(limit / (1 + 2 * boundary(limit)[1] / limit))
         pd, pd_error = self.simulation.detection(self.statistic, edge, window)

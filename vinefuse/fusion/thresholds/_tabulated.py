@@ -12,6 +12,7 @@ from scipy import special
 
 from ..._core.settings import choice, integer
 from ..._numerics.arrays import Booleans, Floats, by_mask
+from ..models._base import SensorModel
 from ..models._statistic import model_of
 from ..models._table import PatternTable, table_of
 from ._atoms import Atoms, Window, tie
@@ -101,3 +102,8 @@ class GaussianMethod(TabulatedMethod, kind="GaussianMethod"):
 def table_roc(table: PatternTable, window: int, method: str) -> Roc:
     curve = exact_roc if choice(method, "method", ("exact", "gaussian")) == "exact" else normal_roc
     return curve(*table_windows(table, integer(window, "window")))
+
+
+def highest_score(model: SensorModel) -> float:
+    """The highest log-likelihood ratio of one instant, as far as a table tells."""
+    return float(np.nanmax(table_of(model).ratios)) if model.tabulated else math.inf

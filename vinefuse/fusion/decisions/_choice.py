@@ -1,0 +1,95 @@
+"""From a request to a window test: which method sets the threshold, and what the user is told about it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+
+from ..._core.messages import warn
+from ..._core.settings import choice
+from ..models._statistic import held_out_of
+from ..thresholds._base import OperatingPoint, ThresholdMethod
+from ..thresholds._checking import contradiction
+from ..thresholds._registry import METHODS, Request
+from ..thresholds._simulated import SimulatedMethod
+from ..thresholds._validated import ValidatedMethod
+from ._window import FusionTest
+
+_FAR_UNDER = 0.5
+_WORTHWHILE_GAIN = 1.1
+
+
+def requested_test(request: Request, method: str | None) -> FusionTest:
+    """Without a method, the model's own test stands unless held-out scores contradict it."""
+    if method is None and held_out_of(request.statistic) is not None:
+        return _checked_test(request)
+    chosen = METHODS[choice("exact" if method is None else method, "method", METHODS)](request)
+    return _validated_test(chosen) if isinstance(chosen, ValidatedMethod) else plain_test(chosen)
+
+
+def plain_test(method: ThresholdMethod, notes: tuple[str, ...] = ()) -> FusionTest:
+    point = method.operating_point()
+    _warn_if_silent(method, point)
+    return FusionTest(method, point, False, notes)
+
+
+def _checked_test(request: Request) -> FusionTest:
+    validated, own = ValidatedMethod(*request[:3], request.randomize), METHODS["exact"](request)
+    beyond_simulation = (
+        isinstance(own, SimulatedMethod) and not request.draws and own.simulation.draws < own.draws_needed
+    )
+    if validated.held_out.required or beyond_simulation:
+        return _validated_test(validated)
+    own_point = cache(lambda limit: METHODS["exact"](request._replace(limit=limit)).operating_point())
+    if reason := contradiction(validated, own_point):
+        return _validated_test(validated, f"{reason} So the threshold comes from those scores.")
+    point = own_point(request.limit)
+    _warn_if_wasteful(own, point)
+    if validated.rows_needed:
+        return FusionTest(own, point, True, (f"The rate is extrapolated by the model. {_shortfall(validated)}",))
+    return FusionTest(own, point)
+
+
+def _validated_test(method: ValidatedMethod, *notes: str) -> FusionTest:
+    point, doubts = method.operating_point(), []
+    if method.rows_needed:
+        doubts.append(f"The false-alarm rate is extrapolated from the highest held-out scores. {_shortfall(method)}")
+    if method.held_out.quiet_rows is None:
+        doubts.append(
+            "Few H0 training rows are complete, so the limit holds only while reports are lost as they were there."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    _warn_if_wasteful(method, point)
+    return FusionTest(method, point, bool(method.rows_needed), (*notes, *doubts))
+
+
+def _shortfall(method: ValidatedMethod) -> str:
+    series = method.quiet.series
+    too_short = method.quiet.dependent and series.lengths is not None and series.lengths.max() < 5 * method.window
+    return (
+        f"To check pf={method.limit:g} with window={method.window} needs about {method.rows_needed} rows under H0"
+        f"{f', in recordings of {5 * method.window} rows or more' if too_short else ''}, "
+        f"and {len(series.present)} were scored."
+    )
+
+
+def _warn_if_silent(method: ThresholdMethod, point: OperatingPoint) -> None:
+    if point.pd == 0:
+        warn(
+            f"this test never fires: even the strongest evidence has a false-alarm rate above {method.limit:g}. "
+            f"Use a longer window, or {method.remedy}"
+        )
+
+
+def _warn_if_wasteful(method: ThresholdMethod, point: OperatingPoint) -> None:
+    """With few patterns, the next lower threshold may let far too much through."""
+    _warn_if_silent(method, point)
+    if point.pd > 0 and point.pf < _FAR_UNDER * method.limit and not point.boundary.share:
+        randomised = replace(method, randomize=True).operating_point()  # type: ignore[call-arg]
+        if randomised.pd > min(_WORTHWHILE_GAIN * point.pd, point.pd + 0.05):
+            warn(
+                f"this test reaches a false-alarm rate of only {point.pf:.2g}, far under its limit of "
+                f"{method.limit:g}, and detects {point.pd:.2f}. With randomize=True it detects {randomised.pd:.2f}; "
+                "a longer window or more bits help too"
+            )

@@ -1,0 +1,174 @@
+"""A window test whose threshold follows drift: online quantile tracking."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..._core.summary import Summary
+from ..._core.tables import Data
+from ..models._base import Decisions
+from ..thresholds._base import OperatingPoint, ThresholdMethod
+from ..thresholds._sources import ScoreSource
+from ._chances import read_windows, window_chances
+from ._live import Live
+from ._rows import RowScorer
+
+_STEP_IN_SPREADS = 0.1
+_LINEAR_REACH = 10.0  # excess alarms, beyond which the threshold moves ever faster
+
+
+@dataclass(repr=False)
+class LiveTest(Live, kind="LiveTest"):
+    """A test whose threshold follows drift, made by `FusionTest.start`. It can be saved, to go on later.
+
+    It counts the false alarms among confirmed quiet windows, less those that the limit allows. The threshold rises
+    with that excess, and falls when it is negative. So in the long run the share of false alarms among the confirmed
+    windows tends to the limit, whatever the data do, as long as their scores are bounded.
+
+    References
+    ----------
+    Gibbs, I. and Candès, E. (2021). Adaptive conformal inference under distribution shift. NeurIPS 34.
+
+    Examples
+    --------
+    >>> live = vf.FusionRule([0.9, 0.1], [0.3, 0.7]).test(pf=0.05, window=3).start()
+    >>> before, window = live.threshold, [[1], [0], [1]]
+    >>> live.confirm(window, live.decide(window))
+    >>> live.threshold > before
+    True
+    """
+
+    _method: ThresholdMethod
+    _point: OperatingPoint
+    _step: float
+    _confirmed: int
+    _false_alarms: int
+
+    def __post_init__(self) -> None:
+        if not 0 < self._step < math.inf:
+            raise ValueError(f"step must be a positive number, not {self._step!r}")
+        if not math.isfinite(self._point.boundary.threshold):
+            raise ValueError("a test whose threshold is infinite cannot follow drift")
+        if not 0 <= self._false_alarms <= self._confirmed:
+            raise ValueError("a live test cannot have more false alarms than confirmed windows")
+
+    @property
+    def threshold(self) -> float:
+        """The present threshold, for windows without lost reports."""
+        return self._point.boundary.threshold + self._shift
+
+    @property
+    def confirmed(self) -> int:
+        """The number of windows that have been confirmed as quiet."""
+        return self._confirmed
+
+    @property
+    def false_alarms(self) -> int:
+        """The number of those that had raised an alarm."""
+        return self._false_alarms
+
+    def decide(self, window: Data) -> bool:
+        """Decide on one window at the present threshold. This changes nothing.
+
+        Parameters
+        ----------
+        window : array_like or frame, shape (window, sensors)
+            What the sensors sent, with NaN for a lost report. A window of one instant may be a single row.
+
+        Returns
+        -------
+        bool
+            True for H1.
+
+        Examples
+        --------
+        >>> live = vf.FusionRule([0.9, 0.1], [0.3, 0.7]).test(pf=0.2).start()
+        >>> live.decide([0]), live.decide([1])
+        (False, True)
+        """
+        if (total := self._recalled_sum(window)) is not None:
+            return total > self.threshold
+        return bool(window_chances(self._method, self._point, self._read(window), self._shift)[0] == 1)
+
+    def confirm(self, window: Data, alarm: bool) -> None:
+        """Report that an earlier window was quiet (H0). A bad window is refused, and leaves the state as it was.
+
+        Confirm quiet windows whatever their answer was: confirming only the alarms drives the threshold up.
+
+        Parameters
+        ----------
+        window : array_like or frame, shape (window, sensors)
+            That window.
+        alarm : bool
+            What `decide` answered for it at the time.
+
+        Examples
+        --------
+        >>> live = vf.FusionRule([0.9, 0.1], [0.3, 0.7]).test(pf=0.2).start()
+        >>> live.confirm([1], True)
+        >>> live.confirmed, live.false_alarms
+        (1, 1)
+        """
+        if type(alarm) is not bool:
+            answer = np.asarray(alarm)
+            if answer.size != 1 or answer.dtype.kind not in "biu" or answer.item() not in (0, 1):
+                raise ValueError(f"alarm must be True or False, as decide gave it, not {alarm!r}")
+            alarm = bool(answer.item())
+        if self._recalled_sum(window) is None:
+            self._read(window)
+        self._confirmed += 1
+        self._false_alarms += alarm
+
+    @property
+    def _shift(self) -> float:
+        """Linear in a small excess. Far beyond it, it grows exponentially, to catch up with any change of scale."""
+        excess = (self._false_alarms - self._method.limit * self._confirmed) / _LINEAR_REACH
+        return self._step * _LINEAR_REACH * math.sinh(min(max(excess, -600), 600))
+
+    @cached_property
+    def _scorer(self) -> RowScorer:
+        return RowScorer(self._method.statistic)
+
+    def _recalled_sum(self, window: Any) -> float | None:
+        if self._method.window == 1 and (score := self._scorer.recall(window)) is not None:
+            return score
+        if type(window) is np.ndarray and window.dtype.kind in "biuf":
+            window = window.tolist()
+        if type(window) not in (list, tuple) or len(window) != self._method.window:
+            return None
+        total = 0.0
+        for row in window:
+            if (score := self._scorer.recall(row)) is None:
+                return None
+            total += score
+        return None if math.isnan(total) else total
+
+    def _read(self, window: Data) -> Decisions:
+        windows = read_windows(self._method, window)
+        rows = windows.reshape(-1, windows.shape[-1])
+        if len(rows) != self._method.window:
+            raise ValueError(
+                f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
+            )
+        self._scorer.remember(rows, self._method.statistic.llr(rows))
+        return windows
+
+    def _summary(self) -> Summary:
+        row = [f"{self._method.limit:g}", f"{self.threshold:.6g}", str(self.confirmed), str(self.false_alarms)]
+        return Summary("LiveTest", ["limit", "threshold", "confirmed", "false alarms"], [row])
+
+
+def start_tracking(method: ThresholdMethod, point: OperatingPoint, step: float | None) -> LiveTest:
+    if step is None:
+        atoms = ScoreSource(method.statistic, draws=2000).atoms(0)
+        variance = atoms._replace(finite=1.0).moments()[1] * method.window
+        step = _STEP_IN_SPREADS * (math.sqrt(variance) or 1.0)
+    elif isinstance(step, bool) or not isinstance(step, Real):
+        raise ValueError(f"step must be a positive number, not {step!r}")
+    return LiveTest(method, point, float(step), 0, 0)
