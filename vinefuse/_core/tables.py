@@ -123,6 +123,8 @@ def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple
     """
     if _is_plain(data):
         return as_numbers(data, what, None), None
+    if type(data).__name__ == "Intervals":
+        raise ValueError(f"{what} must hold single values: this call does not take Intervals")
     data = with_variables_last(computed(as_mapping(data), what), names)
     if is_series(data) and (names or alone) and not _names_variables(row_labels(data), names):
         return as_numbers(data.to_numpy(), what, None, 0 if names is None else None), None

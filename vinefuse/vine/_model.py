@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.observations import Observations
-from .._core.settings import integer
+from .._core.settings import integer, variable_number
 from .._core.summary import Summary
-from .._core.tables import Data
+from .._core.tables import Data, read_rows
 from .._numerics.arrays import Floats, Seed
 from .._numerics.folded import unfold
+from ..joint._conditions import ConditionalSample, read_condition, reported
 from ..pair._kinds import Families
+from ..pair._links import Link
 from ..pair._model import PAIR_HEADER, describe, pair_of
+from ._conditional import vine_draws
 from ._controls import Controls
 from ._edges import edge_label
+from ._ordering import links_of
+from ._regression import Regression, read_levels, read_predictors
 from ._regular import RegularVine
 from ._select import refit_edges, select_vine
 from ._structure import tree_edges
@@ -44,42 +51,230 @@ class Vine(RegularVine, kind="Vine"):
 
     @classmethod
     def from_matrices(cls, matrix: ArrayLike, family: ArrayLike, par: ArrayLike, par2: ArrayLike | None = None) -> Vine:
-        """From VineCopula's matrices. The copula at [i, k] has the arguments matrix[i, k] and matrix[k, k]."""
+        """Make a vine from the matrices of the R package VineCopula.
+
+        The copula at ``[i, k]`` has the arguments ``matrix[i, k]`` and ``matrix[k, k]``. As in R, an upper triangular
+        matrix has its rows and columns reversed, and NaN or None may stand in the entries that are not used.
+
+        Parameters
+        ----------
+        matrix : array_like, shape (dim, dim)
+            The structure, with variables counted from 1.
+        family : array_like, shape (dim, dim)
+            VineCopula's family codes.
+        par : array_like, shape (dim, dim)
+            The first parameters, negated at 90 and 270 degrees.
+        par2 : array_like, shape (dim, dim), optional
+            The second parameters, if any family has one.
+
+        Returns
+        -------
+        Vine
+
+        Examples
+        --------
+        >>> vf.Vine.from_matrices([[2, 0], [1, 1]], [[0, 0], [13, 0]], [[0, 0], [2.0, 0]]).edges[0].copula
+        PairCopula('clayton', [2], rotation=180)
+        """
         return cls(*_matrices.read(matrix, family, par, par2))
 
     def to_matrices(self) -> Matrices:
-        """The arguments of `from_matrices`."""
+        """Give the vine as the matrices of the R package VineCopula.
+
+        A pair at the edge of its family, such as Frank with theta = 0, is written as the simpler copula that it
+        equals. A parameter that VineCopula refuses brings a warning, and a family that it lacks a ValueError.
+
+        Returns
+        -------
+        Matrices
+            The arguments of `from_matrices`, and of R's ``RVineMatrix``.
+
+        Examples
+        --------
+        >>> vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("frank", [3.0])})
+        >>> vf.Vine.from_matrices(*vine.to_matrices()) == vine
+        True
+        """
         return _matrices.write(self.structure, self.edges)
 
     @classmethod
-    def from_vinecopulib(cls, json_text: str | bytes) -> Vine:
-        """From the text of pyvinecopulib's ``Vinecop.to_json()``."""
+    def from_vinecopulib(cls, json_text: Any) -> Vine:
+        """Make a vine from a model of pyvinecopulib.
+
+        A ``Bicop`` becomes a vine of two variables, and a ``tll`` pair a nonparametric one. Which variables are
+        discrete is not kept: give their values as `Intervals`.
+
+        Parameters
+        ----------
+        json_text : Vinecop, Bicop, str, bytes, path, file or dict
+            The model itself, or its JSON as text, as a file or parsed.
+
+        Returns
+        -------
+        Vine
+
+        Examples
+        --------
+        >>> vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("frank", [3.0])})
+        >>> vf.Vine.from_vinecopulib(vine.to_vinecopulib()) == vine
+        True
+        """
         return cls(*_vinecopulib.read(json_text))
 
     def to_vinecopulib(self) -> str:
         """Text for pyvinecopulib's ``Vinecop.from_json``."""
         return _vinecopulib.write(self.structure, self.edges)
 
-    def sample(self, n: int, rng: Seed = None, *, workers: int | None = None) -> Floats:
-        """n random rows."""
+    def sample(self, n: int, rng: Seed = None, *, given: Any = None, workers: int | None = None) -> Floats:
+        """Draw random rows, from the whole copula or under a condition.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness. By default the draws are fresh.
+        given : dict, optional
+            Values or intervals of some variables, as in `conditional_sample`, which also reports the quality.
+        workers : int, optional
+            The number of threads. By default, one for each available core.
+
+        Returns
+        -------
+        ndarray, shape (n, dim)
+            Values between 0 and 1. The given variables have their columns too.
+
+        Examples
+        --------
+        >>> vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("gumbel", [3.0])}, names=["a", "b"])
+        >>> u = vine.sample(1000, rng=0, given={"b": (0.99, 1)})
+        >>> bool(np.median(u[:, 0]) > 0.99)
+        True
+        """
+        if given is not None:
+            return self.conditional_sample(n, given, rng, workers=workers).values
         return self._engine.sample(integer(n, "n", least=0), rng, workers)
 
-    def refitted_cells(self, u: Data, cuts: Data, families: Families = None, criterion: str = "aic") -> RefittedCells:
-        """The cells by the paper's Algorithm 2, which fits a vine to `u` for each set that is no sub-vine.
+    def conditional_sample(
+        self, n: int, given: Any, rng: Seed = None, *, workers: int | None = None
+    ) -> ConditionalSample:
+        """Draw rows given values or intervals of any variables, and report their quality.
 
-        `cell_probabilities` is faster, and needs no repair.
+        The draws are exact if the vine can be ordered with the given variables first, which ``Vine.fit(given=...)``
+        ensures, or if intervals are likely enough for rejection sampling. Otherwise they come from sequential Monte
+        Carlo, with a warning if they are worth less than a tenth of their number.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        given : dict
+            For some variables, by name or number, a value strictly between 0 and 1 or an interval (low, high).
+            The top 1% is (0.99, 1).
+        rng : int or numpy.random.Generator, optional
+            The source of randomness. By default the draws are fresh.
+        workers : int, optional
+            The number of threads, on which the result does not depend. By default, one for each available core.
+
+        Returns
+        -------
+        ConditionalSample
+            The rows as `values`, whether they are `exact`, their `effective_size`, and the condition's
+            `log_probability`.
+
+        References
+        ----------
+        Del Moral, Doucet and Jasra (2006), "Sequential Monte Carlo samplers", JRSS B 68.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("clayton", [2.0])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> chain.conditional_sample(100, {2: 0.05}, rng=0).exact
+        True
+        >>> chain.conditional_sample(100, {0: 0.1, 2: 0.05}, rng=0).exact
+        False
         """
-        data, grid = self._table(u).enough_to_fit().on_copula_scale().values.astype(float), self._grid(cuts)
-        check_refittable([len(points) + 1 for points in grid])
-        corner, controls = unfold(np.concatenate(grid)), Controls.read(families, criterion)
+        n, condition = integer(n, "n", least=0), read_condition(given, self.dim, self.names)
+        return reported(vine_draws(self._links, condition, n, np.random.default_rng(rng), workers), condition)
 
-        def refit(subset: tuple[int, ...]) -> float:
-            vine = fitted_vine(Observations.of_points(data[:, subset]), controls)
-            return float(vine.cdf(corner[list(subset)]).value[0])
+    def conditional_cdf(self, u: Data, of: int | str, *, workers: int | None = None) -> Floats:
+        """Compute the distribution function of one variable given all the others.
 
-        trees = (tree_edges(self.structure, level) for level in range(self.dim - 1))
-        reused = {frozenset((a, b, *given)) for tree in trees for a, b, given in tree}
-        return refitted_cells(self._engine.cells(grid, None).value, reused, refit)
+        It is in closed form if the variable can come last in an order of the vine, and otherwise an adaptive
+        quadrature with about eight correct digits.
+
+        Parameters
+        ----------
+        u : array_like, shape (n, dim)
+            Values between 0 and 1. `Intervals` are refused.
+        of : int or str
+            The variable, by name or number.
+        workers : int, optional
+            The number of threads. By default, one for each available core.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The probability that the variable is at most its value in the row, given the rest of the row.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("gaussian", [0.8])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> chain.conditional_cdf([[0.1, 0.5, 0.9], [0.9, 0.5, 0.9]], of=1).round(4)
+        array([0.5   , 0.0038])
+        """
+        variable = variable_number(of, "of", self.dim, self.names)
+        values = (
+            read_rows(u, "u", self.dim, self.names)
+            .on_copula_scale(ends=[v == variable for v in range(self.dim)])
+            .values
+        )
+        return Regression(self._links, self.dim, variable, workers).cdf(values)
+
+    def conditional_quantile(self, u: Data, of: int | str, q: ArrayLike = 0.5, *, workers: int | None = None) -> Floats:
+        """Compute quantiles of one variable given all the others, which is vine quantile regression.
+
+        This is the inverse of `conditional_cdf`.
+
+        Parameters
+        ----------
+        u : array_like, shape (n, dim) or (n, dim - 1)
+            Values between 0 and 1. The variable's own column is ignored, and may be left out.
+        of : int or str
+            The variable, by name or number.
+        q : float or array_like of shape (k,) or (n, k), default 0.5
+            Levels strictly between 0 and 1: one, a list for all rows, or a list for each row.
+        workers : int, optional
+            The number of threads. By default, one for each available core.
+
+        Returns
+        -------
+        ndarray, shape (n,) or (n, k)
+            The quantiles, on the copula scale.
+
+        References
+        ----------
+        Kraus and Czado (2017), "D-vine copula based quantile regression", CSDA 110.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("gaussian", [0.8])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> chain.conditional_quantile([[0.9, 0.9]], of=1, q=[0.05, 0.5, 0.95]).round(3)
+        array([[0.684, 0.894, 0.978]])
+        """
+        variable = variable_number(of, "of", self.dim, self.names)
+        values = read_predictors(u, variable, self.dim, self.names)
+        levels = read_levels(q, len(values))
+        regression = Regression(self._links, self.dim, variable, workers)
+        return regression.quantiles(values, levels if levels.ndim == 2 else levels[:, None]).reshape(levels.shape)
+
+    @cached_property
+    def _links(self) -> list[Link]:
+        return links_of(self.dim, self.edges)
+
 
     def _refitted(self, u: Floats) -> Vine:
         return Vine(self.structure, refit_edges(Observations.of_points(u), self.structure, self.edges, 1), self.names)

@@ -1,0 +1,153 @@
+"""Draws from a standard normal density times a weight, by sequential Monte Carlo.
+
+A population of particles is led from a reference distribution to the target through their geometric means. At each
+step it is weighted, resampled and moved by Metropolis steps until it has forgotten where it stood. A small
+population starts from the normal itself. The one that is returned starts from a Student t fitted to the first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._numerics.arrays import Floats, Integers
+from .._numerics.threads import checkpoint
+
+_PILOT = 2048
+_LEAST = 4096
+_MOST_STEPS = 100
+_MOST_MOVES = 40
+_FORGOTTEN = 0.2  # the correlation with its starting place under which a population has moved enough
+
+
+class Population(NamedTuple):
+    points: Floats
+    log_mean_weight: float
+    effective_size: float
+
+
+def _log_normal(z: Floats) -> Floats:
+    return -0.5 * (np.einsum("ij,ij->i", z, z) + z.shape[1] * np.log(2 * np.pi))
+
+
+@dataclass(frozen=True)
+class _Student:
+    """A multivariate t distribution. Its tails are heavier than the target's, which keeps weights bounded."""
+
+    centre: Floats
+    factor: Floats
+    whitener: Floats
+    nu: float
+
+    @classmethod
+    def around(cls, z: Floats) -> _Student:
+        (rows, dim), scatter = z.shape, np.atleast_2d(np.cov(z.T))
+        shrinkage = (dim / (dim + rows)) ** 2 + 1e-9
+        factor = np.linalg.cholesky((1 - shrinkage) * scatter + np.diag(shrinkage * scatter.diagonal() + 1e-14))
+        return cls(z.mean(axis=0), factor, np.linalg.inv(factor), 4.0 + 2 * dim)
+
+    def _squares(self, z: Floats) -> Floats:
+        white = (z - self.centre) @ self.whitener.T
+        return np.einsum("ij,ij->i", white, white)
+
+    def logpdf(self, z: Floats) -> Floats:
+        dim, nu = len(self.centre), self.nu
+        constant = special.gammaln((nu + dim) / 2) - special.gammaln(nu / 2) - dim / 2 * np.log(nu * np.pi)
+        return constant - np.log(self.factor.diagonal()).sum() - (nu + dim) / 2 * np.log1p(self._squares(z) / nu)
+
+    def _noise(self, variances: Floats, rng: np.random.Generator) -> Floats:
+        return np.sqrt(variances)[:, None] * (rng.standard_normal((len(variances), len(self.centre))) @ self.factor.T)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.centre + self._noise(self.nu / rng.chisquare(self.nu, n), rng)
+
+    def step(self, z: Floats, reach: Floats, rng: np.random.Generator) -> Floats:
+        """An autoregressive step that is reversible for this distribution. A reach of 1 nearly forgets z."""
+        variances = (self.nu + self._squares(z)) / rng.chisquare(self.nu + len(self.centre), len(z))
+        return self.centre + np.sqrt(1 - reach**2)[:, None] * (z - self.centre) + self._noise(reach**2 * variances, rng)
+
+
+@dataclass
+class _Run:
+    log_weight: Callable[[Floats], Floats]
+    log_reference: Callable[[Floats], Floats]
+    rng: np.random.Generator
+    reach: float = 1.0
+
+    def densities(self, z: Floats) -> Floats:
+        """Two rows: the log of the reference, and that of the target over the reference."""
+        checkpoint()
+        reference = self.log_reference(z)
+        return np.array([reference, _log_normal(z) + self.log_weight(z) - reference])
+
+    def temper(self, z: Floats) -> Population:
+        logs, power, log_mean, ancestors = self.densities(z), 0.0, 0.0, np.arange(len(z))
+        for steps_left in reversed(range(_MOST_STEPS)):
+            rise = _rise(logs[1], 1 - power) if steps_left else 1 - power
+            log_mean += float(special.logsumexp(rise * logs[1])) - np.log(len(z))
+            ladder = (np.arange(len(z)) + self.rng.random()) / len(z)
+            kept = np.searchsorted(special.softmax(rise * logs[1]).cumsum()[:-1], ladder)
+            z, logs, ancestors, last = z[kept], logs[:, kept], ancestors[kept], rise == 1 - power
+            power += rise
+            self.move(z, logs, power)
+            if last:
+                break
+        return Population(z, float(log_mean), _effective_size(z, ancestors))
+
+    def move(self, z: Floats, logs: Floats, power: float) -> None:
+        """Metropolis steps, in place. Each half is guided by the other, so that no particle shapes its own steps."""
+        halves = slice(len(z) // 2), slice(len(z) // 2, None)
+        guides, start = [_Student.around(z[half]) for half in halves[::-1]], z.copy()
+        moved = np.zeros(len(z), bool)
+        for _ in range(_MOST_MOVES):
+            for half, guide in zip(halves, guides, strict=True):
+                own, own_logs = z[half], logs[:, half]
+                reach = np.minimum(self.reach * self.rng.choice([0.25, 1, 4], len(own), p=[0.2, 0.6, 0.2]), 1)
+                trial = guide.step(own, reach, self.rng)
+                trial_logs = self.densities(trial)
+                gain = np.array([1, power]) @ (trial_logs - own_logs) - guide.logpdf(trial) + guide.logpdf(own)
+                taken = -self.rng.standard_exponential(len(own)) < gain
+                own[taken], own_logs[:, taken] = trial[taken], trial_logs[:, taken]
+                moved[half] |= taken
+                self.reach = min(self.reach * np.exp(2 * (taken.mean() - 0.3)), 4.0)
+            memory = ((z - z.mean(axis=0)) * (start - start.mean(axis=0))).mean(axis=0)
+            if moved.mean() > 0.95 and (memory < _FORGOTTEN * z.std(axis=0) * start.std(axis=0)).all():
+                break
+
+
+def _rise(logs: Floats, most: float) -> float:
+    """The largest power, up to `most`, of these weights that leaves half of the particles effective."""
+
+    def even(power: float) -> bool:
+        weights = np.exp(power * (logs - logs.max()))
+        return bool(weights.sum() ** 2 > 0.5 * len(logs) * (weights @ weights))
+
+    if even(most):
+        return most
+    low, high = -40.0, 0.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        low, high = (middle, high) if even(most * np.exp(middle)) else (low, middle)
+    return float(most * np.exp(low))
+
+
+def _effective_size(z: Floats, ancestors: Integers) -> float:
+    """The least over the coordinates and their squares, from how alike the descendants of one particle are."""
+    starts = np.flatnonzero(np.diff(ancestors, prepend=-1))
+    spread = 1 - ((np.diff(starts, append=len(z)) / len(z)) ** 2).sum()
+    centred = z - z.mean(axis=0)
+    centred = np.hstack([centred, centred**2 - centred.var(axis=0)])
+    variances = (np.add.reduceat(centred, starts) ** 2).sum(axis=0) / len(z) ** 2
+    return float(np.clip(spread * (centred.var(axis=0) / np.maximum(variances, 1e-300)).min(), 1, len(z)))
+
+
+def tempered_sample(log_weight: Callable[[Floats], Floats], dim: int, n: int, rng: np.random.Generator) -> Population:
+    """n points in random order. `log_weight` takes rows of `dim` coordinates."""
+    pilot = _Run(log_weight, _log_normal, rng).temper(rng.standard_normal((max(_PILOT, 16 * dim), dim)))
+    reference, size = _Student.around(pilot.points), max(n, _LEAST, 16 * dim)
+    points, log_mean, effective = _Run(log_weight, reference.logpdf, rng).temper(reference.sample(size, rng))
+    return Population(points[rng.permutation(size)[:n]], log_mean, n / (1 + n / effective - n / size))

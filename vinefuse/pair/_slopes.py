@@ -1,0 +1,153 @@
+"""Derivatives of a parametric pair's density and h-functions, and the chain rule through links of such pairs.
+
+Probabilities are differentiated in their logits, in which slopes stay moderate far into both tails.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._numerics.compiler.jets import chain, differenced, partials, value, variable, where
+from .._numerics.compiler.kernels import Kernel, padded
+from .._numerics.compiler.lanes import Lanes, lift
+from .._numerics.folded import TINY
+from .._numerics.special.elementary import exp, log1p, sqrt
+from .._numerics.special.probability import Prob
+from .._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
+from ._base import Pair
+from ._kernels import SIGNS, mirrored
+from ._links import Link
+from .families import FAMILIES, Family
+from .families.gaussian import unexplained
+
+
+def _moving(u: Prob, logit: Lanes) -> Prob:
+    """u with the first derivatives that it has by way of its logit."""
+    stretch = exp(u.log + u.log1m + 0.5 * u.score * u.score + 0.5 * math.log(2 * math.pi))
+    return Prob(
+        chain(logit, u.p, u.p * u.q, 0.0),
+        chain(logit, u.q, -u.p * u.q, 0.0),
+        log=chain(logit, u.log, u.q, 0.0),
+        log1m=chain(logit, u.log1m, -u.p, 0.0),
+        score=chain(logit, u.score, stretch, 0.0),
+    )
+
+
+def _logit(u: Prob) -> Lanes:
+    return u.log - u.log1m
+
+
+def _student_stretch(u: Prob, x: Lanes, nu: Lanes) -> Lanes:
+    """The slope of the t quantile x in the logit of u. The loops that compute x and u carry no derivatives."""
+    x, nu = value(x), value(nu)
+    log_density = log_gamma_ratio(0.5 * nu) - 0.5 * math.log(math.pi) - 0.5 * (nu + 1.0) * log1p(x * x)
+    return exp(u.log + u.log1m - log_density)
+
+
+def _conditional(family: Family, u: Prob, v: Prob, *parameters: Lanes) -> tuple[Prob, Lanes]:
+    """The h-function, and its logit with derivatives."""
+    if family.name != "student":
+        h = family.hfunc(u, v, *parameters)
+        return h, _logit(h)
+    rho, nu = parameters
+    x, y = student_quantile(u, nu), student_quantile(v, nu)
+    s = (y - rho * x) / sqrt((1.0 + x * x) * unexplained(rho))
+    h = student_cdf(value(s), value(nu) + 1.0)
+    logit = differenced(nu + 1.0, _logit(h), lambda nearby: _logit(student_cdf(value(s), nearby)))
+    return h, logit + (s - value(s)) / _student_stretch(h, s, nu + 1.0)
+
+
+@cache
+def _kernel(family: Family) -> Kernel:
+    """As the kernel "edge". The log-density and each h-function are followed by their slopes."""
+    size = 2 + len(family.parameters)
+    mirror, _ = mirrored(family, tuple(range(size - 2)))
+
+    def argument(folded: Lanes, sign: Lanes, position: int, parameters: Sequence[Lanes]) -> Prob:
+        plain, logit = Prob.from_folded(sign * folded), sign * variable(lift(0.0), position)
+        u = _moving(plain, logit)
+        if family.name == "student":
+            x = student_quantile(plain, parameters[1])
+            u.remember(parameters[1], lambda: x + logit * _student_stretch(plain, x, parameters[1]))
+        return u
+
+    def slopes(x: Lanes) -> list[Lanes]:
+        return [lift(partials(x).get((k,), 0.0)) for k in range(size)]
+
+    def formula(a: Lanes, b: Lanes, sign_a: Lanes, sign_b: Lanes, *plain: Lanes) -> list[Lanes]:
+        parameters: list[Lanes] = [variable(x, 2 + k) for k, x in enumerate(plain)]
+        u, v = argument(a, sign_a, 0, parameters), argument(b, sign_b, 1, parameters)
+        log_density = family.logpdf(u, v, *parameters)
+        results = [value(log_density), *slopes(log_density)]
+        first = _conditional(mirror, v, u, *mirrored(family, tuple(parameters))[1])
+        for sign, (h, logit) in ((sign_a, first), (sign_b, _conditional(family, u, v, *parameters))):
+            results += [value(sign * h.folded()), *(where(h.tail > TINY, sign * x, 0.0) for x in slopes(logit))]
+        return results
+
+    return Kernel(f"{family.name}_slopes", formula, inputs=2, outputs=3 * (1 + size), parameters=size)
+
+
+def differentiate(pair: Pair, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """For padded and folded columns: the log-density, a given b, and b given a, and the slopes of all three.
+
+    The slopes have the shape (3, 2 + parameters, rows). They are in the logits of a and b, then in the parameters.
+    """
+    family, order = FAMILIES[pair.family], tuple(range(len(pair.parameters)))
+    if pair.rotation % 180:
+        family, order = mirrored(family, order)
+    table = _kernel(family)([a, b], [*SIGNS[pair.rotation], *(pair.parameters[k] for k in order)])
+    table = table.reshape(3, -1, len(a))
+    return table[:, 0].copy(), table[:, [1, 2, *(3 + order.index(k) for k in range(len(order)))]]
+
+
+class Trace(NamedTuple):
+    """One pass of rows through links. Every column is padded, and the padding has no weight."""
+
+    links: Sequence[Link]
+    nodes: list[Floats]
+    slopes: list[Floats]
+    weights: Floats
+    loglik: float
+
+    @classmethod
+    def of(cls, links: Sequence[Link], points: Floats, weights: Floats) -> Trace:
+        """`points` are folded rows. The pairs must be parametric."""
+        nodes, slopes, weights, loglik = [padded(column) for column in points.T], [], padded(weights, 0.0), 0.0
+        for link in links:
+            (log_density, *outputs), table = differentiate(link.pair, *(nodes[node] for node in link.inputs))
+            nodes += outputs
+            slopes.append(table)
+            loglik += float(np.einsum("n,n->", log_density, weights))
+        return cls(links, nodes, slopes, weights, loglik)
+
+    def pulled_back(self, pulls: dict[int, Floats]) -> tuple[dict[int, Floats], dict[int, Floats]]:
+        """The chain rule, for m functions of each row whose slopes in some nodes are `pulls`, of shape (m, rows).
+
+        Returns their slopes in the parameters of each link that they depend on, of shape (m, parameters, rows),
+        and those in each such variable.
+        """
+        dim, pulls, by_link = len(self.nodes) - 2 * len(self.links), dict(pulls), {}
+        while (latest := max(pulls)) >= dim:
+            k = (latest - dim) // 2
+            link = self.links[k]
+            terms = [(pulls.pop(node), side) for side, node in enumerate(link.outputs, 1) if node in pulls]
+            total = np.sum([pull[:, None] * self.slopes[k][side] for pull, side in terms], axis=0)
+            for side, node in enumerate(link.inputs):
+                pulls[node] = pulls.get(node, 0.0) + total[:, side]
+            by_link[k] = total[:, 2:]
+        return by_link, pulls
+
+    def scores(self) -> tuple[Floats, Floats]:
+        """The slopes of each row's log-density: in all parameters, and in the logits of all variables."""
+        pulls, by_link = np.zeros((len(self.nodes), len(self.weights))), []
+        for link, table in zip(self.links[::-1], self.slopes[::-1], strict=True):
+            total = table[0] + pulls[link.outputs[0]] * table[1] + pulls[link.outputs[1]] * table[2]
+            pulls[list(link.inputs)] += total[:2]
+            by_link.append(total[2:])
+        return np.concatenate(by_link[::-1]), pulls[: len(self.nodes) - 2 * len(self.links)]
