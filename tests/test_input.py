@@ -144,7 +144,6 @@ def test_a_bad_value_is_named(readings, value, message):
         (lambda x: pd.DataFrame(x, columns=NAMES).assign(day=pd.Timestamp("2020-01-01")), "column 'day' holds"),
         (lambda x: pl.DataFrame(x).lazy(), "lazy frame"),
         (lambda x: {"a": x[:, 0], "b": x[1:, 1]}, "columns differ in length"),
-        (lambda x: np.tile(x, 334), "1000"),
     ],
 )
 def test_a_bad_table_is_explained(readings, change, message):
@@ -178,3 +177,11 @@ def test_thirty_nearly_collinear_columns(bits):
 
 def test_names_are_escaped_in_notebooks():
     assert "&lt;b&gt;" in vf.FusionRule([0.5, 0.5], [0.2, 0.8], names=["<b>"])._repr_html_()
+
+
+def test_too_many_columns():
+    u = np.random.default_rng(0).random((1010, 5001))
+    with pytest.raises(ValueError, match="5000"):
+        vf.Vine.fit(u[:20], truncation=1)
+    with pytest.raises(ValueError, match="1000"):
+        vf.Detector.fit(u[:, :1001], u[:, :1001])

@@ -96,12 +96,22 @@ def test_mixed_vines_agree_with_discarding_rows(seed):
         assert stats.ks_2samp(kept[:, v], drawn[:, v]).statistic < 0.035
 
 
+def heavy_chain(dim, rho):
+    pairs = {(v, v + 1): vf.PairCopula("student", [rho, 2.0]) for v in range(dim - 1)}
+    return vf.Vine(vf.Structure.dvine(range(dim)), pairs)
+
+
+@pytest.mark.parametrize("last", [0.001, (0.00099, 0.00101)])
+def test_both_modes_are_found(last):
+    """The middle variable clings to either neighbour, and by symmetry equally often."""
+    u = heavy_chain(3, 0.95).sample(4000, rng=0, given={0: 0.999, 1: (1e-9, 1 - 1e-9), 2: last})
+    assert (u[:, 1] > 0.5).mean() == pytest.approx(0.5, abs=0.04)
+
+
 def test_poor_draws_come_with_a_warning():
-    """Each free variable clings to one of its two neighbours, so the target has 256 narrow modes."""
-    tight = vf.PairCopula("student", [0.99999, 2.0])
-    vine = vf.Vine(vf.Structure.dvine(range(17)), {(v, v + 1): tight for v in range(16)})
+    """Two variables each cling to either neighbour, which makes four narrow modes."""
     with pytest.warns(UserWarning, match="worth only about"):
-        vine.sample(4000, rng=0, given={v: 0.1 if v % 4 else 0.9 for v in range(0, 17, 2)})
+        heavy_chain(5, 0.99999).sample(4000, rng=0, given={0: 0.9, 2: 0.1, 4: 0.9})
 
 
 def test_draws_depend_on_the_seed_alone():

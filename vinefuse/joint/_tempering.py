@@ -8,7 +8,7 @@ population starts from the normal itself. The one that is returned starts from a
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,13 @@ from .._numerics.threads import checkpoint
 _PILOT = 2048
 _LEAST = 4096
 _MOST_STEPS = 100
-_MOST_MOVES = 40
+_PROBE_MOVES = 6
+_PROBED_DIM = 30
+_MISSED = 0.15  # a log of the total weight that falls short by more than this shows a missed mode
 _FORGOTTEN = 0.2  # the correlation with its starting place under which a population has moved enough
+
+LogWeight = Callable[[Floats], Floats]
+"""From rows of coordinates to the log of the weight of each."""
 
 
 class Population(NamedTuple):
@@ -48,7 +53,7 @@ class _Student:
         (rows, dim), scatter = z.shape, np.atleast_2d(np.cov(z.T))
         shrinkage = (dim / (dim + rows)) ** 2 + 1e-9
         factor = np.linalg.cholesky((1 - shrinkage) * scatter + np.diag(shrinkage * scatter.diagonal() + 1e-14))
-        return cls(z.mean(axis=0), factor, np.linalg.inv(factor), 4.0 + 2 * dim)
+        return cls(z.mean(axis=0), factor, np.linalg.inv(factor), 4.0 + dim)
 
     def _squares(self, z: Floats) -> Floats:
         white = (z - self.centre) @ self.whitener.T
@@ -73,9 +78,10 @@ class _Student:
 
 @dataclass
 class _Run:
-    log_weight: Callable[[Floats], Floats]
+    log_weight: LogWeight
     log_reference: Callable[[Floats], Floats]
     rng: np.random.Generator
+    most_moves: int = 40
     reach: float = 1.0
 
     def densities(self, z: Floats) -> Floats:
@@ -101,9 +107,9 @@ class _Run:
     def move(self, z: Floats, logs: Floats, power: float) -> None:
         """Metropolis steps, in place. Each half is guided by the other, so that no particle shapes its own steps."""
         halves = slice(len(z) // 2), slice(len(z) // 2, None)
-        guides, start = [_Student.around(z[half]) for half in halves[::-1]], z.copy()
+        guides, start = [_Student.around(z[half]) for half in halves[::-1]], _features(z)
         moved = np.zeros(len(z), bool)
-        for _ in range(_MOST_MOVES):
+        for _ in range(self.most_moves):
             for half, guide in zip(halves, guides, strict=True):
                 own, own_logs = z[half], logs[:, half]
                 reach = np.minimum(self.reach * self.rng.choice([0.25, 1, 4], len(own), p=[0.2, 0.6, 0.2]), 1)
@@ -114,9 +120,15 @@ class _Run:
                 own[taken], own_logs[:, taken] = trial[taken], trial_logs[:, taken]
                 moved[half] |= taken
                 self.reach = min(self.reach * np.exp(2 * (taken.mean() - 0.3)), 4.0)
-            memory = ((z - z.mean(axis=0)) * (start - start.mean(axis=0))).mean(axis=0)
-            if moved.mean() > 0.95 and (memory < _FORGOTTEN * z.std(axis=0) * start.std(axis=0)).all():
+            if moved.mean() > 0.95 and (np.einsum("ij,ij->j", _features(z), start) < _FORGOTTEN).all():
                 break
+
+
+def _features(z: Floats) -> Floats:
+    """The coordinates and their squares, each centred and scaled to a sum of squares of 1."""
+    centred = z - z.mean(axis=0)
+    both = np.hstack([centred, centred**2 - centred.var(axis=0)])
+    return both / np.sqrt(np.einsum("ij,ij->j", both, both) + 1e-300)
 
 
 def _rise(logs: Floats, most: float) -> float:
@@ -139,15 +151,25 @@ def _effective_size(z: Floats, ancestors: Integers) -> float:
     """The least over the coordinates and their squares, from how alike the descendants of one particle are."""
     starts = np.flatnonzero(np.diff(ancestors, prepend=-1))
     spread = 1 - ((np.diff(starts, append=len(z)) / len(z)) ** 2).sum()
-    centred = z - z.mean(axis=0)
-    centred = np.hstack([centred, centred**2 - centred.var(axis=0)])
-    variances = (np.add.reduceat(centred, starts) ** 2).sum(axis=0) / len(z) ** 2
-    return float(np.clip(spread * (centred.var(axis=0) / np.maximum(variances, 1e-300)).min(), 1, len(z)))
+    inflation = (np.add.reduceat(_features(z), starts) ** 2).sum(axis=0).max()
+    return float(np.clip(spread * len(z) / max(inflation, 1.0), 1, len(z)))
 
 
-def tempered_sample(log_weight: Callable[[Floats], Floats], dim: int, n: int, rng: np.random.Generator) -> Population:
-    """n points in random order. `log_weight` takes rows of `dim` coordinates."""
-    pilot = _Run(log_weight, _log_normal, rng).temper(rng.standard_normal((max(_PILOT, 16 * dim), dim)))
-    reference, size = _Student.around(pilot.points), max(n, _LEAST, 16 * dim)
+def tempered_sample(
+    log_weight: LogWeight, log_other: LogWeight, dim: int, n: int, rng: np.random.Generator
+) -> tuple[Population, bool]:
+    """n points in random order, and whether they are for the other weight.
+
+    Both weights describe one distribution in different coordinates, so they have the same mean. The other is
+    taken only if it shows that the first misses some mass: in a quick run, and again in a full one.
+    """
+    start = rng.standard_normal((max(_PILOT, 16 * dim), dim))
+    pilot, switched = _Run(log_weight, _log_normal, rng).temper(start), False
+    enough = pilot.log_mean_weight + _MISSED
+    if dim <= _PROBED_DIM and _Run(log_other, _log_normal, rng, _PROBE_MOVES).temper(start).log_mean_weight > enough:
+        other = _Run(log_other, _log_normal, rng).temper(start)
+        if switched := other.log_mean_weight > enough:
+            pilot, log_weight = other, log_other
+    reference, size = replace(_Student.around(pilot.points), nu=5.0), max(n, _LEAST, 16 * dim)
     points, log_mean, effective = _Run(log_weight, reference.logpdf, rng).temper(reference.sample(size, rng))
-    return Population(points[rng.permutation(size)[:n]], log_mean, n / (1 + n / effective - n / size))
+    return Population(points[rng.permutation(size)[:n]], log_mean, n / (1 + n / effective - n / size)), switched

@@ -8,10 +8,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from .._core.observations import Observations
 from .._numerics.arrays import Floats
 from .._numerics.compiler.jets import chain, differenced, partials, value, variable, where
 from .._numerics.compiler.kernels import Kernel, padded
@@ -23,7 +25,9 @@ from .._numerics.special.student import log_gamma_ratio, student_cdf, student_qu
 from ._base import Pair
 from ._kernels import SIGNS, mirrored
 from ._links import Link
+from ._parametric import ParametricPair
 from .families import FAMILIES, Family
+from .families._family import Parameter
 from .families.gaussian import unexplained
 
 
@@ -106,6 +110,30 @@ def differentiate(pair: Pair, a: Floats, b: Floats) -> tuple[Floats, Floats]:
     return table[:, 0].copy(), table[:, [1, 2, *(3 + order.index(k) for k in range(len(order)))]]
 
 
+def specifications(pair: Pair) -> Sequence[Parameter]:
+    return FAMILIES[pair.family].parameters if pair.parameters else ()
+
+
+def flat_parameters(links: Sequence[Link]) -> Floats:
+    return np.array([x for link in links for x in link.pair.parameters], float)
+
+
+def with_parameters(links: Sequence[Link], values: Floats) -> list[Link]:
+    """Parametric links, with these values in place of `flat_parameters`."""
+    rest = iter(values.tolist())
+    pairs = (
+        ParametricPair(pair.family, tuple(islice(rest, len(pair.parameters))), pair.rotation) for pair, *_ in links
+    )
+    return [link._replace(pair=pair) for link, pair in zip(links, pairs, strict=True)]
+
+
+def check_differentiable(links: Sequence[Link], data: Observations, job: str) -> None:
+    if data.has_intervals:
+        raise ValueError(f"u holds Intervals, and {job} need single values")
+    if not all(link.pair.parameters for link in links):
+        raise ValueError(f"{job} with joint=True need parametric pairs, but the vine has a nonparametric one")
+
+
 class Trace(NamedTuple):
     """One pass of rows through links. Every column is padded, and the padding has no weight."""
 
@@ -117,30 +145,34 @@ class Trace(NamedTuple):
 
     @classmethod
     def of(cls, links: Sequence[Link], points: Floats, weights: Floats) -> Trace:
-        """`points` are folded rows. The pairs must be parametric."""
+        """`points` are folded rows. A nonparametric pair passes its conditionals on, and adds nothing else."""
         nodes, slopes, weights, loglik = [padded(column) for column in points.T], [], padded(weights, 0.0), 0.0
         for link in links:
-            (log_density, *outputs), table = differentiate(link.pair, *(nodes[node] for node in link.inputs))
+            a, b = (nodes[node] for node in link.inputs)
+            if not link.pair.parameters:
+                nodes += link.pair.conditionals(a, b)[::-1]
+                slopes.append(np.zeros((3, 2, len(a))))
+                continue
+            (log_density, *outputs), table = differentiate(link.pair, a, b)
             nodes += outputs
             slopes.append(table)
             loglik += float(np.einsum("n,n->", log_density, weights))
         return cls(links, nodes, slopes, weights, loglik)
 
     def pulled_back(self, pulls: dict[int, Floats]) -> tuple[dict[int, Floats], dict[int, Floats]]:
-        """The chain rule, for m functions of each row whose slopes in some nodes are `pulls`, of shape (m, rows).
+        """The chain rule, for a function of each row whose slopes in some nodes are `pulls`.
 
-        Returns their slopes in the parameters of each link that they depend on, of shape (m, parameters, rows),
-        and those in each such variable.
+        Returns its slopes in the parameters of each link that it depends on, and those in each such variable.
         """
         dim, pulls, by_link = len(self.nodes) - 2 * len(self.links), dict(pulls), {}
         while (latest := max(pulls)) >= dim:
             k = (latest - dim) // 2
             link = self.links[k]
             terms = [(pulls.pop(node), side) for side, node in enumerate(link.outputs, 1) if node in pulls]
-            total = np.sum([pull[:, None] * self.slopes[k][side] for pull, side in terms], axis=0)
+            total = np.sum([pull * self.slopes[k][side] for pull, side in terms], axis=0)
             for side, node in enumerate(link.inputs):
-                pulls[node] = pulls.get(node, 0.0) + total[:, side]
-            by_link[k] = total[:, 2:]
+                pulls[node] = pulls.get(node, 0.0) + total[side]
+            by_link[k] = total[2:]
         return by_link, pulls
 
     def scores(self) -> tuple[Floats, Floats]:

@@ -3,11 +3,15 @@
 The variables are passed in an order that puts the given ones early. One that is free or confined to an interval is
 drawn from a uniform, and each given one multiplies a weight by its conditional density or probability. If the
 weight is constant, the rows are exact. Otherwise the uniforms that it depends on are drawn in proportion to it.
+
+Where that takes sequential Monte Carlo, those uniforms are usually the best coordinates. But they can hide a second
+mode that only a later variable calls for, so the variables' own values are tried too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -26,9 +30,14 @@ _LEAST_ACCEPTANCE = 0.01
 
 
 class _Recording:
-    """One pass through the vine. Its inputs are the folded uniforms of the `drawn` variables."""
+    """One pass through the vine. Its inputs are the folded uniforms of the `drawn` variables.
 
-    def __init__(self, steps: Sequence[Step], condition: Condition, drawn: Sequence[int]) -> None:
+    A variable that is `placed` lies at that relative position of its interval, and adds its density to the weight.
+    """
+
+    def __init__(
+        self, steps: Sequence[Step], condition: Condition, drawn: Sequence[int], placed: Collection[int] = ()
+    ) -> None:
         self.tape = tape = Tape()
         self.nodes: dict[int, Column] = {}
         self.bounded = True
@@ -37,26 +46,24 @@ class _Recording:
         points, free = condition.is_point, condition.is_free
         weights, random = [tape.constant(0.0)] * 2, set[int]()
         for step in steps:
-            variable, varies = step.variable, not points[step.variable]
-            for link in step.chain:
-                if varies := varies or link.inputs[0] in random:
-                    random.update(link.outputs)
-            varies = any(link.inputs[0] in random for link in step.chain)
-            ends = [tape.constant(end[variable]) for end in condition]
-            if points[variable]:
-                self.nodes[variable], self.bounded = ends[0], self.bounded and not varies
-                for link in step.chain:
-                    weights[varies] = link.observe(tape, self.nodes, weights[varies])
-                continue
-            random.add(variable)
-            w = inputs.get(variable, middle)
-            if not free[variable]:
-                for link in step.chain:
+            variable, chain = step
+            random.update([] if points[variable] else [variable])
+            for link in chain:
+                random.update([] if random.isdisjoint(link.inputs) else link.outputs)
+            varies = variable in placed or any(link.inputs[0] in random for link in chain)
+            ends, w = [tape.constant(end[variable]) for end in condition], inputs.get(variable, middle)
+            if not (points[variable] or free[variable]):
+                for link in () if variable in placed else chain:
                     ends = [link.pair.hfunc(tape, self.nodes[link.inputs[0]], end) for end in ends]
                 weights[varies] = tape.call(INTERVAL, [*ends, middle, weights[varies]])[1]
                 w = tape.call(INTERVAL, [*ends, w, middle])[0]
-            self._draw(step, w)
-        self.constant, self.varying = weights
+            if points[variable] or variable in placed:
+                self.nodes[variable], self.bounded = ends[0] if points[variable] else w, self.bounded and not varies
+                for link in chain:
+                    weights[varies] = link.observe(tape, self.nodes, weights[varies])
+            else:
+                self._draw(step, w)
+        self._constant, self.log_weight = tape.program(weights[:1]), tape.program(weights[1:])
 
     def _draw(self, step: Step, w: Column) -> None:
         for pair, _, (other, _), (reverse, own) in reversed(step.chain):
@@ -64,8 +71,10 @@ class _Recording:
             self.nodes[reverse] = pair.transposed.hfunc(self.tape, w, self.nodes[other])
         self.nodes[step.variable] = w
 
-    def program(self, *results: Column) -> Program:
-        return self.tape.program(results)
+    @property
+    def log_constant(self) -> float:
+        """The part of the weight that is the same in all rows, and that `log_weight` leaves out."""
+        return float(self._constant(np.full((1, len(self._constant.input_slots)), 0.5))[0, 0])
 
 
 def vine_draws(
@@ -75,38 +84,42 @@ def vine_draws(
     dim = len(condition.low)
     steps = steps_in_order(links, (1 + condition.is_point - condition.is_free).tolist())
     whole = _Recording(steps, condition, range(dim))
-    log_probability = float(whole.program(whole.constant)(np.full((1, dim), 0.5))[0, 0])
-    w, effective, exact = fold(uniforms(n, dim, rng)), float(n), True
-    if latent := np.flatnonzero(whole.program(whole.varying).input_slots >= 0).tolist():
-        part = _Recording(steps, condition, latent)
-        program = part.program(part.varying)
-
-        def log_weight(folded: Floats) -> Floats:
-            return program(folded, workers=workers)[:, 0]
-
-        if whole.bounded and (accepted := _by_rejection(log_weight, len(latent), n, rng)):
-            w[:, latent], log_mean = accepted
+    w, log_probability, effective, exact = fold(uniforms(n, dim, rng)), whole.log_constant, float(n), True
+    if latent := np.flatnonzero(whole.log_weight.input_slots >= 0).tolist():
+        drawn = _Recording(steps, condition, latent)
+        if drawn.bounded and (accepted := _by_rejection(drawn.log_weight, n, rng, workers)):
+            w[:, latent], log_probability = accepted[0], log_probability + accepted[1]
         else:
-            z, log_mean, effective = tempered_sample(lambda z: log_weight(from_normal_score(z)), len(latent), n, rng)
+            placed = _Recording(steps, condition, latent, set(latent))
+            first, other = (partial(_log_weight, x.log_weight, x.log_constant, workers) for x in (drawn, placed))
+            (z, log_probability, effective), switched = tempered_sample(first, other, len(latent), n, rng)
             w[:, latent], exact = from_normal_score(z), False
-        log_probability += log_mean
-    values = whole.program(*(whole.nodes[v] for v in range(dim)))(w, out=w, workers=workers)
+            whole = _Recording(steps, condition, range(dim), set(latent)) if switched else whole
+    values = whole.tape.program([whole.nodes[v] for v in range(dim)])(w, out=w, workers=workers)
     return Draws(values, log_probability, effective, exact)
 
 
+def _log_weight(program: Program, constant: float, workers: int | None, z: Floats) -> Floats:
+    return program(from_normal_score(z), workers=workers)[:, 0] + constant
+
+
 def _by_rejection(
-    log_weight: Callable[[Floats], Floats], dim: int, n: int, rng: np.random.Generator
+    log_weight: Program, n: int, rng: np.random.Generator, workers: int | None
 ) -> tuple[Floats, float] | None:
     """n rows of uniforms, each kept with its weight as the chance, and the log of the mean weight.
 
     None if too few would be kept. The batch that decides is not used, so that the decision biases nothing.
     """
-    if np.exp(log_weight(fold(uniforms(_BATCH // 8, dim, rng)))).mean() < _LEAST_ACCEPTANCE:
+
+    def batch(size: int) -> tuple[Floats, Floats]:
+        w = fold(uniforms(size, len(log_weight.input_slots), rng))
+        return w, np.exp(log_weight(w, workers=workers)[:, 0])
+
+    if batch(_BATCH // 8)[1].mean() < _LEAST_ACCEPTANCE:
         return None
     kept, means = list[Floats](), []
     while not kept or sum(map(len, kept)) < n:
-        w = fold(uniforms(_BATCH, dim, rng))
-        chances = np.exp(log_weight(w))
+        w, chances = batch(_BATCH)
         kept.append(w[rng.random(_BATCH) < chances])
         means.append(chances.mean())
     return np.concatenate(kept)[:n], float(np.log(np.mean(means)))

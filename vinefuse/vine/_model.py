@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,19 +10,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.observations import Observations
+from .._core.observations import Observations, Sample, read_observations, read_training
 from .._core.settings import integer, variable_number
 from .._core.summary import Summary
-from .._core.tables import Data, read_rows
+from .._core.tables import Data, Table, read_rows
 from .._numerics.arrays import Floats, Seed
 from .._numerics.folded import unfold
 from ..joint._conditions import ConditionalSample, read_condition, reported
+from ..joint._copula import engine_of
+from ..pair._covariance import Report, Uncertainty, report
 from ..pair._kinds import Families
 from ..pair._links import Link
-from ..pair._model import PAIR_HEADER, describe, pair_of
+from ..pair._model import PAIR_HEADER, copula_of, describe, pair_of
+from ..pair._slopes import check_differentiable, flat_parameters
 from ._conditional import vine_draws
 from ._controls import Controls
 from ._edges import edge_label
+from ._joint_fit import joint_maximum
 from ._ordering import links_of
 from ._regression import Regression, read_levels, read_predictors
 from ._regular import RegularVine
@@ -36,11 +41,22 @@ _SHOWN_EDGES = 200
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Vine(RegularVine, kind="Vine"):
-    """A regular vine copula. Methods take an (n, dim) array with values between 0 and 1.
+    """A regular vine copula: a copula of many variables, built from pair copulas on a sequence of trees.
 
-    `pairs` maps the two conditioned variables of an edge, in the order of the copula's arguments, to that
-    copula. Edges that it leaves out are independent.
+    Its methods take arrays of shape (n, dim) with values between 0 and 1. `Vine.fit` selects one from data.
 
+    Parameters
+    ----------
+    structure : Structure or array_like
+        The trees, or their array of shape (dim, dim).
+    pairs : dict
+        Maps the two conditioned variables of an edge, numbered from 0 and in the order of the copula's arguments,
+        to that `PairCopula`. Edges that it leaves out are independent.
+    names : sequence of str, optional
+        The names of the variables, by which labelled data are matched.
+
+    Examples
+    --------
     >>> pairs = {(0, 1): vf.PairCopula("clayton", [2.0]), (1, 2): vf.PairCopula("gumbel", [1.5], 90)}
     >>> vf.Vine(vf.Structure.dvine([0, 1, 2]), pairs, names=["x", "y", "z"])
     Vine of 3 variables, truncated after tree 1
@@ -271,10 +287,194 @@ class Vine(RegularVine, kind="Vine"):
         regression = Regression(self._links, self.dim, variable, workers)
         return regression.quantiles(values, levels if levels.ndim == 2 else levels[:, None]).reshape(levels.shape)
 
+    @property
+    def parameters(self) -> Floats:
+        """The parameters of all pairs in one flat array, in the order of `edges`."""
+        return flat_parameters(self._links)
+
+    def refit(
+        self, u: Sample, joint: bool = False, *, weights: ArrayLike | None = None, workers: int | None = None
+    ) -> Vine:
+        """Estimate the parameters anew, keeping the structure, the families and their rotations.
+
+        Parameters
+        ----------
+        u : array_like of shape (n, dim), or Intervals
+            Data on the copula scale.
+        joint : bool, default False
+            By default each pair is fitted alone, tree by tree. With True, the whole likelihood is then maximised,
+            starting from that fit or from this vine, whichever is better. This takes neither `Intervals` nor
+            nonparametric pairs.
+        weights : array_like, shape (n,), optional
+            How often each row occurs. The default is once.
+        workers : int, optional
+            The number of threads, on which the result does not depend. By default, one for each available core.
+
+        Returns
+        -------
+        Vine
+            The new vine.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("clayton", [2.0])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> u = vf.pseudo_obs(chain.sample(1000, rng=0))
+        >>> chain.refit(u, joint=True).parameters.round()
+        array([2., 2.])
+        """
+        data = read_training(u, self.dim, self.names, weights, wide=True).weighty()
+        if joint:
+            check_differentiable(self._links, data, "refits")
+        pairs = refit_edges(data, self.structure, self.edges, workers)
+        if joint and self._links:
+            sequential = [link._replace(pair=pair_of(pairs[link.variables])) for link in self._links]
+            links = joint_maximum([sequential, self._links], data, workers)
+            pairs = {link.variables: copula_of(link.pair) for link in links}
+        return Vine(self.structure, pairs, self.names)
+
+    def covariance(
+        self, u: Sample, margins: str = "ranks", *, joint: bool = False, weights: ArrayLike | None = None
+    ) -> Floats:
+        """Estimate the covariance matrix of `parameters`.
+
+        It allows for the errors that each tree hands on to the next, but takes the structure and the families as
+        given, and the rows as independent. A parameter at its bound, or one that depends on a nonparametric pair,
+        gets NaN and a warning that says why.
+
+        Parameters
+        ----------
+        u : array_like, shape (n, dim)
+            The data that the vine was fitted to, between 0 and 1. `Intervals` are refused.
+        margins : {"ranks", "known"}, default "ranks"
+            Whether `u` was made from ranks, which adds to the errors, or by known distribution functions.
+        joint : bool, default False
+            Whether the parameters come from ``refit(u, joint=True)``, and not from a fit tree by tree.
+        weights : array_like, shape (n,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        ndarray, shape (p, p)
+            A row and a column for each of the p parameters.
+
+        References
+        ----------
+        Hobæk Haff (2013), "Parameter estimation for pair-copula constructions", Bernoulli 19.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("clayton", [2.0])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> u = vf.pseudo_obs(chain.sample(1000, rng=0))
+        >>> chain.refit(u).covariance(u).shape
+        (2, 2)
+        """
+        titles = [f"edge {edge_label(e, self.names)}" for e in self.edges if not pair_of(e.copula).independent]
+        return self._uncertainty(u, margins, joint, weights).stated(self._links, titles)
+
+    def standard_errors(
+        self, u: Sample, margins: str = "ranks", *, joint: bool = False, weights: ArrayLike | None = None
+    ) -> Floats:
+        """Estimate the standard errors of `parameters`: the roots of the diagonal of `covariance`.
+
+        Parameters
+        ----------
+        u : array_like, shape (n, dim)
+            The data that the vine was fitted to, between 0 and 1. `Intervals` are refused.
+        margins : {"ranks", "known"}, default "ranks"
+            Whether `u` was made from ranks, which adds to the errors, or by known distribution functions.
+        joint : bool, default False
+            Whether the parameters come from ``refit(u, joint=True)``, and not from a fit tree by tree.
+        weights : array_like, shape (n,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        ndarray, shape (p,)
+            One for each of the p parameters. One that has none gets NaN, with a warning that says why.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("clayton", [2.0])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> u = vf.pseudo_obs(chain.sample(1000, rng=0))
+        >>> chain.refit(u).standard_errors(u).round(1)
+        array([0.1, 0.1])
+        """
+        return np.sqrt(self.covariance(u, margins, joint=joint, weights=weights).diagonal())
+
+    def summary(
+        self, u: Sample, margins: str = "ranks", *, joint: bool = False, weights: ArrayLike | None = None
+    ) -> Report:
+        """Tabulate the estimates with their standard errors, Kendall's tau and tail dependence.
+
+        Parameters
+        ----------
+        u : array_like, shape (n, dim)
+            The data that the vine was fitted to, between 0 and 1. `Intervals` are refused.
+        margins : {"ranks", "known"}, default "ranks"
+            Whether `u` was made from ranks, which adds to the errors, or by known distribution functions.
+        joint : bool, default False
+            Whether the parameters come from ``refit(u, joint=True)``, and not from a fit tree by tree.
+        weights : array_like, shape (n,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        object
+            A table that prints as text, and as HTML in a notebook. Its cells are in `header` and `rows`.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("clayton", [2.0])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> u = vf.pseudo_obs(chain.sample(1000, rng=0))
+        >>> chain.refit(u).summary(u).rows[0][:5]
+        ('1', '0,1', 'clayton', '', 'theta')
+        """
+        pairs = [([str(e.tree), edge_label(e, self.names)], pair_of(e.copula)) for e in self.edges]
+        title = f"Vine of {self.dim} variables: {'joint' if joint else 'sequential'} estimates, margins={margins!r}"
+        return report(title, ["tree", "edge"], pairs, self._uncertainty(u, margins, joint, weights))
+
+    def _uncertainty(self, u: Sample, margins: str, joint: bool, weights: ArrayLike | None) -> Uncertainty:
+        return Uncertainty.of(self._links, read_training(u, self.dim, self.names, weights, wide=True), margins, joint)
+
     @cached_property
     def _links(self) -> list[Link]:
         return links_of(self.dim, self.edges)
 
+    def refitted_cells(self, u: Sample, cuts: Data, families: Families = None, criterion: str = "aic") -> RefittedCells:
+        """Compute the cells by the paper's Algorithm 2, which fits a vine to each set that is no sub-vine.
+
+        `cell_probabilities` is faster, and needs no repair.
+
+        Parameters
+        ----------
+        u : array_like of shape (n, dim), or Intervals
+            The data for those fits, on the copula scale. There may be at most 10 variables.
+        cuts : float, sequence or dict
+            One cut between 0 and 1 for each variable, or one for all.
+        families : str or list of str, optional
+            The families of those fits, as in `PairCopula.fit`.
+        criterion : str, default "aic"
+            The criterion of those fits, as in `Vine.fit`.
+
+        Returns
+        -------
+        RefittedCells
+            The table, before and after its repair.
+
+        Examples
+        --------
+        >>> pair = vf.PairCopula("clayton", [2.0])
+        >>> chain = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 1): pair, (1, 2): pair})
+        >>> chain.refitted_cells(chain.sample(500, rng=0), 0.8).refitted
+        ((0, 2),)
+        """
+        data = read_observations(u, self.dim, self.names)
+        Table(data.low, data.names, "u").enough_to_fit()
+        return refitted_cells_of(self, data, self._grid(cuts), Controls.read(families, criterion))
 
     def _refitted(self, u: Floats) -> Vine:
         return Vine(self.structure, refit_edges(Observations.of_points(u), self.structure, self.edges, 1), self.names)
@@ -291,3 +491,16 @@ class Vine(RegularVine, kind="Vine"):
 def fitted_vine(data: Observations, controls: Controls) -> Vine:
     """`Vine.fit` for data and settings that have been checked."""
     return Vine(*select_vine(data, controls), data.names)
+
+
+def refitted_cells_of(vine: Vine, data: Observations, grid: Sequence[Floats], controls: Controls) -> RefittedCells:
+    """`Vine.refitted_cells` for data and settings that have been checked. The cuts are folded."""
+    check_refittable([len(points) + 1 for points in grid])
+    corner = unfold(np.concatenate(grid))
+
+    def refit(subset: tuple[int, ...]) -> float:
+        return float(fitted_vine(data.select(subset), controls).cdf(corner[list(subset)]).value[0])
+
+    trees = (tree_edges(vine.structure, level) for level in range(vine.dim - 1))
+    reused = {frozenset((a, b, *given)) for tree in trees for a, b, given in tree}
+    return refitted_cells(engine_of(vine).cells(grid, None).value, reused, refit)
