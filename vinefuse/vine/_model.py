@@ -25,7 +25,7 @@ from ..pair._model import PAIR_HEADER, copula_of, describe, pair_of
 from ..pair._slopes import check_differentiable, flat_parameters
 from ._conditional import vine_draws
 from ._controls import Controls
-from ._edges import edge_label
+from ._edges import edge_label, warn_of_bounds
 from ._joint_fit import joint_maximum
 from ._ordering import links_of
 from ._regression import Regression, read_levels, read_predictors
@@ -331,7 +331,9 @@ class Vine(RegularVine, kind="Vine"):
             sequential = [link._replace(pair=pair_of(pairs[link.variables])) for link in self._links]
             links = joint_maximum([sequential, self._links], data, workers)
             pairs = {link.variables: copula_of(link.pair) for link in links}
-        return Vine(self.structure, pairs, self.names)
+        vine = Vine(self.structure, pairs, self.names)
+        warn_of_bounds(vine.edges, vine.names)
+        return vine
 
     def covariance(
         self, u: Sample, margins: str = "ranks", *, joint: bool = False, weights: ArrayLike | None = None
