@@ -16,9 +16,9 @@ from .._core.messages import warn
 from .._core.settings import numbers
 from .._core.tables import Data, Table, read_rows, read_table
 from .._numerics.arrays import Floats, Integers
+from .._numerics.chebyshev_panels import Panels
 from .._numerics.compiler.programs import Column, Tape
 from .._numerics.folded import TINY, fold, from_normal_score, is_upper, tail, to_normal_score, unfold
-from .._numerics.chebyshev_panels import Panels
 from .._numerics.threads import each
 from ..pair._links import Link
 from ._ordering import steps_in_order
