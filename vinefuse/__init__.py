@@ -4,6 +4,7 @@ The public interface is the names below and the modules `scenarios`, `plot` and 
 """
 
 from ._core.intervals import Intervals, pseudo_intervals
+from .assessment import Comparison, Significance, compare
 from .assessment._goodness import GoodnessOfFit, goodness_of_fit
 from .density import Distribution, Mixture
 from .fusion import (
@@ -23,11 +24,13 @@ from .margins import pseudo_obs
 from .pair import PairCopula
 from .standard._model import StandardCopula
 from .storage import load, save
-from .vine import Edge, Matrices, RefittedCells, Structure, Vine
+from .vine import ConditionalSample, Edge, Matrices, RefittedCells, Structure, Vine
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
+    "ConditionalSample",
     "Detector",
     "Distribution",
     "Edge",
@@ -46,10 +49,12 @@ __all__ = [
     "RefittedCells",
     "Roc",
     "SequentialTest",
+    "Significance",
     "StandardCopula",
     "Structure",
     "Verdicts",
     "Vine",
+    "compare",
     "goodness_of_fit",
     "load",
     "pseudo_intervals",

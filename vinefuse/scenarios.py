@@ -35,20 +35,33 @@ def _size(value: Any, what: str) -> float:
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Scenario(Shown):
-    """Readings are z = w under H0 and z = h s + w under H1, with normal noise w of standard deviation `noise`.
+    """A simulated network whose readings are z = w under H0 and z = h s + w under H1, with normal noise w.
 
-    `case` says what follows the copula across the sensors. All else is independent.
+    Each number may also be a list with one for each sensor, or a dict by name.
 
-    - "fading": the gains h, which are Rayleigh with scale `fading`. s is `signal`.
-    - "signal": s, which is normal with mean `signal` and standard deviation `spread`. h is 1.
-    - "noise": w. s is `signal` and h is 1.
+    Parameters
+    ----------
+    case : {"fading", "signal", "noise"}
+        What follows the copula across the sensors, while all else is independent. With "fading" it is the gains h,
+        which are Rayleigh distributed. With "signal" it is s, which is normal, and h is 1. With "noise" it is w, and h
+        is 1.
+    copula : Vine or StandardCopula
+        The dependence, with one variable for each sensor.
+    signal : float, default 1
+        The signal s, or its mean in the case "signal".
+    noise : float, default 1
+        The standard deviation of w.
+    fading : float, default 1
+        The scale of h, in the case "fading".
+    spread : float, default 1
+        The standard deviation of s, in the case "signal".
 
-    Each number may also be a list, with one for each sensor.
-
-    >>> from vinefuse import StandardCopula
-    >>> scenario = Scenario("noise", StandardCopula("clayton", 4, theta=2.0), signal=0.5)
-    >>> scenario.sample(1000, hypothesis=1, rng=0).shape
-    (1000, 4)
+    Examples
+    --------
+    >>> from vinefuse.scenarios import Scenario
+    >>> scenario = Scenario("noise", vf.StandardCopula("clayton", 3, theta=2.0), signal=1.0)
+    >>> scenario.signal
+    (1.0, 1.0, 1.0)
     """
 
     case: str
@@ -75,7 +88,29 @@ class Scenario(Shown):
             self._set(**{what: tuple(one_or_each(value, what, copula.dim, copula.names, _size))})
 
     def sample(self, n: int, hypothesis: int, rng: Seed = None) -> Floats:
-        """Readings at n independent instants under hypothesis 0 or 1, with shape (n, sensors)."""
+        """Draw readings at independent instants.
+
+        Parameters
+        ----------
+        n : int
+            The number of instants.
+        hypothesis : {0, 1}
+            0 for noise alone, and 1 with the signal.
+        rng : int or Generator, optional
+            The seed. By default the draws are fresh.
+
+        Returns
+        -------
+        ndarray, shape (n, sensors)
+            The readings.
+
+        Examples
+        --------
+        >>> from vinefuse.scenarios import Scenario
+        >>> scenario = Scenario("noise", vf.StandardCopula("clayton", 3, theta=2.0), signal=1.0)
+        >>> scenario.sample(1000, hypothesis=1, rng=0).shape
+        (1000, 3)
+        """
         generator, n = np.random.default_rng(rng), integer(n, "n", least=0)
         present = integer(hypothesis, "hypothesis", 0, 1)
         if self.case == "noise":
@@ -98,7 +133,36 @@ class Scenario(Shown):
         executor: Executor | None = None,
         progress: bool = False,
     ) -> Roc:
-        """The detector's ROC on `trials` fresh windows under each hypothesis. A seed gives the same windows."""
+        """Measure a detector's receiver operating characteristic on fresh windows.
+
+        Parameters
+        ----------
+        detector : Detector
+            The detector to measure.
+        window : int, default 1
+            The number of instants in a window.
+        trials : int, default 10000
+            The number of windows under each hypothesis.
+        rng : int or Generator, default 0
+            The seed. The same one gives every detector the same windows.
+        executor : concurrent.futures.Executor, optional
+            Runs the trials, in place of threads.
+        progress : bool, default False
+            Whether to show a progress bar, which needs tqdm.
+
+        Returns
+        -------
+        Roc
+            The measured rates.
+
+        Examples
+        --------
+        >>> from vinefuse.scenarios import Scenario
+        >>> scenario = Scenario("noise", vf.StandardCopula("clayton", 3, theta=2.0), signal=1.0)
+        >>> detector = vf.Detector.fit(scenario.sample(1000, 0, rng=0), scenario.sample(1000, 1, rng=1))
+        >>> scenario.roc(detector, window=10, trials=1000).auc > 0.9
+        True
+        """
         trials, window = integer(trials, "trials"), integer(window, "window")
         size = min(-(-_INSTANTS_PER_RUN // window), trials)
         runs = repeat(partial(self._sums, detector, size, window), -(-trials // size), rng, executor, progress)

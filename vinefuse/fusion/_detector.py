@@ -44,15 +44,28 @@ _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer se
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Detector(Streaming, kind="Detector"):
-    """A sensor network from readings to the fusion centre. Made by `fit` or `from_models`.
+    """A sensor network from its readings to the alarms of the fusion centre.
 
+    It holds a quantizer for each sensor, and a model of what the sensors send when all is quiet (H0) and during an
+    event (H1). Make one with `fit` or `from_models`.
+
+    Attributes
+    ----------
+    names : tuple of str or None
+        The names of the sensors, if the data had any.
+
+    References
+    ----------
+    Zhang, Theagarajan, Choi and Varshney. Fusion of Correlated Decisions Using Regular Vine Copulas.
+
+    Examples
+    --------
     >>> rng = np.random.default_rng(0)
-    >>> h0 = rng.normal(size=(2000, 3)) + rng.normal(size=(2000, 1))
-    >>> h1 = rng.normal(size=(2000, 3)) + 1.0
-    >>> detector = Detector.fit(h0, h1, local_pf=0.1)
-    >>> detector.quantize([[2.5, 0.0, 0.1]])
-    array([[1, 0, 0]], dtype=int16)
-    >>> detector.test(pf=0.01, window=50).pd > 0.9
+    >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+    >>> detector = vf.Detector.fit(h0, h1)
+    >>> detector.quantize([[2.5, 0.0]])
+    array([[1, 0]], dtype=int16)
+    >>> detector.test(pf=0.01, window=20).pd > 0.9
     True
     """
 
@@ -91,21 +104,65 @@ class Detector(Streaming, kind="Detector"):
         executor: Executor | None = None,
         progress: bool = False,
     ) -> Detector:
-        """Learn from readings of shape (n, sensors) under each hypothesis.
+        """Learn a detector from readings under each hypothesis.
 
-        `local_pf`, `bits`, `thresholds` and `direction` take one value, a list with one for each sensor, or a
-        dict by column name.
+        `local_pf`, `bits`, `thresholds` and `direction` take one value, a list with one for each sensor, or a dict by
+        column name.
 
-        local_pf: The false-alarm limit of a one-bit sensor. The default is 0.1, or none for joint thresholds.
-        model: "vine", "independent" (Chair-Varshney), "empirical" (smoothed counts), "vine-subsets" (the
-            paper's Algorithm 2), or a family of `StandardCopula`.
-        bits: From 1 to 8, or None for raw readings.
-        thresholds: "local" (the default: at `local_pf` for one bit, at pooled quantiles for more), "joint"
-            (chosen for the network, at `pf` and `window` if these are given), or the hardware's own.
-        direction: Whether a sensor fires "above" its threshold or "below" it; "auto" takes the better.
-        margins: A pair, for H0 and H1, of scipy.stats distributions; None for any that is to be learnt.
+        Parameters
+        ----------
+        h0, h1 : array_like or frame of shape (n, sensors), or list of those
+            The readings when all is quiet, and during events. A list holds recordings of any lengths, each in time
+            order. NaN is a lost reading.
+        local_pf : float, optional
+            The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
+        model : str, default "vine"
+            "vine" is one vine copula for each hypothesis. "auto" combines several models, and usually detects best on
+            real data. The others are "independent" (the rule of Chair and Varshney), "empirical" (smoothed counts),
+            "vine-subsets" (the paper's Algorithm 2), and the families of `StandardCopula`.
+        bits : int or None, default 1
+            The bits that a sensor sends, from 1 to 8, or None for raw readings.
+        thresholds : {"local", "joint"} or array_like, optional
+            "local", the default, cuts at `local_pf` for one bit and at quantiles of the pooled readings for more.
+            "joint" chooses all thresholds together for the network. Numbers are the hardware's own thresholds, in
+            the units of the readings.
+        direction : {"auto", "above", "below"}, default "auto"
+            The side of its threshold on which a sensor fires. "auto" takes the side that detects better.
+        pf : float, optional
+            With joint thresholds, the false-alarm rate of the test that they are to serve best.
+        window : int, optional
+            With `pf`, the number of instants of that test. The default is 1.
+        margins : pair, optional
+            For H0 and for H1, a distribution of scipy.stats or a list with one for each sensor. None stands for a
+            margin that is to be learnt, which is the default for all.
+        families : list of str or "all", optional
+            The pair families to choose from, as in `Vine.fit`.
+        criterion : str, default "aic"
+            How to choose among them, as in `Vine.fit`.
+        structure : Structure, array_like or str, optional
+            The trees of the vines, as in `Vine.fit`. By default they are selected.
+        truncation : int, optional
+            The number of trees to fit, as in `Vine.fit`. The default is all.
+        ordered : bool, default True
+            False says that the order of the rows means nothing, so that no serial dependence is looked for.
+        workers : int, optional
+            The number of threads. The default is one for each available core.
+        executor : concurrent.futures.Executor, optional
+            Runs the folds and members of ``model="auto"``, in place of threads.
+        progress : bool, default False
+            Whether to show a progress bar, which needs tqdm.
 
-        The other arguments go to `Vine.fit`.
+        Returns
+        -------
+        Detector
+            The detector. It keeps held-out scores of its training rows, against which its thresholds are checked.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> vf.Detector.fit([h0[:500], h0[500:]], h1, local_pf=0.05).local_pf
+        array([0.05, 0.05])
         """
         first = read_recordings(h0, "h0")
         first.table.enough_to_fit()
@@ -135,7 +192,41 @@ class Detector(Streaming, kind="Detector"):
         pf: float | None = None,
         window: int | None = None,
     ) -> Detector:
-        """Build from a known copula and scipy.stats margins under each hypothesis. The rest is as in `fit`."""
+        """Build a detector from known copulas and margins, without data.
+
+        Parameters
+        ----------
+        copula0, copula1 : Vine or StandardCopula
+            The copula of the readings under H0 and under H1.
+        margins0, margins1 : distribution of scipy.stats, or list or dict of those
+            The distribution of the readings under H0 and under H1: one for all sensors, or one for each.
+        local_pf : float, optional
+            The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
+        bits : int or None, default 1
+            The bits that a sensor sends, from 1 to 8, or None for raw readings.
+        thresholds : {"local", "joint"} or array_like, optional
+            "local", the default, cuts at `local_pf` for one bit and at quantiles of the pooled readings for more.
+            "joint" chooses all thresholds together for the network. Numbers are the hardware's own thresholds, in
+            the units of the readings.
+        direction : {"auto", "above", "below"}, default "auto"
+            The side of its threshold on which a sensor fires. "auto" takes the side that detects better.
+        pf : float, optional
+            With joint thresholds, the false-alarm rate of the test that they are to serve best.
+        window : int, optional
+            With `pf`, the number of instants of that test. The default is 1.
+
+        Returns
+        -------
+        Detector
+            The detector, whose `model` is "known".
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> copula = vf.StandardCopula("clayton", 2, theta=2.0)
+        >>> vf.Detector.from_models(copula, copula, stats.norm(0), stats.norm(1)).local_pd.round(3)
+        array([0.389, 0.389])
+        """
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
         return cls(*assemble_known((copula0, copula1), (margins0, margins1), settings))
 
@@ -161,7 +252,7 @@ class Detector(Streaming, kind="Detector"):
 
     @property
     def directions(self) -> tuple[str, ...]:
-        """ "above" where a decision counts the thresholds that the reading reaches; "below" for the others."""
+        """For each sensor, "above" if its decision counts the thresholds that a reading reaches, or else "below"."""
         return tuple("above" if q.above else "below" for q in self._quantized("directions"))
 
     @property
@@ -181,7 +272,27 @@ class Detector(Streaming, kind="Detector"):
         return FusionRule(*self._model.tables(), self.names)
 
     def quantize(self, z: Data) -> Decisions:
-        """The decisions for readings of shape (..., sensors). A NaN reading stays NaN: a lost report."""
+        """Turn readings into the decisions that the sensors send.
+
+        Parameters
+        ----------
+        z : array_like or frame, shape (..., sensors)
+            The readings. NaN is a lost reading.
+
+        Returns
+        -------
+        ndarray, shape (..., sensors)
+            Whole numbers from 0, with NaN for a lost report. With ``bits=None`` it is a copy of the readings.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> detector.quantize([[2.5, 0.0], [np.nan, 3.0]])
+        array([[ 1.,  0.],
+               [nan,  1.]])
+        """
         readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
         return quantized(readings.values, self._quantizers)
 
@@ -198,10 +309,56 @@ class Detector(Streaming, kind="Detector"):
         draws: int | None = None,
         rng: Seed = 0,
     ) -> FusionTest:
-        """As `FusionRule.test`. Without a table, the threshold comes from `draws` simulated instants.
+        """Make the most powerful test on a window of instants that keeps a false-alarm limit.
 
-        `calibration` holds H0 readings that were not used in fitting, which are cut into consecutive windows.
-        The test then keeps its limit with probability `confidence` (by default 0.95) even if the model is wrong.
+        Parameters
+        ----------
+        pf : float
+            The highest false-alarm rate to accept, for one window.
+        window : int, default 1
+            The number of consecutive instants on which one decision rests.
+        method : {None, "validated", "exact", "gaussian"}, default None
+            How to set the threshold. "validated" uses the held-out scores of the training rows, and allows for their
+            serial dependence. "exact" uses the model's own distribution, by simulation if it has no table. "gaussian"
+            is the paper's approximation to that, which can exceed `pf` many times over. None is "exact" unless the
+            held-out scores contradict it or the model is "auto", and then "validated".
+        randomize : bool, default False
+            Whether to decide at random at the threshold, so as to reach `pf` although the patterns are few.
+        calibration : array_like or frame of shape (n, sensors), or list of those, optional
+            H0 readings that were not used in fitting. They are cut into consecutive windows, and set the threshold in
+            place of `method`.
+        confidence : float, optional
+            With `calibration`, the probability that the true rate is under `pf`. The default is 0.95.
+        ordered : bool, default True
+            False says that the order of the calibration rows means nothing.
+        draws : int, optional
+            For a detector without a table, the number of instants to simulate. The default takes some seconds at most.
+        rng : int or Generator, default 0
+            Seeds that simulation.
+
+        Returns
+        -------
+        FusionTest
+            The test, with the rates that it reaches and with notes on what the check has found.
+
+        Warns
+        -----
+        UserWarning
+            If a validated rate is extrapolated, or if the rate that is reached is far under `pf`.
+
+        References
+        ----------
+        Tong, X., Feng, Y. and Li, J. J. (2018). Neyman-Pearson classification algorithms and NP receiver operating
+        characteristics. Science Advances 4.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> test = detector.test(pf=0.05, window=10, method="validated")
+        >>> test.pf <= 0.05, test.pd > 0.8
+        (True, True)
         """
         request = Request(self, *read_goal(pf, window), bool(randomize), draws, seed_from(rng))
         if calibration is None:
@@ -218,7 +375,32 @@ class Detector(Streaming, kind="Detector"):
         )
 
     def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
-        """Measure the ROC on fresh readings."""
+        """Measure the receiver operating characteristic on fresh readings.
+
+        Parameters
+        ----------
+        h0, h1 : array_like or frame of shape (n, sensors), or list of those
+            Readings under H0 and under H1 that were not used in fitting. Each recording is cut into consecutive
+            windows, and the rows left over at its end are not used.
+        window : int, default 1
+            The number of instants in a window.
+        ordered : bool, default True
+            False says that the order of the rows means nothing, so that windows are made of rows in a random order.
+
+        Returns
+        -------
+        Roc
+            The rates that every threshold gives on these windows.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> fresh0, fresh1 = rng.normal(size=(5000, 2)), rng.normal(size=(5000, 2)) + 1.0
+        >>> round(detector.evaluate(fresh0, fresh1, window=5).auc, 1)
+        0.9
+        """
         window = integer(window, "window")
 
         def sums(readings: Readings, what: str) -> Floats:
@@ -238,7 +420,32 @@ class Detector(Streaming, kind="Detector"):
         return None if self._held_out is None else self._held_out.result
 
     def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
-        """The ROC that the model predicts. Without a table, it comes from `draws` simulated instants."""
+        """Give the receiver operating characteristic that the model predicts.
+
+        Parameters
+        ----------
+        window : int, default 1
+            The number of instants in a window.
+        method : {"exact", "gaussian"}, default "exact"
+            "gaussian" is the paper's approximation, which takes a window's sum to be normal.
+        draws : int, optional
+            For a detector without a table, the number of instants to simulate. The default takes some seconds at most.
+        rng : int or Generator, default 0
+            Seeds that simulation.
+
+        Returns
+        -------
+        Roc
+            The rates of every threshold, if the model is right and the instants are independent.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> round(detector.roc(window=5).auc, 1)
+        0.9
+        """
         if self._model.tabulated:
             return table_roc(table_of(self._model), window, method)
         if choice(method, "method", ("exact", "gaussian")) != "exact":

@@ -28,7 +28,20 @@ _SHOWN_PATTERNS = 32
 
 
 class Moments(NamedTuple):
-    """Of the statistic of a window, under H0 and under H1."""
+    """The mean and the variance of the sum of `llr` over a window, under H0 and under H1.
+
+    Attributes
+    ----------
+    mean0, variance0 : float
+        Under H0.
+    mean1, variance1 : float
+        Under H1.
+
+    Examples
+    --------
+    >>> round(vf.FusionRule([0.9, 0.1], [0.3, 0.7]).moments().mean1, 3)
+    1.033
+    """
 
     mean0: float
     variance0: float
@@ -38,16 +51,21 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class FusionRule(Streaming, kind="FusionRule"):
-    """The likelihood-ratio rule for the probability of each pattern of decisions under H0 and H1.
+    """The likelihood-ratio rule for known probabilities of the patterns of decisions.
 
-    Each table has an axis for each sensor, so ``p1[0, 1, 1]`` is the paper's P_011.
+    Parameters
+    ----------
+    p0, p1 : array_like
+        The probability of each pattern under H0 and under H1. Each table has an axis for each sensor, so
+        ``p1[0, 1, 1]`` is the paper's P_011.
+    names : list of str, optional
+        The names of the sensors.
 
-    >>> rule = FusionRule([[0.85, 0.05], [0.05, 0.05]], [[0.1, 0.3], [0.3, 0.3]])
+    Examples
+    --------
+    >>> rule = vf.FusionRule([[0.85, 0.05], [0.05, 0.05]], [[0.1, 0.3], [0.3, 0.3]])
     >>> rule.llr([[0, 0], [0, 1]]).round(3)
     array([-2.14 ,  1.792])
-    >>> test = rule.test(pf=0.01, window=10)
-    >>> round(test.pf, 4), round(test.pd, 4)
-    (0.0099, 0.9999)
     """
 
     names: Names
@@ -75,7 +93,20 @@ class FusionRule(Streaming, kind="FusionRule"):
         return self._model.p1
 
     def weights(self) -> dict[tuple[int, ...], float]:
-        """The paper's A: `llr` is that of all zeros, plus the weight of each set of sensors that all send 1."""
+        """Give the paper's weights A, for sensors of one bit.
+
+        Returns
+        -------
+        dict of tuple of int to float
+            A weight for each set of sensors. The `llr` of a pattern is that of all zeros, plus the weight of every
+            set whose sensors all send 1.
+
+        Examples
+        --------
+        >>> rule = vf.FusionRule([[0.85, 0.05], [0.05, 0.05]], [[0.1, 0.3], [0.3, 0.3]])
+        >>> {sensors: round(weight, 2) for sensors, weight in rule.weights().items()}
+        {(0,): 3.93, (1,): 3.93, (0, 1): -3.93}
+        """
         if max(self.p0.shape) > 2:
             raise ValueError("weights are defined for one-bit sensors only: use llr")
         for pattern in np.argwhere(~np.isfinite(self._model.ratios)):
@@ -87,20 +118,76 @@ class FusionRule(Streaming, kind="FusionRule"):
         return {s: float(terms[tuple(int(j in s) for j in sensors)]) for s in subsets(self.sensors, smallest=1)}
 
     def moments(self, window: int = 1) -> Moments:
-        """The means and variances of the sum of `llr` over a window."""
+        """Give the means and variances of the sum of `llr` over a window.
+
+        Parameters
+        ----------
+        window : int, default 1
+            The number of instants in a window.
+
+        Returns
+        -------
+        Moments
+            The mean and the variance under each hypothesis.
+
+        Examples
+        --------
+        >>> rule = vf.FusionRule([[0.85, 0.05], [0.05, 0.05]], [[0.1, 0.3], [0.3, 0.3]])
+        >>> round(rule.moments(window=10).mean0, 1)
+        -15.5
+        """
         h0, h1 = table_windows(self._model, integer(window, "window"))
         return Moments(*window_moments(h0), *window_moments(h1))
 
     def test(self, pf: float, window: int = 1, *, method: str | None = None, randomize: bool = False) -> FusionTest:
-        """The most powerful test on `window` instants whose false-alarm rate does not exceed `pf`.
+        """Make the most powerful test on a window of instants that keeps a false-alarm limit.
 
-        With `randomize` it reaches `pf` exactly. ``method="gaussian"`` is the paper's approximation, which can
-        exceed `pf` many times over.
+        Parameters
+        ----------
+        pf : float
+            The highest false-alarm rate to accept, for one window.
+        window : int, default 1
+            The number of consecutive instants on which one decision rests.
+        method : {None, "exact", "gaussian"}, default None
+            None is "exact". "gaussian" is the paper's approximation, which can exceed `pf` many times over.
+        randomize : bool, default False
+            Whether to decide at random at the threshold, so as to reach `pf` although the patterns are few.
+
+        Returns
+        -------
+        FusionTest
+            The test, with the rates that it reaches on independent instants.
+
+        Examples
+        --------
+        >>> rule = vf.FusionRule([[0.85, 0.05], [0.05, 0.05]], [[0.1, 0.3], [0.3, 0.3]])
+        >>> test = rule.test(pf=0.01, window=10)
+        >>> round(test.pf, 4), round(test.pd, 4)
+        (0.0099, 0.9999)
         """
         return requested_test(Request(self, *read_goal(pf, window), bool(randomize)), method)
 
     def roc(self, window: int = 1, *, method: str = "exact") -> Roc:
-        """The receiver operating characteristic that the tables predict."""
+        """Give the receiver operating characteristic that the tables predict.
+
+        Parameters
+        ----------
+        window : int, default 1
+            The number of instants in a window.
+        method : {"exact", "gaussian"}, default "exact"
+            "gaussian" is the paper's approximation, which takes a window's sum to be normal.
+
+        Returns
+        -------
+        Roc
+            The rates of every threshold.
+
+        Examples
+        --------
+        >>> rule = vf.FusionRule([[0.85, 0.05], [0.05, 0.05]], [[0.1, 0.3], [0.3, 0.3]])
+        >>> rule.roc()
+        Roc(3 points, auc=0.875)
+        """
         return table_roc(self._model, window, method)
 
     def _summary(self) -> Summary:

@@ -23,6 +23,13 @@ from ..thresholds._wald import WaldDesign, design_wald
 class Verdicts(NamedTuple):
     """What `SequentialTest.decide` finds for each run of rows.
 
+    Attributes
+    ----------
+    verdict : ndarray of int
+        1 for H1, 0 for H0, and -1 if the rows ended before the test did.
+    rows : ndarray of int
+        The number of rows that were used.
+
     Examples
     --------
     >>> rule = vf.FusionRule([0.9, 0.1], [0.3, 0.7])
@@ -31,9 +38,7 @@ class Verdicts(NamedTuple):
     """
 
     verdict: Integers
-    """1 for H1, 0 for H0, and -1 if the rows ended before the test did."""
     rows: Integers
-    """The number of rows that were used."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..models._base import Decisions
+from ..models._statistic import window_sums
 from ..thresholds._base import OperatingPoint, ThresholdMethod
 from ..thresholds._sources import ScoreSource
 from ._chances import read_windows, window_chances
@@ -20,7 +21,8 @@ from ._live import Live
 from ._rows import RowScorer
 
 _STEP_IN_SPREADS = 0.1
-_LINEAR_REACH = 10.0  # excess alarms, beyond which the threshold moves ever faster
+_LINEAR_REACH = 2.0  # excess alarms, beyond which the threshold rises ever faster
+_CREEP = 0.1  # of a step for each excess alarm, once the threshold has passed all quiet sums
 
 
 @dataclass(repr=False)
@@ -49,14 +51,16 @@ class LiveTest(Live, kind="LiveTest"):
     _step: float
     _confirmed: int
     _false_alarms: int
+    _peak: float
+    """How far confirmed sums have risen above the first threshold, since the excess was last 0 or less."""
 
     def __post_init__(self) -> None:
         if not 0 < self._step < math.inf:
             raise ValueError(f"step must be a positive number, not {self._step!r}")
         if not math.isfinite(self._point.boundary.threshold):
             raise ValueError("a test whose threshold is infinite cannot follow drift")
-        if not 0 <= self._false_alarms <= self._confirmed:
-            raise ValueError("a live test cannot have more false alarms than confirmed windows")
+        if not 0 <= self._false_alarms <= self._confirmed or not self._peak >= 0:
+            raise ValueError("a live test cannot have more false alarms than confirmed windows, or a negative peak")
 
     @property
     def threshold(self) -> float:
@@ -120,16 +124,26 @@ class LiveTest(Live, kind="LiveTest"):
             if answer.size != 1 or answer.dtype.kind not in "biu" or answer.item() not in (0, 1):
                 raise ValueError(f"alarm must be True or False, as decide gave it, not {alarm!r}")
             alarm = bool(answer.item())
-        if self._recalled_sum(window) is None:
-            self._read(window)
+        if (total := self._recalled_sum(window)) is None:
+            total = float(window_sums(self._method.statistic, self._read(window)).item())
         self._confirmed += 1
         self._false_alarms += alarm
+        self._peak = max(self._peak, total - self._point.boundary.threshold) if self._excess > 0 else 0.0
+
+    @property
+    def _excess(self) -> float:
+        return self._false_alarms - self._method.limit * self._confirmed
 
     @property
     def _shift(self) -> float:
-        """Linear in a small excess. Far beyond it, it grows exponentially, to catch up with any change of scale."""
-        excess = (self._false_alarms - self._method.limit * self._confirmed) / _LINEAR_REACH
-        return self._step * _LINEAR_REACH * math.sinh(min(max(excess, -600), 600))
+        """An excess raises the threshold exponentially, to catch up with a change of any size.
+
+        Feedback comes late, so that would overshoot and blind the test. Hence it only creeps beyond the quiet sums.
+        """
+        if (excess := self._excess) <= 0:
+            return self._step * excess
+        rising = self._step * _LINEAR_REACH * math.sinh(min(excess / _LINEAR_REACH, 600))
+        return min(rising, self._peak + _CREEP * self._step * excess)
 
     @cached_property
     def _scorer(self) -> RowScorer:
@@ -171,4 +185,4 @@ def start_tracking(method: ThresholdMethod, point: OperatingPoint, step: float |
         step = _STEP_IN_SPREADS * (math.sqrt(variance) or 1.0)
     elif isinstance(step, bool) or not isinstance(step, Real):
         raise ValueError(f"step must be a positive number, not {step!r}")
-    return LiveTest(method, point, float(step), 0, 0)
+    return LiveTest(method, point, float(step), 0, 0, 0.0)

@@ -135,8 +135,9 @@ class FusionTest(Shown, kind="FusionTest"):
         Parameters
         ----------
         step : float, optional
-            How far one confirmed false alarm raises the threshold at first, in units of `llr`. A larger step follows
-            drift sooner, and detects less. The default is a tenth of the standard deviation of a quiet window's sum.
+            How far the threshold moves for one false alarm too many or too few, in units of `llr`. A larger step
+            follows drift sooner, and detects less. The default is a tenth of the standard deviation of a quiet
+            window's sum.
 
         Returns
         -------

@@ -17,7 +17,24 @@ _ROC_POINTS = 4000
 
 
 class Roc(NamedTuple):
-    """Operating points from (0, 0) to (1, 1). Randomised tests reach the straight lines between them."""
+    """A receiver operating characteristic: the rates of every threshold, from (0, 0) to (1, 1).
+
+    Randomised tests reach the straight lines between the points.
+
+    Attributes
+    ----------
+    pf : ndarray
+        The false-alarm rates, rising.
+    pd : ndarray
+        The detection rate at each.
+    auc : float
+        The area under the curve.
+
+    Examples
+    --------
+    >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).roc().pd
+    array([0. , 0.7, 1. ])
+    """
 
     pf: Floats
     pd: Floats
