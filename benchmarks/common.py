@@ -3,8 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import inspect
+import io
+import os
+import platform
+import re
+import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import redirect_stdout
+from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +29,7 @@ CLASSIC = ["independence", "gaussian", "student", "clayton", "gumbel", "frank", 
 def options(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="the folder of the public data sets; without it they are left out")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for pictures")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the page and its pictures")
     parser.add_argument("--quick", action="store_true", help="fewer repetitions, and so rougher figures")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
     arguments = parser.parse_args()
@@ -29,26 +39,64 @@ def options(description: str | None, parts: Sequence[str]) -> argparse.Namespace
 
 
 def run(description: str | None, *parts: Callable[[argparse.Namespace], None]) -> None:
-    """The main function of a benchmark. Each part prints under the first line of its docstring."""
-    arguments = options(description, [part.__name__ for part in parts])
-    for part in parts:
-        if part.__name__ in arguments.only:
-            print(f"\n## {part.__doc__.splitlines()[0]}\n", flush=True)
+    """The main function of a benchmark. What its parts print becomes a Markdown page, which the manual includes.
+
+    A part's docstring gives its heading and its method. With --only, the page keeps its other sections.
+    """
+    arguments, script = options(description, [part.__name__ for part in parts]), Path(sys.argv[0])
+    page = arguments.out / f"{script.stem}.md"
+    earlier = page.read_text(encoding="utf-8") if page.exists() and len(arguments.only) < len(parts) else ""
+    sections = dict(re.findall(r"<!-- (\w+) -->\n(.*?)(?=<!-- \w+ -->|\Z)", earlier, re.S))
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for part in (part for part in parts if part.__name__ in arguments.only):
+        with redirect_stdout(copy := _Copy(sys.stdout)):
+            print(_heading("##", part.__doc__), flush=True)
             part(arguments)
+        sections[part.__name__] = copy.getvalue().rstrip() + "\n\n"
+        origin = f"`benchmarks/{script.name}{' --quick' * arguments.quick}` wrote this page, on {_machine()}."
+        body = (f"<!-- {p.__name__} -->\n{sections[p.__name__]}" for p in parts if p.__name__ in sections)
+        text = f"{_heading('#', description)}\n{textwrap.fill(origin, 120)}\n\n{''.join(body)}"
+        page.write_text(text.rstrip() + "\n", encoding="utf-8")
+
+
+class _Copy(io.StringIO):
+    """Keeps what is printed, and shows it too."""
+
+    def __init__(self, screen: Any) -> None:
+        super().__init__()
+        self.screen = screen
+
+    def write(self, text: str) -> int:
+        print(text, end="", file=self.screen, flush=True)
+        return super().write(text)
+
+
+def _heading(level: str, docstring: str | None) -> str:
+    title, _, method = inspect.cleandoc(docstring or "").partition("\n")
+    return f"{level} {title.rstrip('.')}\n" + (f"\n{method.strip()}\n" if method.strip() else "")
+
+
+def _machine() -> str:
+    facts = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", facts.read_text()) if facts.exists() else None
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "scikit-learn", "pyvinecopulib")
+    )
+    processor = named[1] if named else platform.processor()
+    return f"{os.cpu_count()} cores of {processor} under {platform.system()}, with Python {platform.python_version()}, {packages}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Prints each row as soon as it is there."""
-    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    for row in chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(str(cell).replace("|", r"\|") for cell in row) + " |", flush=True)
     print()
 
 
-def save(figure: Any, arguments: argparse.Namespace, name: str) -> None:
+def save(figure: Any, arguments: argparse.Namespace, name: str, caption: str | None = None) -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / f"{name}.png", dpi=90)
-    print(f"Wrote {arguments.out / name}.png")
+    print(f"![{caption or name}]({name}.png)\n")
 
 
 def timed(work: Callable[[], Any], repeats: int = 5, patience: float = 4.0) -> tuple[float, Any]:

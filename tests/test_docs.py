@@ -1,15 +1,11 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples run, and its links lead somewhere."""
 
-import dataclasses
 import doctest
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-
-import vinefuse as vf
-from vinefuse import plot, scenarios, sklearn
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.relative_to(ROOT).as_posix(): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
@@ -38,11 +34,3 @@ def test_links(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def test_the_reference_names_all_that_is_public():
-    names = {name for module in (vf, plot, scenarios, sklearn) for name in module.__all__}
-    for kind in (getattr(vf, name) for name in vf.__all__ if name[0].isupper()):
-        fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-        names |= {name for name in [*dir(kind), *fields] if name[0] != "_"} - set(dir(tuple))
-    assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", TEXTS["docs/reference.md"])))) == set()

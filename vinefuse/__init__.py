@@ -26,7 +26,7 @@ from .standard._model import StandardCopula
 from .storage import load, save
 from .vine import ConditionalSample, Edge, Matrices, RefittedCells, Structure, Vine
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

@@ -1,0 +1,44 @@
+"""Settings of the rendered manual. `make docs` builds it."""
+
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
+import vinefuse
+
+project = "vinefuse"
+release = vinefuse.__version__
+
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+default_role = "literal"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+autodoc_member_order = "groupwise"
+numpydoc_show_class_members = False
+
+html_theme = "furo"
+html_title = f"vinefuse {release}"
+html_show_copyright = False
+html_math_renderer = "mathml"
+
+
+def _write_equation(translator, node):
+    """Browsers draw MathML themselves, so the manual needs no network."""
+    displayed = isinstance(node, nodes.math_block)
+    markup = tex2mathml(node.astext(), displayed)
+    translator.body.append(f'<div style="overflow-x: auto; padding: 0.5em 0">{markup}</div>' if displayed else markup)
+    raise nodes.SkipNode
+
+
+def _skip_foreign_members(_app, _what, _name, member, skip, _options):
+    """Leave out what comes from tuple or scikit-learn, and the fields of named tuples, which their class describes."""
+    source = getattr(getattr(member, "fget", getattr(member, "func", member)), "__module__", None) or ""
+    return skip or not source.startswith("vinefuse")
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (_write_equation, None), (_write_equation, None))
+    app.connect("autodoc-skip-member", _skip_foreign_members)
