@@ -83,7 +83,8 @@ def _machine() -> str:
         f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "scikit-learn", "pyvinecopulib")
     )
     processor = named[1] if named else platform.processor()
-    return f"{os.cpu_count()} cores of {processor} under {platform.system()}, with Python {platform.python_version()}, {packages}"
+    system = f"{platform.system()}, with Python {platform.python_version()}"
+    return f"{os.cpu_count()} cores of {processor} under {system}, {packages}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
