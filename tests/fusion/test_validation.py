@@ -20,7 +20,7 @@ def wrong(bits, rows=6000):
     return vf.Detector.fit(*(CLAYTON.sample(rows, k, rng=k) for k in (0, 1)), model="independent", bits=bits)
 
 
-def rate(detector, test, hypothesis, windows=20_000, loss=0.0):
+def rate(detector, test, hypothesis, windows=100_000, loss=0.0):
     decisions = detector.quantize(CLAYTON.sample(windows * test.window, hypothesis, rng=9))
     return test.decide(lose(decisions, loss), rng=0).mean()
 
@@ -32,8 +32,8 @@ def test_a_wrong_model_is_corrected_and_says_so(bits, window):
     assert rate(detector, own, 0) > 0.04 and own.method in ("exact", "simulated")
     assert test == detector.test(0.02, window, method="validated") and not test.extrapolated
     assert test.method == "validated" and "held-out scores give" in repr(test)
-    assert 0.012 < (measured := rate(detector, test, 0)) < 1.25 * 0.02 + 2 * (0.02 / 20_000) ** 0.5
-    assert measured == pytest.approx(test.pf, abs=3 * np.hypot(test.pf_error, (0.02 / 20_000) ** 0.5))
+    assert 0.012 < (measured := rate(detector, test, 0)) < 1.25 * 0.02 + 2 * (0.02 / 100_000) ** 0.5
+    assert measured == pytest.approx(test.pf, abs=3 * np.hypot(test.pf_error, (0.02 / 100_000) ** 0.5))
     assert rate(detector, test, 1) == pytest.approx(test.pd, abs=3 * test.pd_error + 0.005)
     assert 0 < test.pf_error < 0.004 and 0 < test.pd_error < 0.03
 
