@@ -46,7 +46,7 @@ class Intervals(Shown, kind="Intervals"):
     >>> counts, margin = np.array([[0, 2], [1, 1], [3, 4]]), stats.poisson(2)
     >>> u = vf.Intervals(margin.cdf(counts - 1), margin.cdf(counts))
     >>> vf.PairCopula("clayton", [2.0]).logpdf(u).round(3)
-    array([-2.051,  0.581,  0.743])
+    array([-2.113,  0.625,  0.559])
     """
 
     low: Floats

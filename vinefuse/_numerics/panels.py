@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .arrays import Floats
-from .compiler.cache import compiled
+from .compiler.inner import inner
 from .compiler.lanes import WIDTH
 from .spans import Span, extent, point_within, probability
 
@@ -26,6 +26,9 @@ SHIFT = 2
 
 _START, _END, _ERROR = 0, 1, MEAN + FUNCTIONS
 _MOST = 400
+TABLE = (_MOST + 1, _ERROR + FUNCTIONS)
+"""The shape of a table of panels. Its last row is for the totals."""
+
 _FARTHEST = 660.0  # in logits
 _BREAKS = np.array([-30.0, -10.0, -3.0, 0.0, 3.0, 10.0, 30.0, np.inf])
 
@@ -42,13 +45,12 @@ def _lobatto() -> tuple[Floats, Floats]:
 _NODES, _WEIGHTS = _lobatto()
 
 
-@compiled
-def first_panels(span: Span) -> tuple[Floats, int]:
-    """The table of panels, whose last row is for the totals, and the number that await their values."""
-    panels = np.empty((_MOST + 1, _ERROR + FUNCTIONS))
+@inner
+def first_panels(panels: Floats, span: Span) -> int:
+    """Begin a table of panels. Returns the number that await their values."""
     if extent(span) < 1:
         panels[0, _START], panels[0, _END] = 0.0, 1.0
-        return panels, 1
+        return 1
     start = math.log(probability(span[0]) / probability(-span[0])) if span[0] != 0 else -_FARTHEST
     end = math.log(probability(span[1]) / probability(-span[1])) if span[1] != 0 else _FARTHEST
     heaviest, count = start if start > 0 else end if end < 0 else 0.0, 0
@@ -57,10 +59,10 @@ def first_panels(span: Span) -> tuple[Floats, int]:
         if stop > start:
             panels[count, _START], panels[count, _END] = start, stop
             start, count = stop, count + 1
-    return panels, count
+    return count
 
 
-@compiled
+@inner
 def place(panels: Floats, k: int, span: Span, nodes: Floats) -> None:
     """Put panel k's folded nodes in the first row of `nodes`, and the factors for their values in the second."""
     start, length, even = panels[k, _START], panels[k, _END] - panels[k, _START], extent(span) < 1
@@ -74,7 +76,7 @@ def place(panels: Floats, k: int, span: Span, nodes: Floats) -> None:
             nodes[0, i], nodes[1, i] = -tail if z > 0 else tail, length * (1 - tail) * (tail / span[2])
 
 
-@compiled
+@inner
 def absorb(panels: Floats, k: int, count: int, values: Floats, shift: float, tol: float) -> int:
     """Take panel k's values, which times exp(shift) are the functions times their factors. Returns the new count.
 
@@ -118,13 +120,13 @@ def absorb(panels: Floats, k: int, count: int, values: Floats, shift: float, tol
     return count + 2
 
 
-@compiled
-def absorb_logs(panels: Floats, k: int, count: int, logs: Floats, nodes: Floats, tol: float) -> int:
-    """`absorb` for one function, given by its logs and without the factors."""
-    values, shift = np.zeros((FUNCTIONS, WIDTH)), -1e300
+@inner
+def absorb_logs(panels: Floats, k: int, count: int, values: Floats, factors: Floats, tol: float) -> int:
+    """`absorb` for one function, whose logs stand in the first row of `values`, without the factors."""
+    shift = -1e300
     for i in range(WIDTH):
-        values[0, i] = logs[i] + math.log(nodes[1, i])
+        values[0, i] += math.log(factors[i])
         shift = values[0, i] if values[0, i] > shift else shift
     for i in range(WIDTH):
-        values[0, i] = math.exp(values[0, i] - shift)
+        values[0, i], values[1, i], values[2, i], values[3, i] = math.exp(values[0, i] - shift), 0.0, 0.0, 0.0
     return absorb(panels, k, count, values, shift, tol)

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .arrays import Booleans, Floats
-from .compiler.cache import compiled
+from .compiler.inner import inlined
 from .folded import TINY, complement, fold, is_one, is_zero, unfold, width
 
 Span: TypeAlias = tuple[float, float, float]
@@ -40,13 +40,13 @@ def points_within(spans: Floats, position: Floats | float = 0.5) -> Floats:
     return fold(unfold(low) + position * size, unfold(complement(high)) + (1 - position) * size)
 
 
-@compiled
+@inlined
 def probability(folded: float) -> float:
     """`unfold` for one number."""
     return 1.0 + folded if math.copysign(1.0, folded) < 0 else folded
 
 
-@compiled
+@inlined
 def folded_from(below: float, above: float) -> float:
     """Fold a probability, given with its complement, and keep it off 0 and 1."""
     if below <= above:
@@ -54,19 +54,19 @@ def folded_from(below: float, above: float) -> float:
     return -above if above > TINY else -TINY
 
 
-@compiled
+@inlined
 def distance(low: float, high: float) -> float:
     """`width` for one pair of ends, which rounding may have put in the wrong order."""
     return high - low if low < 0 and high <= 0 else probability(high) - probability(low)
 
 
-@compiled
+@inlined
 def point_within(span: Span, position: float) -> float:
     low, high, size = span
     return folded_from(probability(low) + position * size, probability(-high) + (1 - position) * size)
 
 
-@compiled
+@inlined
 def extent(span: Span) -> float:
     """The width over the distance to the nearer of 0 and 1. While it is small, it is about the length in logits."""
     low, high, size = span

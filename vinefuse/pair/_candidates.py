@@ -126,10 +126,15 @@ def parameter_for_tau(family: Family, tau: float) -> float:
     if family.parameters[0].name == "rho":
         return min(max(math.sin(math.pi / 2 * tau), low), high)
     least, most, series = _inverse_tau(family)
-    place = 2 * (math.atanh(min(max(tau, -0.999999), 0.999999)) - least) / (most - least) - 1
-    if abs(place) >= 1:
-        return low if place < 0 else high
-    return min(max(math.sinh(np.cos(np.arange(len(series)) * math.acos(place)) @ series), low), high)
+    goal = math.atanh(min(max(tau, -0.999999), 0.999999))
+
+    def estimate(level: float) -> float:
+        angle = math.acos(min(max(2 * (level - least) / (most - least) - 1, -1), 1))
+        return min(max(math.sinh((np.cos(np.arange(len(series)) * angle) * series).sum()), low), high)
+
+    if not least < goal < most:
+        return low if goal <= least else high
+    return estimate(2 * goal - math.atanh(family.tau(estimate(goal))))  # the second try allows for the first one's miss
 
 
 @cache

@@ -9,33 +9,38 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Floats, Integers
-from .._numerics.compiler.kernels import padded
+from .._numerics.compiler.cache import compiled
+from .._numerics.compiler.kernels import call_kernel, padded
 from .._numerics.newton import Search, working_scale
-from .._numerics.spans import LOW, SIZE
+from .._numerics.spans import HIGH, LOW, SIZE
+from .._numerics.threads import checkpoint
 from ._base import Pair
 from ._candidates import UNIMODAL, Candidate, Lineup, parameters_at
 from ._fit import likelihood_inputs
 from ._intervals import FIT_TOLERANCE, IntervalEdge
 from ._kernels import FEATURES, likelihood_kernel
-from ._sample import PairSample
+from ._rectangles import CDF
+from ._sample import PairSample, distinct_columns
 from .families import FAMILIES, Family
 
 _STEP = 1e-3  # of a difference, relative to the room that a parameter has
+_BROAD = 1e-5
+_CANCELLATION = 1e-7  # of a rectangle's probability against the sum of its corners, within `FIT_TOLERANCE`
 _MARKER = 1000.0  # no sign or constant among a kernel's parameters is this large
 
 PairOf = Callable[[str, tuple[float, ...], int], Pair]
 
 
 @cache
-def _template(make: PairOf, family: Family, rotation: int) -> tuple[IntervalEdge, Integers, Integers]:
+def _template(make: PairOf, family: Family, rotation: int) -> tuple[IntervalEdge, list[tuple[Any, int]]]:
     """The kernels of a family, with the places that its parameters take among theirs, and which goes to each."""
     edge = IntervalEdge.of(make(family.name, tuple(_MARKER + k for k in range(len(family.parameters))), rotation))
-    places = np.flatnonzero(edge.parameters >= _MARKER)
-    return edge, places, (edge.parameters.flat[places] - _MARKER).astype(int)
+    return edge, [(place, int(value - _MARKER)) for place, value in np.ndenumerate(edge.parameters) if value >= _MARKER]
 
 
 def _room(family: Family, position: Sequence[float]) -> list[float]:
@@ -44,15 +49,74 @@ def _room(family: Family, position: Sequence[float]) -> list[float]:
     return [0.8 * (1 - x * x) if p.name == "rho" else 0.2 + x if p.reciprocal else 1 + abs(x) for x, p in pairs]
 
 
+@compiled
+def _sum_of_logs(
+    address: int, parameters: Floats, corners: Floats, position: Integers, rows: Floats, doubtful: Integers
+) -> tuple[float, int]:
+    """The weighted log-likelihood from each row's four corners, but for the rows that it lists as `doubtful`.
+
+    `corners` has the kernel's arguments and room for its result, and `rows` has the areas and the weights.
+    """
+    columns, total, count = np.empty(3, np.int64), 0.0, 0
+    for k in range(3):
+        columns[k] = np.int64(corners.ctypes.data) + k * corners.strides[0]
+    call_kernel(address, corners.shape[1], parameters, columns)
+    value = corners[2]
+    for i in range(len(position)):
+        c00, c01, c10, c11 = value[position[i, 0]], value[position[i, 1]], value[position[i, 2]], value[position[i, 3]]
+        mass = abs((c11 - c10) - (c01 - c00))
+        if mass > _CANCELLATION * (c00 + c01 + c10 + c11 + 1e-250):
+            total += rows[1, i] * math.log(mass / rows[0, i])
+        else:
+            doubtful[count], count = i, count + 1
+    return total, count
+
+
+class _Rectangles:
+    """The rows that have an interval, prepared for many evaluations.
+
+    Those that are broad in both variables need only the distribution function at their corners, which they often share.
+    """
+
+    def __init__(self, a: Floats, b: Floats, weights: Floats, make: PairOf) -> None:
+        self.a, self.b, self.weights, self.make = a, b, weights, make
+        broad = (a[SIZE] > _BROAD) & (b[SIZE] > _BROAD)
+        self.broad, self.slim = np.flatnonzero(broad), np.flatnonzero(~broad)
+        a, b = a.take(self.broad, 1), b.take(self.broad, 1)
+        corners, position = distinct_columns(np.array([a[[LOW, LOW, HIGH, HIGH]].ravel(), b[[LOW, HIGH] * 2].ravel()]))
+        self.grid = (
+            np.array([padded(corners[k]) for k in (0, 1, 0)]),
+            position.reshape(4, -1).T.astype(np.uint32, order="C"),
+            np.array([a[SIZE] * b[SIZE], weights[broad]]),
+        )
+        self.doubtful = np.empty(len(self.broad), np.int64)
+
+    def loglik(self, option: Candidate, position: Sequence[float]) -> float:
+        (code, template), places = _template(self.make, option.family, option.rotation)
+        parameters, values = template.copy(), parameters_at(option.family, position)
+        for place, k in places:
+            parameters[place] = values[k]
+        total, rest = 0.0, self.slim if code[0, CDF] else np.arange(len(self.weights))
+        if len(self.broad) and code[0, CDF]:
+            checkpoint()
+            total, count = _sum_of_logs(code[0, CDF], parameters[0, CDF], *self.grid, self.doubtful)
+            rest = np.append(rest, self.broad[self.doubtful[:count]]) if count else rest
+        if len(rest):
+            logs = np.zeros(len(rest))
+            IntervalEdge(code, parameters).add(self.a.take(rest, 1), self.b.take(rest, 1), logs, 0, FIT_TOLERANCE)
+            total += float((logs * self.weights[rest]).sum())
+        return total
+
+
 class IntervalLikelihood:
     """Fits candidates to one sample. `make` gives the pair of a family, parameters and rotation."""
 
     def __init__(self, sample: PairSample, make: PairOf) -> None:
         a, b, weights, _ = sample.informative
-        self.make, self.total = make, float(weights.sum())
+        self.total = float(weights.sum())
         self.scale = working_scale(self.total, len(weights))
         weights, wide = weights * self.scale, (a[SIZE] > 0) | (b[SIZE] > 0)
-        self.spans, self.span_weights = (a.compress(wide, axis=1), b.compress(wide, axis=1)), weights[wide]
+        self.rectangles = _Rectangles(a.compress(wide, axis=1), b.compress(wide, axis=1), weights[wide], make)
         self.point_weights = padded(weights[~wide], 0.0)
         self.features = None if wide.all() else list(FEATURES([padded(x[LOW, ~wide]) for x in (a, b)]))
         self.sample = sample
@@ -62,8 +126,10 @@ class IntervalLikelihood:
         """The tau of the Gaussian copula that fits best. Ties shrink or swell the sample's own."""
         x, y, weights = self.sample.centred_midpoints()
         spread = math.sqrt((weights * x * x).sum() * (weights * y * y).sum())
-        rho = 2 * math.sin(math.pi / 6 * (weights * x * y).sum() / spread) if spread else 0.0
-        start = Candidate(FAMILIES["gaussian"], 0, [min(max(rho, -0.999), 0.999)])
+        seen = abs((weights * x * y).sum()) / spread if spread else 0.0
+        size = min(seen * self.total / (12 * spread), (1 + 2 * seen) / 3) if spread else 0.0  # intervals hide a share
+        rho = math.copysign(min(2 * math.sin(math.pi / 6 * size), 0.999), (weights * x * y).sum())
+        start = Candidate(FAMILIES["gaussian"], 0, [rho])
         self.gaussian = search = Search(Lineup([start]).points[0], 1)
         while not search.ended:
             self._advance(start, search)
@@ -89,10 +155,10 @@ class IntervalLikelihood:
 
     def _advance(self, option: Candidate, search: Search) -> None:
         trial = search.trial()
-        terms, centre = self._point_terms(option, trial), self._span_value(option, trial)
+        terms, centre = self._point_terms(option, trial), self.rectangles.loglik(option, trial)
         terms[0] += centre
         room = _room(option.family, trial)
-        if terms[0] > search.value and len(self.span_weights):
+        if terms[0] > search.value and len(self.rectangles.weights):
             terms[1:] += self._differences(option, trial, centre, room, search.limits)
         search.report(trial, terms, room)
 
@@ -103,22 +169,13 @@ class IntervalLikelihood:
         inputs = [*likelihood_inputs(self.features, option.rotation), self.point_weights]
         return likelihood_kernel(option.family)(inputs, position).ravel()[:count].copy()
 
-    def _span_value(self, option: Candidate, position: Sequence[float]) -> float:
-        logs = np.zeros(len(self.span_weights))
-        if len(logs):
-            (code, template), places, which = _template(self.make, option.family, option.rotation)
-            parameters = template.copy()
-            parameters.flat[places] = np.array(parameters_at(option.family, position))[which]
-            IntervalEdge(code, parameters).add(*self.spans, logs, 0, FIT_TOLERANCE)
-        return float((logs * self.span_weights).sum())
-
     def _differences(
         self, option: Candidate, x: list[float], centre: float, room: list[float], limits: Floats
     ) -> list[float]:
         """The gradient and the Hessian. Beside a bound, both steps go inwards."""
 
         def rise(steps: dict[int, float]) -> float:
-            return self._span_value(option, [value + steps.get(i, 0.0) for i, value in enumerate(x)]) - centre
+            return self.rectangles.loglik(option, [value + steps.get(i, 0.0) for i, value in enumerate(x)]) - centre
 
         size = len(x)
         gradient, hessian, steps, rises = np.zeros(size), np.zeros((size, size)), {}, {}

@@ -27,6 +27,7 @@ from .._numerics.spans import HIGH, spans_between
 from .._numerics.special.probability import FOLD, UNFOLD
 from ._base import Pair, PairSample
 from ._choice import read_pair_controls
+from ._covariance import Report, pair_covariance, pair_uncertainty, report
 from ._intervals import FIRST, SECOND, drawn_within, interval_conditionals, interval_logpdf, random_positions
 from ._kernels import BOUNDED, EXP
 from ._kinds import Families, make_pair
@@ -127,10 +128,7 @@ class PairCopula(Copula, kind="PairCopula"):
         controls = read_pair_controls(families, rotations, method, threshold, independence_level)
         criterion, data = choice(criterion, "criterion", CRITERIA), read_training(u, 2, None, weights).weighty()
         controls.warn_of_light_weights(data, criterion)
-        pair = controls.choose(PairSample.of(data), penalty(criterion, data.total)).pair
-        if pair.binding_limit:
-            warn(f"the estimate is at its bound ({pair.binding_limit}). {BOUND_ADVICE}")
-        return copula_of(pair)
+        return _estimate(controls.choose(PairSample.of(data), penalty(criterion, data.total)).pair)
 
     @classmethod
     def from_tau(cls, family: str, tau: float, rotation: int | None = None, **fixed: float) -> PairCopula:
@@ -414,6 +412,104 @@ class PairCopula(Copula, kind="PairCopula"):
         u[:, 1] = self.hinv1(u)
         return u
 
+    def refit(self, u: Sample, *, weights: ArrayLike | None = None) -> PairCopula:
+        """Estimate the parameters anew, keeping the family and its rotation.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, 2)
+            Rows on the copula scale.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        PairCopula
+
+        Examples
+        --------
+        >>> u = vf.PairCopula("clayton", [2.0]).sample(20_000, rng=0)
+        >>> round(vf.PairCopula("clayton", [1.0]).refit(u).tau, 1)
+        0.5
+        """
+        return _estimate(self._pair.refitted(PairSample.of(read_training(u, 2, weights=weights).weighty())))
+
+    def covariance(self, u: Sample, margins: str = "ranks", *, weights: ArrayLike | None = None) -> Floats:
+        """Estimate the covariance matrix of `parameters`.
+
+        A parameter at its bound gets NaN and a warning. A nonparametric copula is refused.
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, 2)
+            The data that the copula was fitted to. Intervals are refused.
+        margins : {"ranks", "known"}, default "ranks"
+            Whether `u` was made from ranks, which adds to the errors, or by known distribution functions.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        ndarray of shape (n_parameters, n_parameters)
+
+        Examples
+        --------
+        >>> u = vf.pseudo_obs(vf.PairCopula("clayton", [2.0]).sample(1000, rng=0))
+        >>> vf.PairCopula.fit(u, ["clayton"]).covariance(u).shape
+        (1, 1)
+        """
+        return pair_covariance(self._pair, read_training(u, 2, weights=weights), margins)
+
+    def standard_errors(self, u: Sample, margins: str = "ranks", *, weights: ArrayLike | None = None) -> Floats:
+        """Estimate the standard errors of `parameters`: the roots of the diagonal of `covariance`.
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, 2)
+            The data that the copula was fitted to. Intervals are refused.
+        margins : {"ranks", "known"}, default "ranks"
+            Whether `u` was made from ranks, which adds to the errors, or by known distribution functions.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        ndarray of shape (n_parameters,)
+
+        Examples
+        --------
+        >>> u = vf.pseudo_obs(vf.PairCopula("clayton", [2.0]).sample(1000, rng=0))
+        >>> vf.PairCopula.fit(u, ["clayton"]).standard_errors(u).round(1)
+        array([0.1])
+        """
+        return np.sqrt(self.covariance(u, margins, weights=weights).diagonal())
+
+    def summary(self, u: Sample, margins: str = "ranks", *, weights: ArrayLike | None = None) -> Report:
+        """Tabulate the estimates with their standard errors, Kendall's tau and tail dependence.
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, 2)
+            The data that the copula was fitted to. Intervals are refused.
+        margins : {"ranks", "known"}, default "ranks"
+            Whether `u` was made from ranks, which adds to the errors, or by known distribution functions.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        Report
+            It prints as a table.
+
+        Examples
+        --------
+        >>> u = vf.pseudo_obs(vf.PairCopula("clayton", [2.0]).sample(1000, rng=0))
+        >>> "clayton" in repr(vf.PairCopula.fit(u, ["clayton"]).summary(u))
+        True
+        """
+        uncertainty = pair_uncertainty(self._pair, read_training(u, 2, weights=weights), margins)
+        return report(f"PairCopula, margins={margins!r}", [], [([], self._pair)], uncertainty)
+
     @cached_property
     def _programs(self) -> dict[str, Program]:
         return {}
@@ -445,6 +541,12 @@ def copula_of(pair: Pair) -> PairCopula:
 def describe(pair: Pair) -> list[str]:
     """A row of a table under `PAIR_HEADER`."""
     return [pair.family, str(pair.rotation or ""), pair.describe_parameters(4), f"{pair.tau:.3f}"]
+
+
+def _estimate(pair: Pair) -> PairCopula:
+    if pair.binding_limit:
+        warn(f"the estimate is at its bound ({pair.binding_limit}). {BOUND_ADVICE}")
+    return copula_of(pair)
 
 
 def _spans(u: Sample) -> tuple[Floats, Floats]:

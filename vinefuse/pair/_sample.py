@@ -17,8 +17,6 @@ from .._numerics.folded import unfold
 from .._numerics.spans import HIGH, LOW, are_whole, as_spans, points_within
 from ._variables import Variable, tau_statistic
 
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93], np.uint64)
-
 
 class Distinct(NamedTuple):
     """The different rows of a sample."""
@@ -74,16 +72,7 @@ class PairSample:
 
     @lazy
     def distinct(self) -> Distinct:
-        """Equal rows are found as neighbours, once they are sorted by a hash of their ends."""
-        both = np.concatenate(self.spans)
-        bits = both.view(np.uint64)
-        ends = bits[[LOW, HIGH, 3 + LOW, 3 + HIGH]]
-        order = np.argsort(((ends ^ (ends >> np.uint64(29))) * _MIXERS[:, None]).sum(axis=0))
-        ordered = bits.take(order, axis=1)
-        new = np.append(True, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
-        position = np.empty(len(order), np.int64)
-        position[order] = new.cumsum() - 1
-        kept = both.take(order[new], axis=1)
+        kept, position = distinct_columns(np.concatenate(self.spans))
         return Distinct(kept[:3], kept[3:], np.bincount(position, self.weights), position)
 
     @lazy
@@ -105,6 +94,19 @@ class PairSample:
         x, y, weights = self.centred_midpoints()
         variance = (weights * x * x).sum() * (weights * y * y).sum()
         return float((weights * x * y).sum()) * math.sqrt(weights.sum() / variance) if variance else 0.0
+
+
+def distinct_columns(matrix: Floats) -> tuple[Floats, Integers]:
+    """The distinct columns of a matrix, and each one's position among them. A sort by hash finds equal ones."""
+    bits, hashes = matrix.view(np.uint64), np.zeros(matrix.shape[1], np.uint64)
+    for row in bits:
+        hashes = (hashes ^ (hashes >> np.uint64(29)) ^ row) * np.uint64(0x9E3779B97F4A7C15)
+    order = np.argsort(hashes)
+    ordered, new = bits.take(order, axis=1), np.ones(len(order), bool)
+    new[1:] = (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)
+    position = np.empty(len(order), np.int64)
+    position[order] = new.cumsum() - 1
+    return matrix.take(order[new], axis=1), position
 
 
 def _end(column: Floats, end: int) -> Floats:

@@ -43,6 +43,11 @@ class Variable:
     def ranking(self) -> Ranking:
         return ranking(sort_key(self._folded()))
 
+    def ranked(self) -> Variable:
+        """Itself, with `ranking` computed on this thread."""
+        _ = self.ranking
+        return self
+
     @lazy
     def known(self) -> Booleans | None:
         """The rows in which it is not missing, if there are others."""

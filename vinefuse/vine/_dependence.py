@@ -16,22 +16,23 @@ TreeCriterion: TypeAlias = str | Callable[..., float]
 MEASURES = ("tau", "rho")
 
 _CELLS_PER_TASK = 2**20  # rows times pairs: some milliseconds, after which Ctrl-C is noticed
-_CELLS_FOR_THREADS = 30_000
+_CELLS_FOR_THREADS = 80_000
 
 _Row: TypeAlias = Callable[[int, slice], Floats | Sequence[float]]
 """The measure between one variable and some of the others."""
 
 
 def dependence_matrix(
-    variables: Sequence[Variable], weights: Floats | None, criterion: TreeCriterion, workers: int | None
+    variables: Sequence[Variable], weights: Floats | None, criterion: TreeCriterion, workers: int
 ) -> Floats:
     """The size of the measure for each two variables, with 0 on the diagonal."""
     size, rows = len(variables), variables[0].rows
     if callable(criterion):
         measure, workers = _custom(variables, weights, criterion), 1
     else:
-        workers = workers if size * size * rows > 2 * _CELLS_FOR_THREADS else 1
-        each(lambda variable: variable.ranking, variables, workers)
+        workers = workers if size * (size + 3) * rows > 2 * _CELLS_FOR_THREADS else 1
+        if workers > 1:
+            each(lambda variable: variable.ranking, variables, workers)
         measure = (_kendall if criterion == "tau" else _spearman)(variables, weights)
     matrix, step = np.zeros((size, size)), 1 + _CELLS_PER_TASK // rows
 

@@ -68,8 +68,8 @@ class SampleFitter:
         choice = self.choose(task, sample)
         if choice.pair.independent or not any(task.wanted):
             return choice, [x if wanted else None for x, wanted in zip(task.arguments, task.wanted, strict=True)]
-        columns = sample_conditionals(choice.pair, sample)[::-1]
-        return choice, [Variable(x, rows) if wanted else None for x, wanted in zip(columns, task.wanted, strict=True)]
+        columns = zip(sample_conditionals(choice.pair, sample)[::-1], task.wanted, strict=True)
+        return choice, [Variable(x, rows).ranked() if wanted else None for x, wanted in columns]
 
 
 class _Scores(Variable):
@@ -123,7 +123,7 @@ class GaussianFitter:
 
     def _mean(self, x: Floats, y: Floats) -> float:
         weights = self.data.weights
-        return float(np.einsum("n,n", x, y if weights is None else y * weights)) / self.total
+        return float(np.add.reduce(x * y if weights is None else x * y * weights)) / self.total
 
     def _choose(self, a: Variable, b: Variable, tree: int) -> Choice:
         controls, x, y = self.controls, a.values, b.values
