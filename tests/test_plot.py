@@ -48,3 +48,47 @@ def test_patterns(detector):
     for bars, table in zip(ax.containers, (detector.rule.p0, detector.rule.p1), strict=True):
         assert [bar.get_height() for bar in bars] == [table[pattern] for pattern in patterns]
     assert "heat, light, sound" in ax.get_xlabel()
+
+
+def test_a_measured_roc_beside_the_predicted_one(detector, readings):
+    measured = detector.evaluate(*readings)
+    _, solid, dashed = plot.roc({"vine": detector.roc()}, measured=measured).lines
+    assert np.array_equal(solid.get_data(), (measured.pf, measured.pd)) and "vine, measured" in solid.get_label()
+    assert dashed.get_color() == solid.get_color() and dashed.get_linestyle() == "--"
+    with pytest.raises(ValueError, match="measured has the labels"):
+        plot.roc({"vine": detector.roc()}, measured={"other": measured})
+
+
+def test_monitor(detector, readings):
+    monitor, decisions = detector.monitor(run_length=200), detector.quantize(np.vstack([x[:50] for x in readings]))
+    ax = plot.monitor(monitor, decisions, events=np.arange(100) >= 50)
+    _, threshold, alarms = ax.lines
+    assert alarms.get_xdata().tolist() == monitor.alarms(decisions).tolist() != []
+    assert threshold.get_ydata()[0] == monitor.threshold and len(ax.patches) == 1
+
+
+def test_contours_of_a_vine(detector):
+    vine = detector.copulas[0]
+    for ax, edge in zip(plot.contours(vine).axes, vine.edges, strict=True):
+        contours = ax.collections[0]
+        z = contours.allsegs[2][0]
+        density = edge.copula.pdf(special.ndtr(z)) * np.exp(-(z**2).sum(axis=1) / 2) / (2 * np.pi)
+        np.testing.assert_allclose(density, contours.levels[2], rtol=0.03)
+        assert ax.get_title().startswith(vine.names[edge.conditioned[0]]) and edge.copula.family in ax.get_xlabel()
+    with pytest.raises(ValueError, match=r"this Vine has 3. Use plot.contours"):
+        plot.contour(vine)
+    small = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("joe", [2.0])}, ["x", "y"])
+    assert plot.contour(small).get_title().startswith("joe")
+
+
+def test_pairs():
+    pair = vf.PairCopula("clayton", [1.5], 90)
+    vine = vf.Vine(vf.Structure.dvine(range(3)), {(0, 1): pair}, list("abc"))
+    u = vine.sample(200, rng=0)
+    first, above, below, _ = plot.pairs(vine, u, variables=["a", 1]).axes
+    points, contours = below.collections
+    np.testing.assert_allclose(np.sort(points.get_offsets(), axis=0), np.sort(special.ndtri(u[:, :2]), axis=0))
+    z = max(contours.allsegs[2], key=len)
+    density = pair.pdf(special.ndtr(z)) * np.exp(-(z**2).sum(axis=1) / 2) / (2 * np.pi)
+    assert np.median(np.abs(density / contours.levels[2] - 1)) < 0.06
+    assert first.texts[0].get_text() == "a" and above.texts[0].get_text()[-5:] in ("-0.42", "-0.43", "-0.44")

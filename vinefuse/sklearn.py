@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import special
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse, special
 
+from ._core.containers import as_mapping, is_pandas, named_parts, row_labels
 from ._core.messages import warn
 from ._core.optional import require
-from ._core.settings import choice
-from ._core.tables import MIN_ROWS, Data, Table
+from ._core.settings import choice, numbers
+from ._core.tables import MIN_ROWS, Data, Table, read_rows
 from ._numerics.arrays import Floats
+from ._numerics.resampling import copies_together, has_copies, weighted_rows
+from ._numerics.threads import at_most, thread_count
 from .fusion import Detector
 from .fusion._learning import learn
+from .fusion.decisions._window import excess_over_threshold
 from .fusion.models._registry import MODELS
 from .fusion.quantizers._design import QuantizerSettings
 from .vine._controls import Controls
@@ -28,15 +33,55 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["FusionClassifier"]
 
+_MOST_COPIES = 10**6
+
 
 class FusionClassifier(ClassifierMixin, BaseEstimator):
-    """A binary classifier with one sensor for each feature. The second of `classes_` is H1.
+    """A binary classifier with one sensor for each feature. NaN is a lost reading, in training too.
 
-    `predict` takes the likelier class or, if `pf` is given, runs the test at that false-alarm rate. The other
-    arguments are those of `Detector.fit`. NaN is a lost report; training drops such rows with a warning.
-    The fitted detector is `detector_`. With too few rows in a class for a copula, it warns and takes the
-    sensors as independent.
+    With too few rows in a class for a copula, it warns and takes the sensors as independent.
 
+    Parameters
+    ----------
+    bits : int, list of int or None, default 1
+        The bits that each sensor sends, or None for its raw readings.
+    local_pf : float or list of float, optional
+        The false-alarm rate of each one-bit sensor, as in `Detector.fit`.
+    thresholds : {"local", "joint"} or list, optional
+        How the sensors' thresholds are chosen, or the thresholds themselves, as in `Detector.fit`.
+    direction : {"auto", "above", "below"} or list of them, default "auto"
+        The side of its threshold on which each sensor fires.
+    model : str, default "vine"
+        The model of the sensors: "vine", "auto", or any other that `Detector.fit` takes.
+    families : str or list of str, optional
+        The pair families, as in `Vine.fit`.
+    criterion : str, default "aic"
+        The criterion that selects among them.
+    truncation : int, optional
+        The most trees of a vine. By default there is no limit.
+    pf : float, optional
+        The false-alarm limit of the test that `predict` runs. By default it takes the likelier class.
+    pos_label : label, optional
+        The class that is H1, the alarm. By default it is the second in sorted order.
+    n_jobs : int, optional
+        The number of threads, where -1 means all cores and -2 all but one. By default, one for each available core
+        within the limit of ``OMP_NUM_THREADS``. No result depends on it.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape (2,)
+        The labels in sorted order, whatever `pos_label` is.
+    class_prior_ : ndarray, shape (2,)
+        Their weighted shares of the training rows.
+    pos_label_ : label
+        The class that is H1.
+    detector_ : Detector
+        The fitted detector.
+    test_ : FusionTest or None
+        Its test, if `pf` is given.
+
+    Examples
+    --------
     >>> from sklearn.datasets import make_classification
     >>> X, y = make_classification(1000, n_features=5, random_state=0)
     >>> FusionClassifier(bits=2).fit(X, y).score(X, y) > 0.85
@@ -55,6 +100,8 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         criterion: str = "aic",
         truncation: int | None = None,
         pf: float | None = None,
+        pos_label: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.bits = bits
         self.local_pf = local_pf
@@ -65,60 +112,225 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         self.criterion = criterion
         self.truncation = truncation
         self.pf = pf
+        self.pos_label = pos_label
+        self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any) -> FusionClassifier:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> FusionClassifier:
+        """Learn the detector. As everywhere in scikit-learn, rows are matched by position.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, sensors)
+            The readings.
+        y : array_like, shape (n,)
+            One of two labels for each row.
+        sample_weight : array_like, shape (n,), optional
+            Whole weights are the same as repeated rows. Other weights are relative: they set the classes' shares
+            exactly, and each class is resampled, without randomness, to as many rows as it has. So are whole weights
+            that would add over a million rows.
+
+        Returns
+        -------
+        FusionClassifier
+            This classifier.
+
+        Examples
+        --------
+        >>> X, y = np.random.default_rng(0).normal(size=(200, 2)), np.repeat([0, 1], 100)
+        >>> classifier = FusionClassifier(model="independent").fit(X + 3 * y[:, None], y)
+        >>> classifier.class_prior_
+        array([0.5, 0.5])
+        """
+        _warn_of_row_order(X, y=y, sample_weight=sample_weight)
+        X, names, _ = read_rows(X, "X") if _hides_labels(X) else (X, None, None)
         X, y = validate_data(self, X, y, dtype=float, ensure_all_finite="allow-nan")
+        if names:
+            self.feature_names_in_ = np.array(names, dtype=object)
         check_classification_targets(y)
-        if (incomplete := np.isnan(X).any(axis=1)).any():
-            warn(f"{incomplete.sum()} of {len(X)} training rows hold NaN and are left out")
-            X, y = X[~incomplete], y[~incomplete]
-        self.classes_, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
-        if len(counts) != 2:
-            found = "one class" if len(counts) == 1 else f"{len(counts)} classes"
+        weights = _read_sample_weight(sample_weight, len(X))
+        X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
             raise ValueError(f"Only binary classification is supported. y has {found}")
-        model = choice(self.model, "model", MODELS)
-        if model not in ("independent", "empirical") and counts.min() < max(MIN_ROWS, X.shape[1]):
-            message = f"a class has {counts.min()} rows, too few for a copula: taking the sensors as independent"
-            warn(message)
+        if self.pos_label is not None and self.pos_label not in classes.tolist():
+            raise ValueError(f"pos_label is {self.pos_label!r}, which is not one of the classes {classes.tolist()}")
+        alarm = 1 if self.pos_label is None else classes.tolist().index(self.pos_label)
+        counted = (weights % 1 == 0).all() and weights.sum() <= len(X) + _MOST_COPIES
+        samples = [weighted_rows(X[labels == k], weights[labels == k], counted) for k in (1 - alarm, alarm)]
+        with at_most(self._workers()):
+            detector = self._learn(*samples)
+            self.test_ = None if self.pf is None else detector.test(self.pf)
+        self.detector_, self.classes_, self.pos_label_ = detector, classes, classes[alarm]
+        self.class_prior_ = np.bincount(labels, weights) / weights.sum()
+        return self
+
+    def _workers(self) -> int | None:
+        if self.n_jobs is None:
+            return None
+        if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
+            raise ValueError(f"n_jobs must be None or an integer other than 0, not {self.n_jobs!r}")
+        jobs = int(self.n_jobs)
+        return jobs if jobs > 0 else max(thread_count(None) + 1 + jobs, 1)
+
+    def _learn(self, *samples: Floats) -> Detector:
+        model, fewest = choice(self.model, "model", MODELS), min(map(len, samples))
+        if model not in ("independent", "empirical") and fewest < max(
+            MIN_ROWS, samples[0].shape[1] * (model != "auto")
+        ):
+            warn(f"a class has {fewest} rows, too few for a copula: taking the sensors as independent")
             model = "independent"
+        lengths = None
+        if any(map(has_copies, samples)):  # as recordings, so that no row is held out from a model of its copies
+            samples, lengths = tuple(map(copies_together, samples)), ([len(samples[0])], [len(samples[1])])
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
-        h0, h1 = (Table(X[labels == k], names, "X") for k in (0, 1))
+        h0, h1 = (Table(rows, names, "X") for rows in samples)
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
         settings = QuantizerSettings(
             self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
         )
-        controls = Controls.read(self.families, self.criterion, truncation=self.truncation)
-        self.detector_ = Detector(*learn(h0, h1, model, None, settings, controls))
-        self.class_prior_ = counts / counts.sum()
-        self.test_ = None if self.pf is None else self.detector_.test(self.pf)
-        return self
+        controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
+        return Detector(*learn(h0, h1, model, None, settings, controls, lengths=lengths))
 
     def _decisions(self, X: Data) -> NDArray[Any]:
         check_is_fitted(self)
+        if _hides_labels(X):
+            return self.detector_.quantize(read_rows(X, "X", self.n_features_in_, self.detector_.names).values)
         return self.detector_.quantize(validate_data(self, X, reset=False, dtype=float, ensure_all_finite="allow-nan"))
 
     def _log_odds(self, X: Data) -> Floats:
+        """Of the second class."""
         decisions = self._decisions(X)
-        return self.detector_.llr(decisions) + np.log(self.class_prior_[1] / self.class_prior_[0])
+        with at_most(self._workers()):
+            llr = self.detector_.llr(decisions)
+        prior = np.log(self.class_prior_[1] / self.class_prior_[0])
+        return prior + (llr if self.pos_label_ == self.classes_[1] else -llr)
 
     def decision_function(self, X: Data) -> Floats:
-        """The posterior log-odds of H1 or, with `pf`, the log-likelihood ratio less the test's threshold."""
+        """Compute a score that is positive exactly where `predict` gives ``classes_[1]``.
+
+        It is that class's posterior log-odds. With `pf` it is the log-likelihood ratio less the test's threshold,
+        negated if the alarm is ``classes_[0]``. A row with lost readings has a threshold of its own, and its score
+        is moved to the side on which the test decides.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, sensors)
+            The readings.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The scores.
+
+        Examples
+        --------
+        >>> X, y = np.random.default_rng(0).normal(size=(200, 2)), np.repeat([0, 1], 100)
+        >>> classifier = FusionClassifier(model="independent").fit(X + 3 * y[:, None], y)
+        >>> classifier.decision_function([[0, 0], [3, 3]]) > 0
+        array([False,  True])
+        """
         check_is_fitted(self)
         if self.test_ is None:
             return self._log_odds(X)
-        return self.detector_.llr(self._decisions(X)) - self.test_.threshold
+        with at_most(self._workers()):
+            excess = excess_over_threshold(self.test_, self._decisions(X))
+        return excess if self.pos_label_ == self.classes_[1] else np.where(excess == 0, np.finfo(float).tiny, -excess)
+
+    def predict_log_proba(self, X: Data) -> Floats:
+        """Compute the log of the posterior probability of each class, accurately also where that is tiny.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, sensors)
+            The readings.
+
+        Returns
+        -------
+        ndarray, shape (n, 2)
+            A column for each of `classes_`.
+
+        Examples
+        --------
+        >>> X, y = np.random.default_rng(0).normal(size=(200, 2)), np.repeat([0, 1], 100)
+        >>> classifier = FusionClassifier(model="independent").fit(X + 3 * y[:, None], y)
+        >>> classifier.predict_log_proba([[3, 3]]).argmax(axis=1)
+        array([1])
+        """
+        return special.log_expit(np.outer(self._log_odds(X), [-1, 1]))
 
     def predict_proba(self, X: Data) -> Floats:
-        """The posterior probability of each class."""
+        """Compute the posterior probability of each class.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, sensors)
+            The readings.
+
+        Returns
+        -------
+        ndarray, shape (n, 2)
+            A column for each of `classes_`.
+
+        Examples
+        --------
+        >>> X, y = np.random.default_rng(0).normal(size=(200, 2)), np.repeat([0, 1], 100)
+        >>> classifier = FusionClassifier(model="independent").fit(X + 3 * y[:, None], y)
+        >>> classifier.predict_proba([[3, 3]]).round(1)
+        array([[0., 1.]])
+        """
         return special.expit(np.outer(self._log_odds(X), [-1, 1]))
 
     def predict(self, X: Data) -> NDArray[Any]:
-        check_is_fitted(self)
-        fired = self._log_odds(X) > 0 if self.test_ is None else self.test_.decide(self._decisions(X))
-        return self.classes_[fired.astype(int)]
+        """Give each row the likelier class or, with `pf`, the verdict of the test.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, sensors)
+            The readings.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The labels.
+
+        Examples
+        --------
+        >>> X, y = np.random.default_rng(0).normal(size=(200, 2)), np.repeat([0, 1], 100)
+        >>> classifier = FusionClassifier(model="independent").fit(X + 3 * y[:, None], y)
+        >>> classifier.predict([[0, 0], [3, np.nan]])
+        array([0, 1])
+        """
+        second = self.decision_function(X) > 0
+        return self.classes_[second.astype(int)]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _hides_labels(X: Any) -> bool:
+    """Whether X has names or a mask that scikit-learn, which looks only at pandas and polars frames, would drop."""
+    first = X[0] if isinstance(X, list | tuple) and X and not hasattr(X, "_fields") else X
+    if first is X and (is_pandas(X) or type(X).__module__.startswith("polars") or sparse.issparse(X)):
+        return False
+    return np.ma.isMaskedArray(first) or named_parts(as_mapping(first))[0] is not None
+
+
+def _warn_of_row_order(X: Any, **others: Any) -> None:
+    index = row_labels(X)
+    for what, other in others.items():
+        own = row_labels(other)
+        if index is not None and own is not None and not own.equals(index) and set(own) == set(index):
+            warn(f"{what} has the index of X in another order, and its rows are matched by position. Align them first")
+
+
+def _read_sample_weight(sample_weight: ArrayLike | None, rows: int) -> Floats:
+    weights = numbers(1.0 if sample_weight is None else sample_weight, "sample_weight")
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(f"sample_weight must have the shape ({rows},), not {weights.shape}")
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise ValueError("sample_weight must be finite, not negative, and not all zero")
+    return np.broadcast_to(weights, rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -137,9 +137,29 @@ class Vine(RegularVine, kind="Vine"):
         """
         return cls(*_vinecopulib.read(json_text))
 
-    def to_vinecopulib(self) -> str:
-        """Text for pyvinecopulib's ``Vinecop.from_json``."""
-        return _vinecopulib.write(self.structure, self.edges)
+    def to_vinecopulib(self, *, discrete: Iterable[int | str] | None = None) -> str:
+        """Give the vine as text for pyvinecopulib's ``Vinecop.from_json``.
+
+        A pair at the edge of its family is written as the simpler copula that it equals. A pair that pyvinecopulib
+        evaluates inaccurately brings a warning, and one outside its ranges a ValueError.
+
+        Parameters
+        ----------
+        discrete : list of int or str, optional
+            The variables, by number or name, that pyvinecopulib should treat as discrete. By default none.
+
+        Returns
+        -------
+        str
+            The JSON text.
+
+        Examples
+        --------
+        >>> vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("frank", [3.0])})
+        >>> '"var_types": ["c", "d"]' in vine.to_vinecopulib(discrete=[1])
+        True
+        """
+        return _vinecopulib.write(self.structure, self.edges, self.names, discrete)
 
     def sample(self, n: int, rng: Seed = None, *, given: Any = None, workers: int | None = None) -> Floats:
         """Draw random rows, from the whole copula or under a condition.

@@ -1,0 +1,8 @@
+"""Pictures. Each function draws on the Axes or Figure that it is given, or on a new one, and returns it."""
+
+from __future__ import annotations
+
+from ._copulas import contour, contours, pairs, trees
+from ._detection import monitor, patterns, roc
+
+__all__ = ["contour", "contours", "monitor", "pairs", "patterns", "roc", "trees"]
