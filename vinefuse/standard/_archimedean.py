@@ -1,4 +1,4 @@
-"""The Gumbel and Frank copulas of many variables, which are not simplified vines.
+"""The Archimedean copulas of many variables. Those of Gumbel and Frank are not simplified vines.
 
 C(u) = psi(sum of phi(u_j)). psi is the Laplace transform of a *frailty* V, given which the variables are
 independent with distribution functions exp(-V phi(u)). That gives samples, and boxes with no cancellation.
@@ -65,9 +65,10 @@ class Archimedean(Engine):
         raise NotImplementedError
 
     def logpdf(self, u: Floats) -> Floats:
-        return self._log_density(fold(u))
+        return self.log_density(fold(u))
 
-    def _log_density(self, u: Floats) -> Floats:
+    def log_density(self, u: Floats) -> Floats:
+        """At folded rows."""
         log_phi, log_slope = self.log_generator(u)
         return self.log_derivative(u.shape[1], special.logsumexp(log_phi, axis=1)) + log_slope.sum(axis=1)
 
@@ -75,7 +76,7 @@ class Archimedean(Engine):
         """Integrating a variable out wholly leaves the same copula on the others."""
         low, high = np.split(boxes, 2, axis=1)
         if (width(low, high)[:, wide] == 1).all():
-            return self._log_density(low[:, ~wide])
+            return self.log_density(low[:, ~wide])
         return self._log_integrals(boxes, ~wide)[0]
 
     def rosenblatt(self, u: Floats) -> Floats:
@@ -91,13 +92,19 @@ class Archimedean(Engine):
         return _inside(self.inverse(np.log(-np.log(draws[:, 2:])) - log_v[:, None]))
 
     @cached_property
-    def _rule(self) -> tuple[Floats, Floats]:
+    def rule(self) -> tuple[Floats, Floats]:
+        """`frailty_rule`, with weights that sum to one."""
         log_v, weights = self.frailty_rule()
         return log_v, weights / weights.sum(axis=1, keepdims=True)
 
-    def _log_intervals(self, low: Floats, high: Floats) -> Floats:
+    def log_points(self, u: Floats) -> Floats:
+        """The log-density of each point given each node of the frailty, which makes a new last axis."""
+        log_phi, log_slope = (x[..., None] + self.rule[0] for x in self.log_generator(u))
+        return log_slope - np.exp(np.minimum(log_phi, 600))
+
+    def log_intervals(self, low: Floats, high: Floats) -> Floats:
         """The log-probability of each interval given each node of the frailty, which makes a new last axis."""
-        log_v = self._rule[0]
+        log_v = self.rule[0]
         far, near = (np.exp(np.minimum(self.log_generator(end)[0][..., None] + log_v, 600)) for end in (low, high))
         far = np.where(is_zero(low)[..., None], np.inf, far)
         return _log1mexp(near - far) - near
@@ -110,15 +117,14 @@ class Archimedean(Engine):
 
     def _log_integrals(self, boxes: Floats, points: Booleans | None = None) -> Floats:
         """The log-integral over each box, by the fine rule and by the coarse. `points` marks sides of no width."""
-        log_v, log_weights = self._rule[0], np.log(np.maximum(self._rule[1], 1e-300))
+        log_weights = np.log(np.maximum(self.rule[1], 1e-300))
         size = max(_TERMS_PER_TASK // (boxes.shape[1] * log_weights.shape[1]), 1)
 
         def task(start: int) -> Floats:
             low, high = np.split(boxes[start : start + size], 2, axis=1)
-            logs = self._log_intervals(low, high)
+            logs = self.log_intervals(low, high)
             if points is not None:
-                log_phi, log_slope = (x[..., None] + log_v for x in self.log_generator(low[:, points]))
-                logs[:, points] = log_slope - np.exp(np.minimum(log_phi, 600))
+                logs[:, points] = self.log_points(low[:, points])
             return special.logsumexp(logs.sum(axis=1) + log_weights[:, None], axis=2)
 
         return np.hstack([np.empty((2, 0)), *each(task, range(0, len(boxes), size), None)])
@@ -127,9 +133,9 @@ class Archimedean(Engine):
         def joint(factors: Sequence[Floats]) -> Floats:
             return reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[-1]), factors)
 
-        factors = [np.exp(self._log_intervals(*intervals_between(points))) for points in cuts]
+        factors = [np.exp(self.log_intervals(*intervals_between(points))) for points in cuts]
         first, second = joint(factors[: len(cuts) // 2]), joint(factors[len(cuts) // 2 :])
-        tables = (np.einsum("ap,bp->ab", first * weights, second) for weights in self._rule[1])
+        tables = (np.einsum("ap,bp->ab", first * weights, second) for weights in self.rule[1])
         return Integral.of_rules(*(np.maximum(table, TINY).reshape([len(x) for x in factors]) for table in tables))
 
 
@@ -240,3 +246,26 @@ class Frank(Archimedean):
         shares = np.hstack([[terms, terms], _trapezoid(special.ndtr(4 * (real - math.log(24))))])
         log_v = np.append(counted, real)
         return log_v, shares * np.exp(np.exp(log_v) * _log1mexp(np.array(-self.theta)))
+
+
+@dataclass(frozen=True)
+class Clayton(Archimedean):
+    """phi(u) = (u^-theta - 1) / theta. The frailty is a gamma variable with mean 1 and variance theta.
+
+    This copula is a vine, which does all else. Only intervals need the frailty, to have their exact likelihood.
+    """
+
+    least: float
+    """The smallest probability, other than 0, that the rule must serve."""
+
+    def log_generator(self, u: Floats) -> tuple[Floats, Floats]:
+        x = _minus_log(u)
+        return self.theta * x + _log1mexp(-self.theta * x) - math.log(self.theta), (1 + self.theta) * x
+
+    def frailty_rule(self) -> tuple[Floats, Floats]:
+        """Given points, V is gamma with a shape of up to 1 / theta + dim. The nodes cover and resolve all of those."""
+        spread, power = 35 * self.theta + 9 * math.sqrt(self.theta), -self.theta * math.log(self.least)
+        lowest = -power - math.log1p((1 - self.dim) * math.expm1(-power)) - spread
+        step = min(0.5 / math.sqrt(1 / self.theta + self.dim), 0.25)
+        log_v = np.arange(lowest, math.log1p(2 * self.dim * self.theta + spread), step)
+        return log_v, _trapezoid(np.exp((log_v - np.expm1(log_v)) / self.theta))

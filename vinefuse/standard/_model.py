@@ -2,34 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
-from .._core.messages import warn
-from .._core.observations import read_sample
+from .._core.containers import Names
+from .._core.intervals import Intervals
+from .._core.observations import Observations, Sample, read_observations, read_training
 from .._core.records import Record, from_record
-from .._core.settings import choice, integer, numbers, read_names
+from .._core.settings import choice, integer, numbers, read_names, read_square
 from .._core.summary import Summary
-from .._core.tables import Data, Names, Table, label
 from .._numerics.arrays import Floats, Seed, frozen
-from .._numerics.correlation import definite
-from .._numerics.kendall import kendall_tau, ranking
+from .._numerics.folded import unfold
+from .._numerics.spans import SIZE, are_whole, spans_between
+from ..joint._conditions import read_condition, reported
 from ..joint._copula import JointCopula, engine_of
 from ..joint._engine import Engine
 from ..pair import PairCopula
 from ..vine import Vine
+from ..vine._engine import VineEngine
+from ..vine._intervals import IntervalSweep
 from ..vine._structure import Structure
-from ._archimedean import Frank, Gumbel
+from ._archimedean import Archimedean, Clayton, Frank, Gumbel
+from ._conditional import draw_given
+from ._elliptical import marginal_logpdf
+from ._fit import check_bounds, check_signs, estimate, ranges
+from ._intervals import interval_logpdf, interval_rosenblatt
 
 STANDARD = ("gaussian", "student", "clayton", "gumbel", "frank")
 
-_RANGES = {"student": (2.0, 50.0), "clayton": (1e-6, 28.0), "gumbel": (1.0, 50.0), "frank": (1e-6, 35.0)}
 _MAX_DIM = 150  # Student's last tree has nu + dim - 2 degrees of freedom
 
 
@@ -37,8 +43,29 @@ _MAX_DIM = 150  # Student's last tree has nu + dim - 2 degrees of freedom
 class StandardCopula(JointCopula, kind="StandardCopula"):
     """A Gaussian, Student t, Clayton, Gumbel or Frank copula of `dim` variables.
 
-    "gaussian" takes `correlation`, "student" takes that and `nu`, and the others take `theta`.
+    Parameters
+    ----------
+    family : {"gaussian", "student", "clayton", "gumbel", "frank"}
+        The family.
+    dim : int
+        The number of variables, from 2 to 150.
+    correlation : array_like or frame of shape (dim, dim), optional
+        A positive definite correlation matrix, for "gaussian" and "student". Labels are matched with `names`.
+    nu : float, optional
+        The degrees of freedom of "student", from 2 to 50.
+    theta : float, optional
+        The parameter of "clayton" (1e-6 to 28), "gumbel" (1 to 50) or "frank" (1e-6 to 35, or from -35 with two
+        variables).
+    names : list of str, optional
+        The variables' names. The default is the labels of `correlation`, if it has any.
 
+    Attributes
+    ----------
+    family, correlation, nu, theta, names
+        As given. A parameter that the family does not have is None.
+
+    Examples
+    --------
     >>> truth = StandardCopula("gumbel", 4, theta=2.0)
     >>> round(StandardCopula.fit(truth.sample(5000, rng=0), "gumbel").theta, 1)
     2.0
@@ -66,48 +93,178 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         given = {"correlation": correlation, "nu": nu, "theta": theta}
         if [name for name, value in given.items() if value is not None] != wanted:
             raise ValueError(f"the {family} copula takes {' and '.join(wanted)}, and no other parameter")
-        if family in _RANGES:
-            (low, high), value = _RANGES[family], numbers(given[wanted[-1]], wanted[-1])
+        if family != "gaussian":
+            (low, high), value = ranges(family, dim), numbers(given[wanted[-1]], wanted[-1])
             if value.ndim or not low <= value <= high:
                 raise ValueError(f"{family}: {wanted[-1]} = {value} is out of range (from {low:g} to {high:g})")
             given[wanted[-1]] = float(value)
+        labels = read_names(names, dim)
         if correlation is not None:
-            given["correlation"] = _read_correlation(correlation, dim)
-        self._set(family=family, names=read_names(names, dim), _dim=dim, **given)
+            matrix, labels = read_square(correlation, "correlation", labels)
+            given["correlation"] = _read_correlation(matrix, dim)
+        self._set(family=family, names=labels, _dim=dim, **given)
 
     @classmethod
-    def fit(cls, u: Data, family: str) -> StandardCopula:
-        """Estimate `theta` and `nu` by maximum likelihood.
+    def fit(cls, u: Sample, family: str, *, weights: ArrayLike | None = None) -> StandardCopula:
+        """Estimate the parameters by maximum likelihood.
 
-        The Gaussian correlation is that of the normal scores, and Student's comes from Kendall's tau.
+        The Gaussian correlation is that of the normal scores. With intervals, each correlation comes from the
+        likelihood of its own two columns, unless the midpoints of narrow intervals give a more likely matrix.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+        family : {"gaussian", "student", "clayton", "gumbel", "frank"}
+            The family. The last three have no negative dependence, except for "frank" with two variables. Data that
+            have some bring a warning, or a ValueError if it is plain.
+        weights : array_like of shape (rows,), optional
+            How often each row occurs. The default is once.
+
+        Returns
+        -------
+        StandardCopula
+
+        References
+        ----------
+        Hofert, Mächler and McNeil (2012), Likelihood inference for Archimedean copulas in high dimensions under known
+        margins, Journal of Multivariate Analysis 110.
+
+        Examples
+        --------
+        >>> u = vf.PairCopula("frank", [-5.0]).sample(5000, rng=0)
+        >>> round(vf.StandardCopula.fit(u, "frank").theta)
+        -5
         """
-        table = read_sample(u)
-        check_signs(table, choice(family, "family", STANDARD))
-        return fitted_standard(table.values, family, table.names)
+        data = read_training(u, weights=weights).weighty()
+        check_signs(data, choice(family, "family", STANDARD), "u", slack=0.0)
+        fitted = fitted_standard(data, family)
+        check_bounds(family, fitted.dim, fitted.nu, fitted.theta)
+        return fitted
 
     @property
     def dim(self) -> int:
+        """The number of variables."""
         return self._dim
 
     @property
     def n_parameters(self) -> int:
+        """The number of free parameters."""
         return 1 if self.correlation is None else self.dim * (self.dim - 1) // 2 + (self.nu is not None)
 
-    def logpdf(self, u: Data) -> Floats:
-        """The log-density at each row."""
+    def logpdf(self, u: Sample) -> Floats:
+        """The log-density at each row. For intervals it is the log of their probability over their widths.
+
+        That is exact for the Archimedean families, and for rows of points and missing values. Other intervals under
+        "gaussian" and "student" have the sequential likelihood of a vine.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+
+        Examples
+        --------
+        >>> vf.StandardCopula("clayton", 3, theta=2.0).logpdf([[0.3, 0.4, 0.5]]).round(3)
+        array([0.777])
+        """
+        if isinstance(u, Intervals):
+            return self._log_density(read_observations(u, self.dim, self.names))
         return self._engine.logpdf(self._read(u).astype(float, copy=False))
 
-    def rosenblatt(self, u: Data) -> Floats:
-        """Each variable's distribution function given those before it."""
-        return self._engine.rosenblatt(self._read(u).astype(float, copy=False))
+    def rosenblatt(self, u: Sample, *, rng: Seed = 0) -> Floats:
+        """Each variable's distribution function given those before it.
 
-    def sample(self, n: int, rng: Seed = None) -> Floats:
-        """n random rows."""
-        return self._engine.sample(integer(n, "n", least=0), rng)
+        Under the model the results are independent and uniform.
+
+        Parameters
+        ----------
+        u : array_like, frame or Intervals of shape (rows, dim)
+            Rows on the copula scale.
+        rng : int or numpy.random.Generator, default 0
+            For an interval, the result is drawn uniformly between the values at its ends.
+
+        Returns
+        -------
+        ndarray of shape (rows, dim)
+
+        Examples
+        --------
+        >>> vf.StandardCopula("clayton", 2, theta=2.0).rosenblatt([[0.3, 0.6]]).round(3)
+        array([[0.3, 0.8]])
+        """
+        if not isinstance(u, Intervals):
+            return self._engine.rosenblatt(self._read(u).astype(float, copy=False))
+        data = read_observations(u, self.dim, self.names)
+        engine = self._engine_for(data)
+        if isinstance(engine, Archimedean):
+            return interval_rosenblatt(engine, data, rng)
+        return engine.rosenblatt(data, rng, None)
+
+    def sample(self, n: int, rng: Seed = None, *, given: Any = None) -> Floats:
+        """Draw random rows, freely or under a condition.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness. The default is a fresh one.
+        given : dict, optional
+            Values on the copula scale for some of the variables, by name or number, as in `Vine.sample`.
+
+        Returns
+        -------
+        ndarray of shape (n, dim)
+
+        Examples
+        --------
+        >>> vf.StandardCopula("gumbel", 4, theta=2.0).sample(100, rng=0).shape
+        (100, 4)
+        """
+        n = integer(n, "n", least=0)
+        if given is None:
+            return self._engine.sample(n, rng)
+        condition = read_condition(given, self.dim, self.names)
+        return reported(draw_given(self, condition, n, np.random.default_rng(rng)), condition).values
+
+    def _log_density(self, data: Observations) -> Floats:
+        spans = spans_between(data.low, data.high)
+        wide, missing = spans[SIZE] > 0, are_whole(spans)
+        logs, left, own = np.empty(data.rows), wide.any(axis=1), self._engine
+        if not left.all():
+            points = data.take(~left)
+            logs[~left] = (
+                own.log_density(points.low) if isinstance(own, Archimedean) else self._sweep.logpdf(points, None)
+            )
+        if self.correlation is not None:
+            closed = left & (wide == missing).all(axis=1)
+            logs[closed] = marginal_logpdf(data.low[closed], missing[closed], self.correlation, self.nu)
+            left &= ~closed
+        if left.any():
+            engine, rest = self._engine_for(data), data.take(left)
+            logs[left] = interval_logpdf(engine, rest) if isinstance(engine, Archimedean) else engine.logpdf(rest, None)
+        return logs
+
+    def _engine_for(self, data: Observations) -> Archimedean | IntervalSweep:
+        """What evaluates intervals."""
+        if self.family == "clayton" and self.theta is not None:
+            ends = unfold(np.array([data.low, data.high]))
+            return Clayton(self.theta, self.dim, float(ends.min(where=ends > 0, initial=1e-6)))
+        return self._engine if isinstance(self._engine, Archimedean) else self._sweep
+
+    @cached_property
+    def _sweep(self) -> IntervalSweep:
+        assert isinstance(self._engine, VineEngine)
+        return IntervalSweep(self._engine.stages)
 
     @cached_property
     def _engine(self) -> Engine:
-        """The Gaussian, Student and Clayton copulas are vines exactly."""
+        """The Gaussian, Student and Clayton copulas are vines exactly, and so is any copula of two variables."""
         pairs, edges = {}, list(combinations(range(self.dim), 2))
         if self.correlation is not None:
             factor = np.linalg.cholesky(self.correlation)
@@ -118,12 +275,14 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
                 pairs[k, j] = PairCopula(self.family, [partial[j, k], *([self.nu + k] if self.nu else [])])
         elif self.theta is not None and self.family == "clayton":
             pairs = {(k, j): PairCopula("clayton", [self.theta / (1 + k * self.theta)]) for k, j in edges}
+        elif self.theta is not None and self.family == "frank" and self.dim == 2:
+            pairs = {(0, 1): PairCopula("frank", [self.theta])}
         elif self.theta is not None:
             return (Gumbel if self.family == "gumbel" else Frank)(self.theta, self.dim)
         return engine_of(Vine(Structure.cvine(range(self.dim)), pairs))
 
     def _refitted(self, u: Floats) -> StandardCopula:
-        return fitted_standard(u, self.family, self.names)
+        return fitted_standard(Observations.of_points(u, self.names), self.family)
 
     def _record(self) -> Record:
         correlation = None if self.correlation is None else self.correlation.tolist()
@@ -144,37 +303,15 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         return Summary(title, ["correlation", *names], rows)
 
 
-def fitted_standard(u: Floats, family: str, names: Names) -> StandardCopula:
-    """`StandardCopula.fit` for rows that have been checked."""
-    from scipy.optimize import minimize_scalar  # slow to import
+def fitted_standard(data: Observations, family: str) -> StandardCopula:
+    """`StandardCopula.fit` for rows that have been checked. It gives no warning."""
+    data, dim = data.weighty(), integer(data.dim, "the number of columns", 2, _MAX_DIM)
 
-    def best(member: Callable[[float], StandardCopula]) -> StandardCopula:
-        bounds = np.log(_RANGES[family])
-        return member(np.exp(minimize_scalar(lambda x: -member(np.exp(x)).loglik(u), bounds=bounds).x))
+    def loglik(**parameters: Any) -> float:
+        logs = StandardCopula(family, dim, **parameters)._log_density(data)
+        return float(logs.sum() if data.weights is None else logs @ data.weights)
 
-    dim = integer(u.shape[1], "the number of columns", 2, _MAX_DIM)
-    if family == "gaussian":
-        return StandardCopula(family, dim, correlation=definite(np.corrcoef(special.ndtri(u).T)), names=names)
-    if family == "student":
-        correlation = definite(np.sin(np.pi / 2 * _taus(u)))
-        return best(lambda nu: StandardCopula(family, dim, correlation=correlation, nu=nu, names=names))
-    return best(lambda theta: StandardCopula(family, dim, theta=theta, names=names))
-
-
-def check_signs(u: Table, family: str) -> None:
-    """Refuse dependence that is negative on the whole, and warn of a negative pair, if the family has none."""
-    if family in ("gaussian", "student"):
-        return
-    taus, error = _taus(u.values), 2 / 3 / len(u.values) ** 0.5  # of one tau under independence
-    first, second = (label(u.names, v) for v in divmod(int(taus.argmin()), len(taus)))
-    message = (
-        f"{u.what}: the {family} copula cannot express negative dependence, but {first} and {second} have a "
-        f"Kendall's tau of {taus.min():.2f}. Use 'gaussian', 'student' or a vine"
-    )
-    if taus[np.triu_indices(len(taus), 1)].mean() < -4 * error:
-        raise ValueError(message)
-    if taus.min() < -5 * error:
-        warn(message)
+    return StandardCopula(family, dim, **estimate(data, family, loglik), names=data.names)
 
 
 def _read_correlation(values: ArrayLike, dim: int) -> Floats:
@@ -186,10 +323,3 @@ def _read_correlation(values: ArrayLike, dim: int) -> Floats:
     if np.linalg.eigvalsh(matrix)[0] < 1e-12:
         raise ValueError("correlation must be positive definite")
     return frozen(matrix)
-
-
-def _taus(u: Floats) -> Floats:
-    columns, taus = [ranking(column) for column in u.T], np.eye(u.shape[1])
-    for i, j in combinations(range(len(columns)), 2):
-        taus[i, j] = taus[j, i] = kendall_tau(columns[i], columns[j])
-    return taus

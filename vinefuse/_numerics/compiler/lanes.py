@@ -202,3 +202,12 @@ def gather(address: Lanes, index: Lanes, count: int = 1) -> list[Lanes]:
     while len(parts) > 1:
         parts = [shuffled(a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
     return [Lanes(shuffled(parts[0], parts[0], range(k, count * WIDTH, count))) for k in range(count)]
+
+
+def broadcast_from(address: Lanes, count: int) -> list[Lanes]:
+    """`count` consecutive doubles in every lane, from an address that all lanes share."""
+    builder, number = BUILDER.get(), ir.IntType(32)
+    start = builder.fptosi(builder.extract_element(address.code, number(0)), ADDRESS)
+    values = load(builder, start, ir.VectorType(ir.DoubleType(), count))
+    lanes = (ir.VectorType(number, WIDTH)([k] * WIDTH) for k in range(count))
+    return [Lanes(builder.shuffle_vector(values, values, order)) for order in lanes]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._core.tables import Table
 from ...joint._copula import JointCopula
-from ...standard._model import StandardCopula, check_signs, fitted_standard
+from ...standard._fit import check_signs
+from ...standard._model import StandardCopula, fitted_standard
 from ...vine._model import Vine, fitted_vine
 from ._base import SensorModel
 from ._hypotheses import DecisionBoxes, fitted_readings
@@ -39,8 +39,8 @@ def learn_vine(training: Training) -> SensorModel:
 
 def learn_standard(family: str, training: Training) -> SensorModel:
     def fit(hypothesis: int) -> StandardCopula:
-        u = training.copula_scale(hypothesis)
-        check_signs(Table(u, training.names, training.readings[hypothesis].what), family)
-        return fitted_standard(u, family, training.names)
+        data = training.observations(hypothesis)
+        check_signs(data, family, training.readings[hypothesis].what)
+        return fitted_standard(data, family)
 
     return _with_copulas(training, fit)

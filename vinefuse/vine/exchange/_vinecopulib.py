@@ -106,8 +106,8 @@ def _write_pair(copula: PairCopula, types: list[str]) -> dict[str, Any]:
         "par": parameters,
         "npars": count,
         "vt": types,
-        "nobs": int(isinstance(pair, GridPair)),  # the peer reads npars only for a pair that has been fitted
-        "ll": None,
+        "nobs": 0,
+        "ll": 0.0 if isinstance(pair, GridPair) else None,  # the peer keeps npars only beside a log-likelihood
     }
 
 
