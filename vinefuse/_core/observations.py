@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,18 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Floats
-from .._numerics.folded import TINY, fold, is_one, is_zero, unfold
+from .._numerics.folded import TINY, fold, unfold
+from .columns import check_columns
 from .intervals import Intervals
-from .messages import warn
-from .tables import MIN_ROWS, Data, Names, Table, label, read_rows
+from .tables import MIN_ROWS, Data, Names, Table, read_rows
 from .weights import read_weights
 
 Sample: TypeAlias = Data | Intervals
 """Rows on the copula scale."""
 
 MAX_VARIABLES = 5000
-
-_UNIFORM_GAP = 0.2  # a column is plainly not uniform if its distribution function is off by this, and beyond chance
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,8 @@ def read_training(
     if max(kept.rows, kept.total) < MIN_ROWS:
         counted = "rows" if kept.rows == data.rows else "rows whose weights are not zero"
         raise ValueError(f"u has {kept.rows} {counted}, and a fit needs at least {MIN_ROWS}")
-    _check_columns(kept)
+    low = unfold(kept.low)
+    check_columns(low, low if kept.high is kept.low else unfold(kept.high), kept.weights, kept.names)
     return data
 
 
@@ -129,58 +127,3 @@ def read_sample(u: Data, width: int | None = None, names: Names = None) -> Table
     table = read_rows(u, "u", width, names)
     read_training(table.values, None, table.names)
     return table
-
-
-def _check_columns(data: Observations) -> None:
-    low = np.ascontiguousarray(unfold(data.low).T)
-    high = low if data.high is data.low else np.ascontiguousarray(unfold(data.high).T)
-    middle = low if high is low else (low + high) / 2
-    order = np.argsort(middle, axis=1)
-    ordered = np.take_along_axis(middle, order, axis=1)
-    rises = ordered[:, 1:] > ordered[:, :-1]
-    tied, uneven = [], []
-    seen: dict[bytes, int] = {}
-    for j in range(data.dim):
-        name, points = label(data.names, j), low[j] == high[j]
-        if points.all():
-            ranks = np.empty(data.rows, np.int64)
-            ranks[order[j]] = np.append(0, rises[j].cumsum())
-            twin = seen.setdefault(min(ranks.tobytes(), (ranks[order[j, -1]] - ranks).tobytes()), j)
-            if twin != j and rises[j].any():
-                raise ValueError(
-                    f"u: {name} is perfectly dependent on {label(data.names, twin)} (a duplicate, or a monotone "
-                    "function of it), so the copula has no density. Drop one of them"
-                )
-        elif (is_zero(data.low[:, j]) & is_one(data.high[:, j])).all():
-            raise ValueError(f"u: {name} has no value: it is missing or constant in every row. Drop it")
-        if not rises[j].any():
-            raise ValueError(f"u: {name} is constant, so it has no dependence to fit. Drop it")
-        most = 1 if rises[j].all() or not points.any() else np.unique(middle[j, points], return_counts=True)[1].max()
-        if most > max(data.rows / 5, 5):
-            tied.append(f"{name} has heavy ties ({most} of {data.rows} rows share a value)")
-        elif (gap := _gap_from_uniform(low[j], high[j], data.weights)) is not None:
-            uneven.append(f"{name} is far from uniform (its distribution function is off by {gap:.2f})")
-    if tied:
-        warn(f"u: {_first_of(tied)}, which bias the fit. Give the raw data to pseudo_intervals, and fit its result")
-    if uneven:
-        advice = "Put the data on the copula scale with pseudo_obs, or with pseudo_intervals if they have ties"
-        warn(f"u: {_first_of(uneven)}, which a fit mistakes for dependence. {advice}")
-
-
-def _first_of(faults: Sequence[str]) -> str:
-    return faults[0] + (f", like {len(faults) - 1} more column(s)" if len(faults) > 1 else "")
-
-
-_LEVELS = np.linspace(0, 1, 21)[1:-1, None]
-
-
-def _gap_from_uniform(low: Floats, high: Floats, weights: Floats | None) -> float | None:
-    """The Kolmogorov distance on a grid, with each interval spread evenly, if it is large and beyond chance."""
-    if weights is None and np.array_equal(low, high):
-        below, rows = np.searchsorted(np.sort(low), _LEVELS[:, 0]) / len(low), float(len(low))
-    else:
-        weights = np.ones(len(low)) if weights is None else weights / weights.max()
-        below = np.array([(np.clip((t - low) / np.maximum(high - low, TINY), 0, 1) * weights).sum() for t in _LEVELS])
-        below, rows = below / weights.sum(), weights.sum() ** 2 / (weights**2).sum()
-    gap = float(np.abs(below - _LEVELS[:, 0]).max())
-    return gap if gap > max(_UNIFORM_GAP, 3 / math.sqrt(rows)) else None

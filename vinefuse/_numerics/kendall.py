@@ -12,7 +12,7 @@ from numba.core import types
 
 from .arrays import Floats, Integers
 from .compiler.cache import compiled, intrinsic
-from .compiler.memory import array_address, load, offset, store
+from .compiler.memory import ADDRESS, array_address, load, offset, store
 
 _DIGIT = 4
 _FAN = 2**_DIGIT
@@ -64,20 +64,20 @@ def _rank(values: Floats, order: Integers) -> tuple[Integers, int]:
 
 
 @intrinsic
-def _add_signs(_context: Any, balance: Any, node: Any, digit: Any) -> Any:
-    """Add ``sign(arange(_FAN) - digit)`` to a node's `_FAN` entries, as vector instructions."""
+def _add_signs(_context: Any, balance: Any, entry: Any) -> Any:
+    """In the node that holds an entry, add 1 to those after it and -1 to those before it, as vector instructions."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.IntType(32), _FAN)
-        entries = offset(
-            builder, array_address(target, builder, signature.args[0], arguments[0]), arguments[1], 4 * _FAN
-        )
-        first = builder.insert_element(vector(None), arguments[2], ir.IntType(32)(0))
+        lane, vector = ir.IntType(32), ir.VectorType(ir.IntType(32), _FAN)
+        start = array_address(target, builder, signature.args[0], arguments[0])
+        node = offset(builder, start, builder.and_(arguments[1], ADDRESS(-_FAN)), 4)
+        digit = builder.trunc(builder.and_(arguments[1], ADDRESS(_FAN - 1)), lane)
+        first = builder.insert_element(vector(None), digit, lane(0))
         digits, positions = builder.shuffle_vector(first, first, vector(None)), vector(list(range(_FAN)))
         above, below = (builder.zext(builder.icmp_signed(op, positions, digits), vector) for op in "><")
-        store(builder, entries, builder.add(load(builder, entries, vector, 4), builder.sub(above, below)), 4)
+        store(builder, node, builder.add(load(builder, node, vector, 4), builder.sub(above, below)), 4)
 
-    return types.void(balance, types.int64, types.int32), generate
+    return types.void(balance, types.uint64), generate
 
 
 @compiled
@@ -86,30 +86,32 @@ def _concordances(order: Integers, x: Integers, others: Integers) -> Integers:
 
     Rows enter by rising x into a tree of counters with one level for each hexadecimal digit of y. An entry
     holds the rows so far that share the higher digits and have a smaller digit here, minus those that have a
-    larger one. So a query reads one entry a level, and an update is one short vector addition.
+    larger one. So a query reads one entry a level, and an update is one short vector addition. The levels take turns.
     """
-    n, levels, nodes = len(order), 0, 0
-    while n >> (_DIGIT * levels):
-        levels += 1
-        nodes += (n >> (_DIGIT * levels)) + 1
-    memory, totals = np.empty(_FAN * (nodes + 1), np.int32), np.empty(len(others), np.int64)
+    n, tied = len(order), False
+    memory, totals = np.empty(n + 2 * _FAN, np.int32), np.empty(len(others), np.int64)
     balance = memory[-np.int64(memory.ctypes.data) // 4 % _FAN :]  # each node fills one line of the cache
+    earlier, y = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    for i in range(n):
+        earlier[i] = x[order[i]]
+        tied = tied or earlier[i] != i
     for k in range(len(others)):
-        for i in range(_FAN * nodes):
-            balance[i] = 0
-        total = entered = 0
         for i in range(n):
-            row = np.uint64(order[i])
-            while entered < x[row]:
-                rank, node = np.int64(others[k, np.uint64(order[np.uint64(entered)])]), 0
-                for level in range(1, levels + 1):
-                    _add_signs(balance, node + (rank >> _DIGIT), np.int32(rank & (_FAN - 1)))
-                    rank, node = rank >> _DIGIT, node + (n >> (_DIGIT * level)) + 1
-                entered += 1
-            rank, node = np.int64(others[k, row]), 0
-            for level in range(1, levels + 1):
-                total += balance[np.uint64(_FAN * node + rank)]
-                rank, node = rank >> _DIGIT, node + (n >> (_DIGIT * level)) + 1
+            y[i] = others[k, np.uint64(order[i])]
+        total = shift = 0
+        while n >> shift:
+            for i in range((n >> shift) + _FAN):
+                balance[i] = 0
+            entered = 0
+            for i in range(n if tied else 0):
+                while entered < earlier[i]:
+                    _add_signs(balance, np.uint64(y[np.uint64(entered)] >> shift))
+                    entered += 1
+                total += balance[np.uint64(y[i] >> shift)]
+            for i in range(0 if tied else n):
+                total += balance[np.uint64(y[i] >> shift)]
+                _add_signs(balance, np.uint64(y[i] >> shift))
+            shift += _DIGIT
         totals[k] = total
     return totals
 

@@ -13,6 +13,7 @@ from scipy import special
 from .._core.lazy import lazy
 from .._core.observations import Observations
 from .._numerics.arrays import Floats
+from .._numerics.compiler.cache import compiled
 from .._numerics.folded import to_normal_score
 from .._numerics.kendall import Ranking, ranking
 from ..pair._candidates import parameter_for_tau
@@ -24,7 +25,8 @@ from ..pair._scores import FARTHEST
 from ..pair._variables import Variable, tau_statistic
 from ..pair.families import FAMILIES
 
-_ROWS_FOR_THREADS = 10_000  # with fewer, a Gaussian edge is nearly all Python, which threads cannot share
+_STRONGEST = FAMILIES["gaussian"].parameters[0].search[1]
+_ROWS_FOR_THREADS = 50_000  # with fewer, a Gaussian edge is nearly all Python, which threads cannot share
 
 
 class Task(NamedTuple):
@@ -84,6 +86,34 @@ class _Scores(Variable):
         return ranking(self.values)
 
 
+@compiled
+def _estimate(x: Floats, y: Floats, shares: Floats) -> tuple[float, float, float]:
+    """The most likely correlation, with the means of x^2 + y^2 and of x y.
+
+    It is the one root of a cubic that has the sign of the latter.
+    """
+    squares = product = 0.0
+    for i in range(len(x)):
+        squares += shares[i] * (x[i] * x[i] + y[i] * y[i])
+        product += shares[i] * x[i] * y[i]
+    size, rho = abs(product), 1.0
+    for _ in range(100):
+        step = (((rho - size) * rho + squares - 1) * rho - size) / ((3 * rho - 2 * size) * rho + squares - 1)
+        rho -= step
+        if abs(step) < 1e-12:
+            break
+    return math.copysign(rho if rho < _STRONGEST else _STRONGEST, product), squares, product
+
+
+@compiled
+def _residuals(own: Floats, given: Floats, rho: float) -> Floats:
+    result, scale = np.empty(len(own)), 1 / math.sqrt((1 - rho) * (1 + rho))
+    for i in range(len(own)):
+        z = (own[i] - rho * given[i]) * scale
+        result[i] = FARTHEST if z > FARTHEST else -FARTHEST if z < -FARTHEST else z
+    return result
+
+
 @dataclass
 class GaussianFitter:
     """For points, when every dependent edge is Gaussian.
@@ -99,6 +129,7 @@ class GaussianFitter:
 
     def __post_init__(self) -> None:
         self.threaded, self.total = self.data.rows >= _ROWS_FOR_THREADS, self.data.total
+        self.shares = padded_weights(self.data) / self.total
 
     @staticmethod
     def suits(data: Observations, controls: PairControls) -> bool:
@@ -108,43 +139,25 @@ class GaussianFitter:
         return _Scores(to_normal_score(self.data.low[:, column]), self.data.rows)
 
     def fit(self, task: Task) -> Fitted:
-        a, b = task.arguments
+        (a, b), (first, second) = task.arguments, task.wanted
         choice = self._choose(a, b, task.tree)
-        if choice.pair.independent:
-            return choice, [x if wanted else None for x, wanted in zip(task.arguments, task.wanted, strict=True)]
+        if choice.pair is INDEPENDENCE:
+            return choice, [a if first else None, b if second else None]
         (rho,) = choice.pair.parameters
-
-        def conditional(own: Variable, given: Variable) -> Variable:
-            z = own.values - rho * given.values
-            z *= ((1 - rho) * (1 + rho)) ** -0.5
-            return _Scores(np.maximum(np.minimum(z, FARTHEST, out=z), -FARTHEST, out=z), own.rows)
-
-        return choice, [conditional(a, b) if task.wanted[0] else None, conditional(b, a) if task.wanted[1] else None]
-
-    def _mean(self, x: Floats, y: Floats) -> float:
-        weights = self.data.weights
-        return float(np.add.reduce(x * y if weights is None else x * y * weights)) / self.total
+        return choice, [
+            _Scores(_residuals(a.values, b.values, rho), a.rows) if first else None,
+            _Scores(_residuals(b.values, a.values, rho), a.rows) if second else None,
+        ]
 
     def _choose(self, a: Variable, b: Variable, tree: int) -> Choice:
-        controls, x, y = self.controls, a.values, b.values
-        tau = a.tau(b, self.data.weights) if controls.screens or controls.method == "itau" else 0.0
-        if controls.screens and controls.screened(tau, tau_statistic(tau, self.total)):
-            return Choice(INDEPENDENCE, 0.0)
-        squares, product = self._mean(x, x) + self._mean(y, y), self._mean(x, y)
-        rho = parameter_for_tau(FAMILIES["gaussian"], tau) if controls.method == "itau" else _rho(squares, product)
+        controls, (rho, squares, product) = self.controls, _estimate(a.values, b.values, self.shares)
+        if controls.screens or controls.method == "itau":
+            tau = a.tau(b, self.data.weights)
+            if controls.screened(tau, tau_statistic(tau, self.total)):
+                return Choice(INDEPENDENCE, 0.0)
+            rho = parameter_for_tau(FAMILIES["gaussian"], tau) if controls.method == "itau" else rho
         rest = (1 - rho) * (1 + rho)
         loglik = self.total / 2 * (rho * (2 * product - rho * squares) / rest - math.log(rest))
         if loglik - self.penalty > controls.floor(self.hurdle(tree)):
             return Choice(ParametricPair("gaussian", (rho,)), loglik)
         return Choice(INDEPENDENCE, 0.0)
-
-
-def _rho(squares: float, product: float) -> float:
-    """The maximum likelihood estimate: the one root of a cubic that has the sign of the mean product."""
-    size, rho = abs(product), 1.0
-    for _ in range(100):
-        step = (((rho - size) * rho + squares - 1) * rho - size) / ((3 * rho - 2 * size) * rho + squares - 1)
-        rho -= step
-        if abs(step) < 1e-12:
-            break
-    return math.copysign(min(rho, FAMILIES["gaussian"].parameters[0].search[1]), product)
