@@ -17,7 +17,7 @@ def wrong_detector(**options):
 def test_violations_stay_within_the_confidence(bits, window):
     detector = wrong_detector(bits=bits)
     truth = detector.llr(detector.quantize(NETWORK.sample(400_000, 0, rng=2))).reshape(-1, window).sum(axis=1)
-    assert (truth > detector.test(0.05, window).threshold).mean() > 0.06
+    assert (truth > detector.test(0.05, window, method="exact").threshold).mean() > 0.06
     calibrations = NETWORK.sample(200 * 300 * window, 0, rng=3).reshape(200, -1, 4)
     tests = [detector.test(0.05, window, calibration=x, confidence=0.9, draws=100) for x in calibrations]
     rates = np.array([(truth > test.threshold).mean() for test in tests])

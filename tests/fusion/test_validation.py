@@ -198,3 +198,14 @@ def test_evaluate_gives_the_measured_roc():
     assert measured.auc == pytest.approx(roc_auc_score(np.arange(400) >= 200, sums.round(9)))
     with pytest.raises(ValueError, match="h1 holds no window"):
         detector.evaluate(h0, h1[:4], window=5)
+
+
+@pytest.mark.parametrize(("bits", "window"), [(1, 4), (4, 10)])
+def test_the_reported_errors_are_the_true_spread(bits, window):
+    quiet, misses = CLAYTON.sample(100_000 * window // 2, 0, rng=99), []
+    for seed in range(0, 32, 2):
+        samples = (CLAYTON.sample(3000, k, rng=seed + k) for k in (0, 1))
+        detector = vf.Detector.fit(*(x[:, :3] for x in samples), model="independent", bits=bits)
+        test = detector.test(0.02, window, method="validated")
+        misses.append((test.decide(detector.quantize(quiet[:, :3])).mean() - test.pf) / test.pf_error)
+    assert 0.55 < np.sqrt(np.mean(np.square(misses))) < 1.5

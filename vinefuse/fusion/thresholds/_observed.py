@@ -10,9 +10,9 @@ import numpy as np
 
 from ..models._held_out import ScoreSeries
 from ._atoms import Atoms, Window
-from ._samples import BATCHES, jackknife, with_tail
+from ._samples import BATCHES, convolution_error, with_tail
 from ._serial import autocorrelation, is_dependent, sliding_sums
-from ._window_sums import QUICK, Boundary, finite_rate
+from ._window_sums import Boundary, finite_rate
 
 FEWEST_ALARMS = 5
 """The data can check a rate if they are worth so many independent alarms at it."""
@@ -69,11 +69,12 @@ class ObservedSums:
             rate, means = float(fired.mean()), [batch.mean() for batch in np.array_split(fired, BATCHES)]
             error = max(float(np.std(means, ddof=1)) / math.sqrt(BATCHES), math.sqrt(rate * (1 - rate) / len(fired)))
         else:
-            rate = finite_rate(self.instants, edge)
-            error = jackknife(lambda part: finite_rate(part, edge, QUICK), self._sample, self._terms)
+            rate = float(finite_rate(self.instants, edge))
+            error = convolution_error(self.instants[0][0], len(self._sample), self._terms, edge)
             error *= math.sqrt(self._rows_for_a_trial)
         if error > 0 and 0 < rate < 1:
-            return Evidence(rate, error, rate * (1 - rate) / error**2)
+            trials = min(rate * (1 - rate) / error**2, len(self._sample) if self._terms == 1 else math.inf)
+            return Evidence(rate, math.sqrt(rate * (1 - rate) / trials), trials)
         return Evidence(rate, 1 / max(trials, 1), trials)
 
     def rows_needed(self, limit: float, at_limit: Evidence) -> int | None:

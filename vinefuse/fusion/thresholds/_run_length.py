@@ -14,6 +14,7 @@ from ._sources import ScoreSource
 from ._walks import run_lengths
 
 _FEWEST_ALARMS = 10
+_CAUTION = 1.25  # a slope from so few alarms is uncertain, and too many false alarms are the worse error
 _BLUR = 4  # lattice points by which the sharing of scores can move a short sum
 
 
@@ -76,5 +77,5 @@ def _from_recordings(quiet: RecordedScores, run_length: float) -> tuple[float, f
     # A right model on independent rows has the slope 1, and a Brownian motion that of its variance and drift.
     drift = quiet.scores.mean()
     brownian = quiet.scores.var() * quiet.memory / (-2 * drift) if drift < 0 else 0.0
-    slope = max((far - near) / math.log(4), 1.0, brownian)
+    slope = _CAUTION * max((far - near) / math.log(4), 1.0, brownian)
     return max(far + slope * math.log(_FEWEST_ALARMS / allowed), threshold_for(allowed)), run_length

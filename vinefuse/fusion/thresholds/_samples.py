@@ -3,26 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ..._numerics.arrays import Floats
-from ._atoms import Atoms, Window
+from ._atoms import Atoms, enumerate_sums
+from ._lattice import Lattice, find_tilt
+from ._window_sums import QUICK, Boundary
 
 BATCHES = 20
 
 _TAIL_SCORES = 25
 
 
-def jackknife(rate: Callable[[Window], float], scores: Floats, window: int) -> float:
-    """The standard error of a rate that is computed from a pool of scores."""
-    if window == 1:
-        p = rate([(Atoms.of(scores), 1)])
-        return math.sqrt(max(p * (1 - p), 1 / len(scores)) / len(scores))
-    batch = np.arange(len(scores)) % BATCHES
-    rates = [rate([(Atoms.of(scores[batch != k]), window)]) for k in range(BATCHES)]
-    return float(np.std(rates) * math.sqrt(BATCHES - 1))
+def convolution_error(atoms: Atoms, size: int, terms: int, edge: Boundary) -> float:
+    """The standard error of the rate at which a sum of `terms` draws from a sample of this size fires.
+
+    By the delta method, each score of the sample counts with the chance to fire that it leaves to the other draws.
+    """
+    if terms == 1:
+        chances = edge.chances(atoms.values)
+    else:
+        others = [(atoms, terms - 1)]
+        if (sums := enumerate_sums(others, QUICK.additions)) is not None:
+            values, masses = sums.low, sums.masses
+        else:
+            aim = min(edge.threshold / terms, atoms.values[-1]) * (terms - 1)
+            values, masses, _ = Lattice.of(others, find_tilt(others, lambda _, at: at.mean >= aim - 1e-6), 2**14)
+        above = np.append(masses[::-1].cumsum()[::-1], 0).clip(0, 1)
+        strict, lenient = (
+            above[np.searchsorted(values, x - atoms.values, "right")] for x in (edge.threshold, edge.lower)
+        )
+        chances = strict + edge.share * (lenient - strict)
+    return terms * math.sqrt(atoms.masses @ (chances - atoms.masses @ chances) ** 2 / size)
 
 
 def with_tail(scores: Floats, smallest: float, ceiling: float = math.inf, worth: float | None = None) -> Atoms:

@@ -15,14 +15,24 @@ from ..._core.values import Value
 from ..._numerics.arrays import Booleans, Floats, Seed, by_mask
 from ..models._base import Decisions
 from ..models._statistic import Statistic, model_of
-from ._atoms import TIE, Atoms
+from ._atoms import TIE, Atoms, Window
 from ._base import OperatingPoint, ThresholdMethod
 from ._roc import Roc, exact_roc
-from ._samples import jackknife
+from ._samples import BATCHES
 from ._window_sums import QUICK, Boundary, detection_rate, exact_boundary, finite_rate
 
 _FEWEST_ALARMS = 10
 _DOUBT = 0.002  # the chance that a window with lost reports is settled wrongly at an early stage
+
+
+def _jackknife(rate: Callable[[Window], float], scores: Floats, window: int) -> float:
+    """The standard error of a rate that is computed from a pool of scores."""
+    if window == 1:
+        p = rate([(Atoms.of(scores), 1)])
+        return math.sqrt(max(p * (1 - p), 1 / len(scores)) / len(scores))
+    batch = np.arange(len(scores)) % BATCHES
+    rates = [rate([(Atoms.of(scores[batch != k]), window)]) for k in range(BATCHES)]
+    return float(np.std(rates) * math.sqrt(BATCHES - 1))
 
 
 def seed_from(rng: Seed) -> int:
@@ -59,7 +69,7 @@ class Simulation(Value, kind="Simulation"):
         """The detection rate and its standard error."""
         scores = statistic.llr(self.pool(statistic, 1))
         pd = detection_rate([(Atoms.of(scores), window)], edge)
-        return pd, jackknife(lambda h1: detection_rate(h1, edge, QUICK), scores, window)
+        return pd, _jackknife(lambda h1: detection_rate(h1, edge, QUICK), scores, window)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +99,7 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
         def boundary(aim: float) -> tuple[Boundary, float]:
             edge = exact_boundary(h0, aim)
             edge = edge._replace(pf=aim) if self.randomize else edge.strict()
-            return edge, jackknife(lambda part: finite_rate(part, edge, QUICK), scores, window)
+            return edge, _jackknife(lambda part: finite_rate(part, edge, QUICK), scores, window)
 
         edge, pf_error = boundary(limit / (1 + 2 * boundary(limit)[1] / limit))
         pd, pd_error = self.simulation.detection(self.statistic, edge, window)

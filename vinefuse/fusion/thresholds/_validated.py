@@ -69,9 +69,9 @@ class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
         if self.rows_needed:
             edge, extrapolated_pf = self._extrapolated(edge)
         false, true = self.quiet.evidence(edge), ObservedSums(self.held_out.series[1], self.window).evidence(edge)
-        pf = min(max(false.rate, extrapolated_pf), self._aim)
+        pf = float(min(max(false.rate, extrapolated_pf), self._aim))
         pf_error = max(false.error, pf) if self.rows_needed else false.error
-        return OperatingPoint(edge._replace(pf=pf), pf, true.rate, min(pf_error, 1), min(true.error, 1))
+        return OperatingPoint(edge._replace(pf=pf), pf, min(true.rate, 1.0), min(pf_error, 1.0), min(true.error, 1.0))
 
     def _boundary(self, h0: Window) -> Boundary:
         edge = exact_boundary(h0, self._aim)
