@@ -1,8 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OPTIONS := $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
+# Only a full run on the public data replaces the manual's pages of figures.
+OUT ?= $(if $(and $(DATA),$(if $(QUICK),,full)),docs/figures,results)
+OPTIONS := --out $(OUT) $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
 
-.PHONY: demo test test-lowest lint bench accuracy detection paper
+bench_scripts := speed pairs integrals scale
+detection_scripts := detection thresholds
+accuracy_scripts := accuracy densities inference
+paper_scripts := paper
+
+.PHONY: demo test test-lowest lint docs bench accuracy detection paper
 
 demo: .venv/runtime
 	$(BIN)/python -m vinefuse
@@ -10,25 +17,25 @@ demo: .venv/runtime
 test: .venv/development
 	$(BIN)/python -m pytest -q -n 2
 
-# The lowest versions that pyproject.toml declares. They need Python 3.11 or 3.12. pyvinecopulib asks for a later
-# numpy than it needs, so it is installed without its dependencies.
+# The lowest versions that pyproject.toml declares, which need Python 3.11. pyvinecopulib asks for a later numpy than
+# it needs, so it is installed without its dependencies.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install -q -c tests/lowest.txt -e '.[test]'
 	.venv-lowest/bin/python -m pip install -q --no-deps pyvinecopulib==1.0.1
-	NUMBA_CACHE_DIR=.venv-lowest/cache .venv-lowest/bin/python -m pytest -q -n 2
+	.venv-lowest/bin/python -m pytest -q -n 2
 
 lint: .venv/development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/development
-	$(BIN)/python benchmarks/speed.py $(OPTIONS)
-	$(BIN)/python benchmarks/scale.py $(OPTIONS)
+docs: .venv/development
+	rm -rf docs/api docs/_build
+	$(BIN)/python -m sphinx -q -W --keep-going docs docs/_build
 
-accuracy detection paper: .venv/development
-	$(BIN)/python benchmarks/$@.py $(OPTIONS)
+bench accuracy detection paper: .venv/development
+	for script in $($@_scripts); do $(BIN)/python benchmarks/$$script.py $(OPTIONS) || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,60 +6,24 @@ import pickle
 import re
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 import vinefuse as vf
 from tests.fuzzing import damaged
-from tests.models import random_vine
+from tests.samples import all_samples
 from vinefuse._core.records import to_record
-from vinefuse.scenarios import Scenario
-from vinefuse.storage._files import checksum
+from vinefuse.storage._files import VERSION, checksum
 
 KEPT = sorted((Path(__file__).parent / "saved").glob("v*/*.json"))
-NETWORK = Scenario("noise", vf.StandardCopula("gaussian", 3, correlation=0.5 + np.eye(3) / 2, names=["a", "b", "ç"]))
 
 
-@cache
 def models():
-    h0, h1, held = (NETWORK.sample(100, k % 2, rng=k) for k in range(3))
-    detector = vf.Detector.fit(h0, h1, bits=[1, 2, 1], direction=["above", "below", "above"])
-    raw = vf.Detector.fit(h0, h1, bits=None, margins=(stats.t(9, scale=1.1), [stats.norm(1), None, stats.norm(1)]))
-    held[3, 1] = np.nan
-    return {
-        "pair": vf.PairCopula("tawn", [0.3, 0.8, 2.5], 270),
-        "vine": random_vine(5, 0, truncation=3),
-        "standard": NETWORK.copula,
-        "rule": detector.rule,
-        "detector": detector,
-        "detector-subsets": vf.Detector.fit(h0, h1, model="vine-subsets"),
-        "detector-counts": vf.Detector.fit(h0, h1, bits=5, model="empirical"),
-        "detector-boxes": vf.Detector.from_models(*[NETWORK.copula] * 2, stats.norm(), stats.norm(1), bits=5),
-        "test-exact": detector.test(0.1, 2, randomize=True),
-        "test-infinite": vf.FusionRule([0.9, 0.1], [0, 1]).test(0.5, randomize=True),
-        "test-gaussian": detector.rule.test(0.1, 2, method="gaussian"),
-        "test-simulated": raw.test(0.1, 2, draws=500),
-        "test-calibrated": detector.test(0.1, 2, calibration=held),
-    }
-
-
-def behaviour(model):
-    """Results on fixed inputs, some of them lost."""
-    grid = (np.arange(1, 121).reshape(24, 5) * 0.6180339887) % 1
-    if isinstance(model, vf.PairCopula | vf.Vine | vf.StandardCopula):
-        return model.logpdf(grid[:, : getattr(model, "dim", 2)])
-    statistic = getattr(model, "_statistic", model)
-    x = np.where(grid > 0.93, np.nan, grid * 4 - 1.5)[:, : statistic.sensors]
-    decisions = statistic.quantize(x) if isinstance(statistic, vf.Detector) else np.ceil(x / 3) + 0
-    if statistic is model:
-        return model.llr(decisions)
-    return np.array([model.threshold, model.pf, model.pd, *model.decide(decisions, rng=0), *statistic.llr(decisions)])
+    return {name: model for name, (model, _) in all_samples().items()}
 
 
 @pytest.fixture
@@ -69,12 +33,13 @@ def file(tmp_path):
 
 
 def test_saving_and_pickling_change_nothing(file):
-    for model in models().values():
+    for name, (model, behaviour) in all_samples().items():
         expected = behaviour(model)
         vf.save(model, str(file))
         for copy in (vf.load(file), pickle.loads(pickle.dumps(model))):
-            assert copy == model and hash(copy) == hash(model) and repr(copy) == repr(model)
-            assert np.array_equal(behaviour(copy), expected)
+            assert copy == model and repr(copy) == repr(model), name
+            assert name.startswith("live") or hash(copy) == hash(model)
+            assert np.array_equal(behaviour(copy), expected), name
     assert os.listdir(file.parent) == [file.name]
 
 
@@ -83,8 +48,19 @@ def test_saving_and_pickling_change_nothing(file):
 )
 def test_files_of_every_format_version_still_open(path):
     """The results were recorded when the files were written. Never write these files anew."""
-    recorded = json.loads(path.with_stem("results").read_text())[path.stem]
+    recorded, (_, behaviour) = json.loads(path.with_stem("results").read_text())[path.stem], all_samples()[path.stem]
     np.testing.assert_allclose(behaviour(vf.load(path)), np.array(recorded, float), rtol=1e-7, atol=1e-9)
+
+
+def test_every_kind_of_record_has_a_kept_file():
+    source = " ".join(path.read_text(encoding="utf-8") for path in Path(vf.__file__).parent.rglob("*.py"))
+    kept = " ".join(path.read_text(encoding="utf-8") for path in KEPT if path.parent.name == f"v{VERSION}")
+    assert set(re.findall(r'kind="([A-Z]\w+)"', source)) == set(re.findall(r'"kind": "(\w+)"', kept))
+
+
+def test_a_detector_of_version_1_keeps_the_models_own_test():
+    detector = vf.load(Path(__file__).parent / "saved" / "v1" / "detector.json")
+    assert detector.test(0.1, 2, randomize=True) == vf.load(Path(__file__).parent / "saved" / "v1" / "test-exact.json")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
@@ -126,6 +102,8 @@ def test_a_failed_save_keeps_the_earlier_file(file, monkeypatch):
 
 def is_part_of(ours, theirs):
     """Whether every entry of our record stands in theirs. An array may be spelled in other ways."""
+    if isinstance(ours, dict) and ours.get("kind") == "Vine":  # edges that are left out are independent
+        return ours["names"] == theirs["names"]
     if isinstance(ours, dict) and "kind" in ours:
         return all(key in theirs and is_part_of(value, theirs[key]) for key, value in ours.items())
     if isinstance(ours, dict) or (isinstance(ours, list) and ours and isinstance(ours[0], list | dict)):
@@ -133,27 +111,27 @@ def is_part_of(ours, theirs):
     return ours == theirs or np.array_equal(np.ravel(ours).astype(float), np.ravel(theirs).astype(float))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=600)
 @given(st.data())
 def test_damage_is_a_value_error_even_under_a_matching_checksum(tmp_path, data):
     file = tmp_path / "model.json"
-    vf.save(models()[data.draw(st.sampled_from(list(models())))], file)
-    document = json.loads(file.read_text())
-    record = data.draw(damaged(document["model"]))
-    file.write_text(json.dumps({**document, "model": record, "sha256": checksum(record)}))
+    original, behaviour = all_samples()[data.draw(st.sampled_from(list(all_samples())))]
+    record = data.draw(damaged(to_record(original)))
+    file.write_text(json.dumps({"format": "vinefuse", "version": VERSION, "sha256": checksum(record), "model": record}))
     try:
         model = vf.load(file)
     except ValueError as error:
         assert "model.json" in str(error)
         return
     # What loads is a whole model: it holds what the file says, and gives numbers or a clear refusal.
-    assert is_part_of(to_record(model), record) or isinstance(model, vf.Vine)
+    assert is_part_of(to_record(model), record)
     vf.save(model, file)
     assert vf.load(file) == model and repr(model)
     try:
         assert not np.isnan(behaviour(model)).any()
     except ValueError as error:
-        assert re.search("impossible under both|calibration has|shape", str(error))
+        assert re.search("impossible under both|different columns|shape|needs held-out", str(error))
 
 
 @given(st.binary())

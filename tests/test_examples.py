@@ -1,0 +1,46 @@
+"""The worked examples run, on their own simulated data and on a file."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def output(name, *arguments):
+        script = str(Path(__file__).parents[1] / "examples" / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(script, run_name="__main__")
+        return capsys.readouterr().out
+
+    yield output
+    plt.close("all")
+
+
+def test_the_papers_experiment(run, tmp_path):
+    rates = re.findall(r"is (0\.\d+)", run("paper_experiment", "--picture", tmp_path / "roc.png"))
+    vine, vine_predicted, rival, rival_predicted = map(float, rates)
+    assert vine > rival + 0.02 and abs(vine - vine_predicted) < 0.05 and rival_predicted > rival + 0.15
+    assert (tmp_path / "roc.png").stat().st_size > 5000
+
+
+def test_the_papers_experiment_on_a_file(run, data_folder):
+    text = run("paper_experiment", data_folder / "suite" / "phoneme.csv")
+    assert "Vine of 5 variables" in text and float(re.search(r"vine, measured.* is (\S+)", text)[1]) > 0.3
+
+
+def test_monitoring(run, tmp_path):
+    text = run("monitoring", "--picture", tmp_path / "alarms.png")
+    assert "Caught 10 of 10 events" in text and 3 <= int(re.search(r"False alarms: (\d+) in 5400", text)[1]) <= 25
+    assert (tmp_path / "alarms.png").stat().st_size > 5000
+
+
+def test_monitoring_a_file(run, data_folder):
+    text = run("monitoring", data_folder / "suite" / "occupancy.csv")
+    assert "Light" in text and float(re.search(r"live threshold for 0.05: P_F (\S+),", text)[1]) < 0.06
