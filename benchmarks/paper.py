@@ -74,25 +74,6 @@ def table_one(arguments: Namespace) -> None:
     table(["Model", "Log-likelihood", "AIC", "BIC", "p-value", "Bootstrap (s)"], (row(*x) for x in models.items()))
 
 
-def level(arguments: Namespace) -> None:
-    """How often the goodness-of-fit test rejects at 5%, on 300 draws from the strong vine, with 99 replicates."""
-    models = {
-        "the true families": lambda u: STRONG,
-        "a vine selected from the data": vf.Vine.fit,
-        "all-gaussian vine": lambda u: vf.Vine.fit(u, ["gaussian"]),
-        "all-gumbel vine": lambda u: vf.Vine.fit(u, ["gumbel"]),
-        "standard clayton": lambda u: vf.StandardCopula.fit(u, "clayton"),
-    }
-
-    def row(name, build, runs):
-        samples = (vf.pseudo_obs(STRONG.sample(300, rng=seed)) for seed in range(runs))
-        rejected = [vf.goodness_of_fit(build(u), u, 99, rng=seed).pvalue <= 0.05 for seed, u in enumerate(samples)]
-        return [name, runs, f"{np.mean(rejected):.1%}"]
-
-    runs = [10] * 5 if arguments.quick else [400, 400, 100, 100, 100]
-    table(["Model tested", "Data sets", "Rejected"], (row(*x, n) for x, n in zip(models.items(), runs, strict=True)))
-
-
 def curves(setting: Setting, rules: dict, window: int, scale: float, trials: int):
     """Each rule's measured and predicted ROC, from the same training data and the same fresh windows."""
     network = Scenario(
@@ -123,4 +104,4 @@ def figures(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, table_one, level, figures)
+    run(__doc__, table_one, figures)

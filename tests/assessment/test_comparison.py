@@ -3,7 +3,6 @@ import pytest
 from scipy import stats
 
 import vinefuse as vf
-from vinefuse._core.intervals import Intervals
 from vinefuse.assessment import compare
 
 A, B = vf.PairCopula("student", [0.5, 6]), vf.PairCopula("frank", [3.5])
@@ -32,7 +31,7 @@ def test_equal_models_of_different_kinds_are_tied():
 
 
 def test_intervals_and_foreign_models():
-    assert compare(A, vf.PairCopula("independence"), Intervals(U * 0.9, U)).vuong.statistic > 3
+    assert compare(A, vf.PairCopula("independence"), vf.Intervals(U * 0.9, U)).vuong.statistic > 3
     x = np.random.default_rng(0).normal(size=500)
     assert compare(stats.cauchy(), stats.norm(), x).vuong.statistic < -3
     with pytest.raises(ValueError, match="a must be a model with n_parameters"):

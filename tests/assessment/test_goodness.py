@@ -35,3 +35,23 @@ def test_rejects_wrong_models():
 def test_progress_bar(capsys):
     vf.goodness_of_fit(TRUTH, TRUTH.sample(50, rng=0), 7, progress=True)
     assert "7/7" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("families", [None, ["gumbel"]])
+def test_the_selection_is_repeated_for_a_vine_that_was_selected(families):
+    u = vf.pseudo_obs(vf.StandardCopula("gumbel", 3, theta=2.0).sample(80, rng=0))
+
+    def pvalues(model, **options):
+        return [vf.goodness_of_fit(model, u, 29, rng=seed, **options).pvalue for seed in range(2)]
+
+    selected = vf.Vine.fit(u, families)
+    assert pvalues(selected) == pvalues(selected, reselect={"families": families}) != pvalues(selected, reselect=False)
+    assert pvalues(TRUTH) == pvalues(TRUTH, reselect=False)
+
+
+def test_what_cannot_be_tested_is_named():
+    u = TRUTH.sample(200, rng=0)
+    with pytest.raises(ValueError, match="nonparametric pair has no family"):
+        vf.goodness_of_fit(vf.PairCopula.fit(u[:, :2], "nonparametric"), u[:, :2])
+    with pytest.raises(ValueError, match="does not take Intervals"):
+        vf.goodness_of_fit(TRUTH, vf.pseudo_intervals(u))

@@ -6,7 +6,6 @@ from scipy import optimize, special
 
 import vinefuse as vf
 from tests.models import PAIRS, random_vine
-from vinefuse._core.intervals import Intervals
 from vinefuse._numerics.folded import fold, unfold
 from vinefuse.pair._model import pair_of
 from vinefuse.pair._slopes import Trace, differentiate
@@ -131,7 +130,7 @@ def test_the_summary():
 
 
 def test_what_cannot_be_done_is_named():
-    intervals = Intervals(U * 0.99, U)
+    intervals = vf.Intervals(U * 0.99, U)
     np.testing.assert_allclose(TRUTH.refit(intervals).parameters, TRUTH.refit(U).parameters, rtol=0.25)
     for call in (TRUTH.covariance, lambda u: TRUTH.refit(u, True), lambda u: TRUTH.conditional_cdf(u, 0)):
         with pytest.raises(ValueError, match="Intervals"):
@@ -144,3 +143,21 @@ def test_a_vine_without_parameters():
     vine = vf.Vine(TRUTH.structure, {})
     assert vine.refit(U, joint=True) == vine and vine.covariance(U, joint=True).shape == (0, 0)
     assert vine.parameters.shape == vine.standard_errors(U).shape == (0,)
+
+
+def test_a_nonparametric_pair_gets_a_statement():
+    pairs = {edge.conditioned: edge.copula for edge in TRUTH.refit(U).edges}
+    vine = vf.Vine(TRUTH.structure, {**pairs, (0, 1): vf.PairCopula.fit(U[:, :2], "nonparametric")}, TRUTH.names).refit(
+        U
+    )
+    with pytest.warns(UserWarning, match=r"edge a,b is nonparametric; theta of edge a,c \| b \(depends on"):
+        errors = vine.standard_errors(U)
+    assert errors[:2] == pytest.approx(TRUTH.refit(U).standard_errors(U)[1:3], rel=1e-3) and np.isnan(errors[2])
+    with pytest.raises(ValueError, match="has a nonparametric one"):
+        vine.refit(U, joint=True)
+
+
+def test_a_pair_alone_has_the_errors_of_the_first_tree():
+    fitted = TRUTH.refit(U)
+    pair = fitted.edges[1].copula
+    np.testing.assert_allclose(pair.covariance(U[:, 1:]), fitted.covariance(U)[1:3, 1:3])
