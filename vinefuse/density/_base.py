@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._core.containers import Names
-from .._core.settings import fraction
-from .._core.tables import Data, read_rows
+from .._core.settings import fraction, integer
+from .._core.tables import Data, label, read_rows
 from .._core.values import Shown
 from .._core.weights import read_weights
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Seed
+from ..joint._conditions import read_given, warn_if_poor
 from ..joint.integration._estimate import Estimate, Integral
+from ._given import Conditioned, Given
 
 
 class Density(Shown):
@@ -95,6 +98,54 @@ class Density(Shown):
             tol
         )
 
+    def sample(self, n: int, rng: Seed = None, *, given: Any = None) -> Floats:
+        """Draw random rows, freely or under a condition.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        given : dict, optional
+            For any variables, by name or number, a value or an interval ``(low, high)`` on the data's scale. Both ends
+            belong to the interval, and None leaves one open. The draws are made as in `Vine.conditional_sample`, with
+            a warning if they are poor. In a mixture, the condition also changes the weights of the components.
+
+        Returns
+        -------
+        ndarray of shape (n, dim)
+            All variables, the given ones too.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gumbel", [2.0]), {"wind": stats.expon(), "gusts": stats.poisson(3)})
+        >>> x = model.sample(1000, rng=0, given={"gusts": (6, None)})
+        >>> bool(x[:, 1].min() == 6 and x[:, 0].mean() > 2)
+        True
+        """
+        n, ends = integer(n, "n", least=0), {} if given is None else read_given(given, self.dim, self.names)
+        if not ends:
+            return self._sample(n, np.random.default_rng(rng))
+        (weights, parts), generator = self._conditioned(ends), np.random.default_rng(rng)
+        faults = np.isneginf([part.logs for part in parts])
+        if faults.any(axis=1).all():
+            j = int(faults.sum(axis=0).argmax())
+            shown = f"{ends[j][0]:g}" if ends[j][0] == ends[j][1] else ends[j]
+            raise ValueError(f"given: {label(self.names, j)} is {shown}, which is impossible under the model")
+        possible = np.flatnonzero(~faults.any(axis=1))
+        logs = [parts[k].draw(0, generator).log_probability for k in possible] if len(possible) > 1 else [0.0]
+        chosen = generator.choice(possible, n, p=special.softmax(np.log(weights[possible]) + logs))
+        x, inverse_size = np.empty((n, self.dim)), 0.0
+        for k in np.unique(chosen):
+            draws = parts[k].draw(int((chosen == k).sum()), generator)
+            x[chosen == k] = draws.values
+            inverse_size += (len(draws.values) / n) ** 2 / max(draws.effective_size, 1)
+        if n:
+            warn_if_poor(1 / inverse_size, n)
+        return x
+
     def loglik(self, x: Data, weights: ArrayLike | None = None) -> float:
         """The log-likelihood of all rows.
 
@@ -151,6 +202,13 @@ class Density(Shown):
         return read_rows(x, "x", self.dim, self.names).finite(missing=True).values
 
     def _logpdf(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        raise NotImplementedError
+
+    def _conditioned(self, given: Given) -> tuple[Floats, list[Conditioned]]:
+        """The weights of the components before the condition, and each component under it."""
         raise NotImplementedError
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:

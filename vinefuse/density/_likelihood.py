@@ -15,8 +15,8 @@ from ..pair._intervals import TOLERANCE
 from ..vine._engine import VineEngine
 from ..vine._intervals import IntervalSweep
 
-ROUGH = 1e-3
-"""A relative error in each edge that is far below the error of any fit."""
+ROUGH = 0.02
+"""A bound on the relative error of each edge for a fitted model. The usual error is a hundredth of it."""
 
 
 def on_copula_scale(margins: Sequence[DensityMargin], x: Floats) -> tuple[Floats, Observations]:

@@ -16,13 +16,14 @@ from .._core.records import Record, from_record
 from .._core.settings import integer, numbers
 from .._core.summary import Summary
 from .._core.tables import Data
-from .._numerics.arrays import Booleans, Floats, Seed, frozen
+from .._numerics.arrays import Booleans, Floats, frozen
 from .._numerics.threads import each
 from ..joint.integration._estimate import Integral
 from ..vine._controls import Controls
 from ._base import Density, cdf_of, log_density_of
 from ._distribution import Distribution
 from ._em import State, fit_components, least_rows, select_components
+from ._given import Conditioned, Given
 from ._readings import Readings, read_readings
 
 _SHOWN_VARIABLES = 8
@@ -164,12 +165,22 @@ class Mixture(Density, kind="Mixture"):
             raise ValueError(f"x: row {impossible.argmax()} is impossible under every component")
         return special.softmax(logs.T, axis=1)
 
-    def sample(self, n: int, rng: Seed = None) -> Floats:
-        generator = np.random.default_rng(rng)
-        chosen = generator.choice(len(self.weights), integer(n, "n", least=0), p=self.weights)
+    def _conditioned(self, given: Given) -> tuple[Floats, list[Conditioned]]:
+        parts, row = (
+            [Conditioned.of(part.copula, part.margins, given) for part in self.components],
+            np.empty((1, self.dim)),
+        )
+        for j, (low, high) in given.items():
+            row[:], row[0, j] = np.nan, low if low == high else np.nan
+            for k in np.flatnonzero(self._outranked(row)):
+                parts[k].logs[j] = -np.inf
+        return self.weights, parts
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        chosen = rng.choice(len(self.weights), n, p=self.weights)
         x = np.empty((n, self.dim))
         for k, part in enumerate(self.components):
-            x[chosen == k] = part.sample(int((chosen == k).sum()), generator)
+            x[chosen == k] = part.sample(int((chosen == k).sum()), rng)
         return x
 
     def _joint(self, x: Floats) -> Floats:

@@ -97,6 +97,20 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
         nearest, between = np.searchsorted(values, z), np.interp(z, self.readings, self.levels)
         return [fold(np.where(values[nearest] == z, end[nearest], between)) for end in ends]
 
+    @cached_property
+    def _at_readings(self) -> Floats:
+        return np.array(super().transform(self._runs[0]))
+
+    def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        """A sensor with atoms mostly repeats the readings that it was trained on, so those are looked up."""
+        if not self.has_atoms:
+            return super().transform(z)
+        values = self._runs[0]
+        nearest = np.searchsorted(values[:-1], z)
+        result, new = self._at_readings.take(nearest, axis=1), values[nearest] != z
+        result[:, new] = super().transform(z[new])
+        return result[0], result[1], result[2]
+
     def quantile(self, u: Floats) -> Floats:
         return np.interp(u, self.levels, self.readings)
 

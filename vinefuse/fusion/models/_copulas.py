@@ -7,8 +7,9 @@ from collections.abc import Callable
 from ...joint._copula import JointCopula
 from ...standard._fit import check_signs
 from ...standard._model import StandardCopula, fitted_standard
-from ...vine._model import Vine, fitted_vine
+from ...vine._model import fitted_vine
 from ._base import SensorModel
+from ._copies import without_copies
 from ._hypotheses import DecisionBoxes, fitted_readings
 from ._likelihoods import ReadingModel
 from ._training import Training
@@ -31,10 +32,10 @@ def learn_independent(training: Training) -> SensorModel:
 
 
 def learn_vine(training: Training) -> SensorModel:
-    def fit(hypothesis: int) -> Vine:
-        return fitted_vine(training.observations(hypothesis), training.controls)
+    def learn(kept: Training) -> SensorModel:
+        return _with_copulas(kept, lambda hypothesis: fitted_vine(kept.observations(hypothesis), kept.controls))
 
-    return _with_copulas(training, fit)
+    return without_copies(training, learn)
 
 
 def learn_standard(family: str, training: Training) -> SensorModel:

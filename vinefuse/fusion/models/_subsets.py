@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.observations import Observations
 from ..._numerics.arrays import Floats
-from ..._numerics.folded import unfold
-from ...vine._model import fitted_vine
+from ..._numerics.folded import fold, unfold
+from ...vine._controls import Controls
+from ...vine._model import fitted_vine, refitted_cells_of
 from ...vine._subsets import check_refittable
 from ._base import SensorModel
 from ._copulas import learn_independent
@@ -23,12 +23,14 @@ def learn_subsets(training: Training) -> SensorModel:
     if training.sensors == 1:
         return learn_independent(training)
 
+    subset_controls = Controls.read(controls.families, controls.criterion)
+
     def learn(hypothesis: int) -> tuple[DecisionBoxes, Floats, float]:
-        u = training.copula_scale(hypothesis)
-        vine = fitted_vine(Observations.of_points(u, training.names), controls)
+        data = training.observations(hypothesis)
+        vine = fitted_vine(data, controls)
         boxes = DecisionBoxes.of(vine, quantizers, training.cumulative_margins[hypothesis])
         cuts = np.minimum(unfold(np.concatenate(boxes.cuts)), 1 - 2**-53)
-        cells = vine.refitted_cells(u, cuts, controls.families, controls.criterion)
+        cells = refitted_cells_of(vine, data, list(fold(cuts)[:, None]), subset_controls)
         return boxes, boxes.oriented(cells.value), cells.negative_mass
 
     (h0, p0, negative0), (h1, p1, negative1) = learn(0), learn(1)
