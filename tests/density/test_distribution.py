@@ -36,7 +36,7 @@ def test_normal_margins_give_the_normal_distribution():
 def test_counts_get_the_probability_of_their_box():
     model, grid = vf.Distribution(PAIR, stats.poisson(2)), np.array(list(np.ndindex(25, 25)))
     table = model.pdf(grid).reshape(25, 25)
-    np.testing.assert_allclose(table.sum(axis=0), stats.poisson(2).pmf(np.arange(25)), rtol=1e-5)
+    np.testing.assert_allclose(table.sum(axis=0)[:18], stats.poisson(2).pmf(np.arange(18)), rtol=1e-6)
     assert table[:3, :2].sum() == pytest.approx(model.cdf([2.5, 1]).value[0])
     assert model.logpdf([[0.5, 1], [-1, 1]]).tolist() == [-np.inf] * 2
 

@@ -30,7 +30,7 @@ def auc(detector, widen):
 
 @pytest.mark.parametrize(
     ("model", "bits"),
-    [(model, 1) for model in ("vine", "independent", "empirical", "vine-subsets", "gaussian", "gumbel")]
+    [(model, 1) for model in ("vine", "independent", "empirical", "vine-subsets", "gaussian", "clayton")]
     + [(model, None) for model in ("vine", "independent", "gaussian")],
 )
 def test_lost_training_readings_change_little(model, bits):
@@ -65,11 +65,11 @@ def test_an_old_file_with_atoms_keeps_its_values():
 @pytest.mark.parametrize(("model", "bits"), [("vine", None), ("gaussian", None), ("vine", 1)])
 def test_a_near_copy_does_not_hurt(noise, model, bits):
     def twice(x):
-        return np.column_stack([np.exp(-x[:, 0] - noise * np.random.default_rng(7).normal(size=len(x))), x])
+        return np.column_stack([np.exp(-x[:, 0] - noise * np.random.default_rng(7).normal(size=len(x))), x[:, :2]])
 
     plain, doubled = (
         auc(vf.Detector.fit(*(widen(draw(600, k)) for k in (0, 1)), model=model, bits=bits, **GAUSSIAN), widen)
-        for widen in (np.asarray, twice)
+        for widen in (lambda x: x[:, :2], twice)
     )
     assert doubled > plain - 0.006
 

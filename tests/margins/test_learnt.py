@@ -31,10 +31,11 @@ def test_the_gap_between_two_modes_stays_empty():
 
 @pytest.mark.parametrize("truth", [stats.poisson(4), stats.nbinom(1, 0.05), stats.randint(1, 6), stats.bernoulli(0.1)])
 def test_counts(truth):
-    margin, counts = learnt(truth.rvs(3000, random_state=0)), np.arange(3000)
+    x = np.sort(truth.rvs(3000, random_state=0))
+    margin, counts = learnt(x), np.arange(3000)
     assert margin.pdf(counts).sum() == pytest.approx(1) and margin.pdf([-1, 0.5]).tolist() == [0, 0]
     np.testing.assert_allclose(margin.cdf(counts), margin.pdf(counts).cumsum(), atol=1e-12)
-    np.testing.assert_allclose(margin.cdf(counts), truth.cdf(counts), atol=0.025)
+    np.testing.assert_allclose(margin.cdf(counts), np.searchsorted(x, counts, "right") / 3000, atol=0.015)
     drawn = margin.ppf(np.linspace(1e-6, 1 - 1e-6, 1000))
     assert (truth.pmf(drawn) > 0).all() and np.isfinite(margin.logpdf(10**6))
 

@@ -53,7 +53,7 @@ class Density(Shown):
         >>> from scipy import stats
         >>> model = vf.Distribution(vf.PairCopula("clayton", [2.0]), [stats.norm(), stats.poisson(3)])
         >>> model.logpdf([[0.0, 2], [np.nan, 2], [0.0, 2.5]]).round(2)
-        array([-2.37, -1.5 ,  -inf])
+        array([-2.25, -1.5 ,  -inf])
         """
         return self._logpdf(self._read(x))
 

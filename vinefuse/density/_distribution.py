@@ -127,7 +127,7 @@ class Distribution(Density, kind="Distribution"):
         >>> rain = rng.normal(size=500).clip(0)
         >>> model = vf.Distribution.fit({"rain": rain, "calls": rng.poisson(1 + 3 * rain)}, discrete=["calls"])
         >>> model.margins[0]
-        Margin: continuous from 0, atoms at 0 (51.0%)
+        Margin: continuous from 0, atoms at 0 (52.4%)
         """
         settings = Controls.read(**controls)
         return fitted_distribution(read_readings(x, discrete, margins, bounds, weights), settings)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,10 +20,11 @@ from ._likelihood import ROUGH, on_copula_scale
 from ._readings import Readings
 from ._start import coordinates, normal_memberships, normalised
 
-SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
-ROUNDS = 30
+_SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
+_ROUNDS = 30
 _TRIAL_ROUNDS = 4
 _TRIALS = 4
+_MERGERS = 4
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
 _SETTLED = 1e-3  # in log-likelihood a row
@@ -55,7 +57,7 @@ def fit_components(
 def select_components(sample: Readings, count: int | None, controls: Controls) -> State:
     """Try growing sizes for a few rounds each, unless `count` is given, and let the best by BIC converge."""
     room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
-    sizes = [count] if count else [size for size in SIZES if size <= room]
+    sizes = [count] if count else [size for size in _SIZES if size <= room]
     cost, states = math.log(max(sample.total, 2)) / 2, []
     with progress_bar(controls.progress, len(sizes) + 1, "fit") as advance:
         for size in sizes:
@@ -64,10 +66,26 @@ def select_components(sample: Readings, count: int | None, controls: Controls) -
             best = max(states, key=lambda state: state.merit(cost))
             if all(state is not best for state in states[-2:]):
                 break
+        for _ in range(0 if count else _MERGERS):
+            trials = (_iterate(sample, merged, controls, _TRIAL_ROUNDS) for merged in _mergers(best.memberships))
+            if (better := next((state for state in trials if state.merit(cost) > best.merit(cost)), None)) is None:
+                break
+            best = better
         if len(best.components) > 1:
-            best = max(best, _iterate(sample, best.memberships, controls, ROUNDS), key=lambda state: state.loglik)
+            best = max(best, _iterate(sample, best.memberships, controls, _ROUNDS), key=lambda state: state.loglik)
         advance(len(sizes) + 1 - len(states))
     return best
+
+
+def _mergers(memberships: Floats) -> Iterator[Floats]:
+    """The memberships with one of the most overlapping pairs joined. A start often splits one regime in two."""
+    shared = memberships @ memberships.T
+    first, second = np.triu_indices(len(shared), 1)
+    overlap = shared[first, second] / np.sqrt(shared[first, first] * shared[second, second] + 1e-300)
+    for pair in np.argsort(-overlap, kind="stable")[: 3 if len(shared) <= 5 else 1]:
+        merged = memberships.copy()
+        merged[first[pair]] += merged[second[pair]]
+        yield np.delete(merged, second[pair], axis=0)
 
 
 def _frequencies(sample: Readings) -> Floats:

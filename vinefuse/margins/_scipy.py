@@ -123,7 +123,7 @@ def law_of(distribution: Any, text: str) -> Law:
     if not np.isfinite(median).all():
         raise ValueError(f"{text} is not defined for its parameters")
     if is_random_variable(distribution):
-        discrete = hasattr(distribution, "pmf") and distribution.pmf(median)[0] > 0
+        discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__)
         return DiscreteLaw(formulas._replace(logpdf=distribution.logpmf)) if discrete else ContinuousLaw(formulas)
     from scipy import stats
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from ...joint._copula import JointCopula
 from ...standard._fit import check_signs
@@ -39,9 +40,9 @@ def learn_vine(training: Training) -> SensorModel:
 
 
 def learn_standard(family: str, training: Training) -> SensorModel:
-    def fit(hypothesis: int) -> StandardCopula:
-        data = training.observations(hypothesis)
-        check_signs(data, family, training.readings[hypothesis].what)
+    def fit(kept: Training, hypothesis: int) -> StandardCopula:
+        data = kept.observations(hypothesis)
+        check_signs(data, family, kept.readings[hypothesis].what)
         return fitted_standard(data, family)
 
-    return _with_copulas(training, fit)
+    return without_copies(training, lambda kept: _with_copulas(kept, partial(fit, kept)))

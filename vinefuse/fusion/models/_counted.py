@@ -8,10 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._numerics.arrays import Floats, Integers, by_mask, frozen
+from ..._numerics.threads import checkpoint
 from ..quantizers._quantizer import quantized
 from ._base import Decisions, SensorModel
 from ._hypotheses import DecisionBoxes
 from ._training import Training
+
+_SWEEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +59,39 @@ class CountedPatterns(DecisionBoxes, kind="CountedPatterns"):
         return table / table.sum()
 
 
+def _completed(patterns: Floats, boxes: DecisionBoxes) -> Floats:
+    """Fill each lost report from a similar row that has it, with a fixed seed.
+
+    Filling from the sensor's own rates would hide its dependence, so that is only the start of a few sweeps.
+    """
+    lost, rng = np.isnan(patterns), np.random.default_rng(0)
+    if not lost.any():
+        return patterns
+    filled = np.where(lost, boxes.sample(len(patterns), rng), patterns)
+    for _ in range(_SWEEPS):
+        for j in np.flatnonzero(lost.any(axis=0) & ((~lost).sum(axis=0) > 1)):
+            checkpoint()
+            # Sorted by the other sensors, the closest ones first, similar rows are neighbours.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                closeness = np.nan_to_num(np.abs(np.atleast_2d(np.corrcoef(filled[~lost[:, j]].T))[j]))
+            keys = [filled[:, k] for k in np.argsort(closeness, kind="stable") if k != j]
+            order = np.lexsort([rng.random(len(filled)), *keys])
+            donors, takers = np.flatnonzero(~lost[order, j]), np.flatnonzero(lost[order, j])
+            after = np.searchsorted(donors, takers)
+            options = order[donors[np.clip([after - 1, after], 0, len(donors) - 1)]]
+            distances = np.abs(filled[options] - filled[order[takers]]) @ np.where(
+                np.arange(len(closeness)) == j, 0, closeness
+            )
+            filled[order[takers], j] = filled[options[distances.argmin(axis=0), np.arange(len(takers))], j]
+    return filled
+
+
 def learn_counts(training: Training) -> SensorModel:
     quantizers = training.needs_decisions("empirical")
 
     def counted(hypothesis: int) -> CountedPatterns:
         boxes = DecisionBoxes.of(None, quantizers, training.cumulative_margins[hypothesis])
-        patterns = quantized(training.readings[hypothesis].values, quantizers)
+        patterns = _completed(quantized(training.readings[hypothesis].values, quantizers), boxes)
         return CountedPatterns(None, boxes.cuts, boxes.above, frozen(patterns, np.uint8))
 
     return training.decision_model(counted(0), counted(1))

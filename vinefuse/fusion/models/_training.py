@@ -21,7 +21,7 @@ from ...margins._kernel import KernelMargin
 from ...margins._known import KnownMargin
 from ...margins._learnt import LearntMargin
 from ...margins._support import Support
-from ...margins._ties import ranked, spread_ranks
+from ...margins._ties import ranked
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer
 from ._folds import assign_folds
@@ -97,14 +97,6 @@ class Training:
                 else:
                     low[seen, j] = high[seen, j] = fold(np.clip(margin.below(readings[seen, j]), 1e-15, 1 - 1e-15))
         return Observations(low, high if (width(low, high) > 0).any() else low, None, self.names)
-
-    def copula_scale(self, hypothesis: int) -> Floats:
-        readings = self.readings[hypothesis].values
-        u = spread_ranks(readings)
-        for j, margin in enumerate(self.known_margins[hypothesis]):
-            if margin is not None:
-                u[:, j] = np.clip(margin.below(readings[:, j]), 1e-15, 1 - 1e-15)
-        return u
 
     def decision_model(self, h0: DecisionBoxes, h1: DecisionBoxes) -> DecisionModel:
         return DecisionModel.of(h0, h1) if self.tabulate else DecisionModel((h0, h1), None)
