@@ -1,15 +1,22 @@
-"""vinefuse and pyvinecopulib in turn on the same work, after warm-up. A ratio is the peer's time over ours."""
+"""Speed against pyvinecopulib.
+
+vinefuse and pyvinecopulib, the peer, take turns on the same work with the same number of threads, once our kernels are
+compiled. Each time is the best of the same number of runs on both sides: five, or as few as one for slow work. A ratio
+is the peer's time over ours.
+"""
 
 from __future__ import annotations
 
 import re
+import time
 from argparse import Namespace
 from functools import partial
 
 import datasets
 import numpy as np
 import pyvinecopulib as pv
-from common import CLASSIC, mixed_vine, peer_families, run, table, timed
+from common import CLASSIC, mixed_vine, peer_families, run, table
+from scipy import stats
 
 import vinefuse as vf
 from vinefuse.pair._kernels import kernel, likelihood_kernel
@@ -31,95 +38,161 @@ PARAMETERS = {
 }
 
 
-def race(ours, peer) -> tuple[list[str], object, object]:
+THREADS = 2
+NO_STUDENT = [name for name in CLASSIC if name != "student"]
+TIMES = ["Ours (s)", "Peer (s)", "Ratio"]
+CONTROLS = {
+    "no rotations": ({"rotations": False}, {"allow_rotations": False}),
+    "mBICV": ({"criterion": "mbicv"}, {"selection_criterion": "mbicv"}),
+    "mBICV, automatic truncation": (
+        {"criterion": "mbicv", "truncation": "auto"},
+        {"selection_criterion": "mbicv", "select_trunc_lvl": True},
+    ),
+    "threshold 0.05": ({"threshold": 0.05}, {"threshold": 0.05}),
+    "inversion of tau": ({"method": "itau"}, {"parametric_method": "itau"}),
+    "trees by rho": ({"tree_criterion": "rho"}, {"tree_criterion": "rho"}),
+}
+"""Our settings, and the peer's for the same."""
+
+
+def race(ours, peer, calls=1) -> tuple[list[str], object, object]:
+    """The best time of each side in the same number of runs: five, or fewer once they have taken three seconds."""
     ours()  # compiles, if need be
-    (our_time, our_result), (peer_time, peer_result) = timed(ours), timed(peer)
-    return [f"{our_time:.3g}", f"{peer_time:.3g}", f"{peer_time / our_time:.1f}"], our_result, peer_result
+    times, results = [], [None, None]
+    while len(times) < 5 and np.sum(times) < 3:
+        times.append([])
+        for side, work in enumerate((ours, peer)):
+            start = time.perf_counter()
+            for _ in range(calls):
+                results[side] = work()
+            times[-1].append(time.perf_counter() - start)
+    our_time, peer_time = np.min(times, axis=0) / calls
+    return [f"{our_time:.3g}", f"{peer_time:.3g}", f"{peer_time / our_time:.1f}"], *results
 
 
-def threads(arguments: Namespace) -> tuple[int, ...]:
-    return (2,) if arguments.quick else (1, 2)
+def fits(u, names, settings=None, peer_settings=None):
+    """The same fit on both sides. By default both select by AIC."""
+    peer_settings = {"selection_criterion": "aic", "num_threads": THREADS} | (peer_settings or {})
+    controls, rows, types = pv.FitControlsVinecop(peer_families(names), **peer_settings), u, {}
+    if isinstance(u, vf.Intervals):
+        rows, types = np.hstack([u.high, u.low]), {"var_types": ["d"] * u.shape[1]}
+    ours = partial(vf.Vine.fit, u, names, workers=THREADS, **(settings or {}))
+    return race(ours, partial(pv.Vinecop.from_data, rows, controls=controls, **types))
+
+
+def judged(peer, u, criterion="aic") -> str:
+    """The peer's model under our own evaluation, so that both figures come from one formula."""
+    return f"{getattr(vf.Vine.from_vinecopulib(peer.to_json()), criterion)(u):.1f}"
 
 
 def fitting(arguments: Namespace) -> None:
-    """Select and fit by AIC."""
-    sizes = [(3, 5000), (10, 5000), *([] if arguments.quick else [(30, 2000)])]
-    data = {f"{d} x {n}": vf.pseudo_obs(mixed_vine(d).sample(n, rng=0)) for d, n in sizes}
-    data |= {"DAX": datasets.dax(arguments.data)} if arguments.data else {}
+    """Selecting and fitting a vine.
+
+    Both sides select by AIC on two threads, and a lower AIC is better. The 15 types are the default families in their
+    rotations. The simulated data come from vines that mix those families. "itau" is estimation by inversion of
+    Kendall's tau, which is the peer's fastest setting.
+    """
+    data = {f"{d} x 5000": vf.pseudo_obs(mixed_vine(d).sample(5000, rng=0)) for d in (3, 10)}
+    data |= {"DAX": np.asarray(datasets.dax(arguments.data))} if arguments.data else {}
+    inverted = {"method": "itau"}, {"parametric_method": "itau"}
     jobs = [
-        ("15 types", CLASSIC, list(data)),
-        ("without Student", [name for name in CLASSIC if name != "student"], list(data)),
-        ("all parametric", PARAMETRIC, [name for name in data if name in ("10 x 5000", "DAX")]),
+        ("Gaussian only", ["gaussian"], data, ()),
+        ("without Student", NO_STUDENT, data, ()),
+        ("15 types", CLASSIC, data, ()),
+        ("15 types, both by itau", CLASSIC, list(data)[-1:], inverted),
+        ("15 types, only the peer by itau", CLASSIC, list(data)[-1:], (None, inverted[1])),
+        ("all parametric", PARAMETRIC, [] if arguments.quick else list(data)[-1:], ()),
     ]
 
-    def row(label, families, name, count):
-        u, controls = data[name], pv.FitControlsVinecop(peer_families(families), num_threads=count)
-        peer = partial(pv.Vinecop.from_data, u, controls=controls)
-        cells, ours, theirs = race(partial(vf.Vine.fit, u, families, workers=count), peer)
-        return [label, name, count, *cells, f"{ours.aic(u):.1f}", f"{theirs.aic(u):.1f}"]
+    def row(label, names, name, settings):
+        cells, ours, theirs = fits(data[name], names, *settings)
+        return [label, name, *cells, f"{ours.aic(data[name]):.1f}", f"{theirs.aic(data[name]):.1f}"]
 
-    rows = (row(*job[:2], name, count) for job in jobs for name in job[2] for count in threads(arguments))
-    table(["Families", "Data", "Threads", "Ours (s)", "Peer (s)", "Ratio", "Our AIC", "Peer's AIC"], rows)
+    rows = (row(label, names, name, settings) for label, names, sets, settings in jobs for name in sets)
+    table(["Families", "Data", *TIMES, "Our AIC", "Peer's AIC"], rows)
+
+
+def controls(arguments: Namespace) -> None:
+    """The controls of selection.
+
+    Both sides fit DAX on two threads with the same setting, and with the default families but Student t. The criterion
+    is mBICV where that selects, and otherwise AIC. Lower is better. Selection is greedy, so one edge that is chosen
+    differently can move the result either way.
+    """
+    if arguments.data:
+        u = np.asarray(datasets.dax(arguments.data))
+
+        def row(label, settings, peer_settings):
+            cells, ours, theirs = fits(u, NO_STUDENT, settings, peer_settings)
+            criterion = settings.get("criterion", "aic")
+            return [label, *cells, f"{getattr(ours, criterion)(u):.1f}", judged(theirs, u, criterion)]
+
+        header = ["Setting", *TIMES, "Our criterion", "Peer's"]
+        table(header, (row(label, *both) for label, both in CONTROLS.items()))
+
+
+def counts(arguments: Namespace) -> None:
+    """Counts.
+
+    Six Poisson columns of 3,000 rows, with means from 1 to 8, are fitted on two threads: as `Intervals` here, and as
+    discrete variables by the peer. vinefuse computes both AICs, since the peer approximates narrow intervals.
+    """
+    margins = stats.poisson(np.linspace(1, 8, 6))
+    x = margins.ppf(mixed_vine(6).sample(3000, rng=0))
+    u = vf.Intervals(margins.cdf(x - 1), margins.cdf(x))
+
+    def row(label, names):
+        cells, ours, theirs = fits(u, names)
+        return [label, *cells, f"{ours.aic(u):.1f}", judged(theirs, u)]
+
+    jobs = [("Gaussian only", ["gaussian"]), ("without Student", NO_STUDENT), ("15 types", CLASSIC)]
+    table(["Families", *TIMES, "Our AIC", "Peer's AIC"], (row(*job) for job in jobs[: 2 if arguments.quick else 3]))
 
 
 def evaluation(arguments: Namespace) -> None:
-    """A mixed vine of 10 variables, on 100,000 rows."""
-    vine = mixed_vine(10)
-    peer, u = pv.Vinecop.from_json(vine.to_vinecopulib()), vine.sample(100_000, rng=0)
+    """Evaluating and sampling.
+
+    The work is on 100,000 rows and two threads, but for the last line, which times a call on a single row.
+    """
+    vines = {"mixed, 10 variables": mixed_vine(10)}
+    if arguments.data:
+        vines["Gaussian, DAX"] = vf.Vine.fit(np.asarray(datasets.dax(arguments.data)), ["gaussian"])
 
     def rows():
-        for count in threads(arguments):
-            density = partial(vine.logpdf, u, workers=count), partial(peer.logpdf, u, num_threads=count)
-            yield ["log-density", count, *race(*density)[0]]
-            sampling = partial(vine.sample, len(u), workers=count), partial(peer.sample, len(u), num_threads=count)
-            yield ["sampling", count, *race(*sampling)[0]]
+        for name, vine in vines.items():
+            peer, u = pv.Vinecop.from_json(vine.to_vinecopulib()), vine.sample(100_000, rng=0)
+            for label, method, argument in (("log-density", "logpdf", u), ("sampling", "sample", len(u))):
+                ours = partial(getattr(vine, method), argument, workers=THREADS)
+                yield [label, name, *race(ours, partial(getattr(peer, method), argument, num_threads=THREADS))[0]]
+        vine = mixed_vine(4)
+        peer, u = pv.Vinecop.from_json(vine.to_vinecopulib()), vine.sample(1, rng=0)
+        cells, _, _ = race(partial(vine.logpdf, u), partial(peer.logpdf, u), calls=2000)
+        yield ["log-density of one row", "mixed, 4 variables", *cells]
 
-    table(["Work", "Threads", "Ours (s)", "Peer (s)", "Ratio"], rows())
+    table(["Work", "Vine", *TIMES], rows())
 
 
 def families(arguments: Namespace) -> None:
-    """Each family on one thread: our nanoseconds a point, and the ratio."""
+    """Each pair family.
+
+    A cell has our time for one of 100,000 points on one thread, and the ratio.
+    """
     u = np.random.default_rng(0).random((100_000, 2))
 
     def row(name, values):
         ours, peer = vf.PairCopula(name, values), pv.Bicop(*peer_families([name]), 0, np.array(values)[:, None])
         methods = ("pdf", "hfunc1", "hinv1")
         races = (race(partial(getattr(ours, m), u), partial(getattr(peer, m), u))[0] for m in methods)
-        return [name, *(f"{float(time) * 1e9 / len(u):.0f} ns, {ratio}" for time, _, ratio in races)]
+        return [name, *(f"{float(ours) * 1e9 / len(u):.0f} ns, {ratio}" for ours, _, ratio in races)]
 
     table(["Family", "Density", "h-function", "Inverse"], (row(*item) for item in PARAMETERS.items()))
 
 
-def cdf(arguments: Namespace) -> None:
-    """The CDF of three variables to 1e-5. The peer gets 2^18 points, with which it still falls short of that."""
-    vine = mixed_vine(3)
-    peer = pv.Vinecop.from_json(vine.to_vinecopulib())
-
-    def row(u):
-        exact = vine.cdf(u, tol=1e-10).value
-        cells, ours, theirs = race(partial(vine.cdf, u, 1e-5), partial(peer.cdf, u, N=2**18, num_threads=2, seeds=[1]))
-        return [len(u), *cells, *(f"{np.abs(value - exact).max():.0e}" for value in (ours.value, theirs))]
-
-    rng = np.random.default_rng(0)
-    header = ["Rows", "Ours (s)", "Peer (s)", "Ratio", "Our largest error", "Peer's"]
-    table(header, (row(rng.uniform(0.5, 0.95, (n, 3))) for n in (1, 10, 100, 300, 1000, 10_000)))
-
-
-def detector(arguments: Namespace) -> None:
-    """MAGIC from readings to rule on two threads, against the peer's two fits and 200,000 samples of each."""
-    if arguments.data:
-        train = datasets.magic(arguments.data).train
-        controls = pv.FitControlsVinecop(peer_families(CLASSIC), num_threads=2)
-
-        def peer():
-            vines = [pv.Vinecop.from_data(pv.to_pseudo_obs(x), controls=controls) for x in train]
-            return [vine.sample(200_000, num_threads=2) for vine in vines]
-
-        table(["Ours (s)", "Peer (s)", "Ratio"], [race(lambda: vf.Detector.fit(*train).rule, peer)[0]])
-
-
 def assembly(arguments: Namespace) -> None:
-    """The share of packed instructions in the double-precision arithmetic of the x86 kernels."""
+    """Vector instructions.
+
+    A cell has the share of packed instructions in the double-precision arithmetic of a kernel's x86 code.
+    """
 
     def share(compiled):
         kinds = re.findall(r"\bv?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\b", compiled.assembly())
@@ -136,4 +209,4 @@ def assembly(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, fitting, evaluation, families, cdf, detector, assembly)
+    run(__doc__, fitting, controls, counts, evaluation, families, assembly)

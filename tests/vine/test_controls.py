@@ -37,7 +37,7 @@ def test_without_rotations():
 def test_inversion_gives_the_samples_tau(family, rho):
     u = vf.PairCopula("student", [rho, 4]).sample(500, rng=0)
     fitted = vf.PairCopula.fit(u, [family], method="itau")
-    assert fitted.tau == pytest.approx(stats.kendalltau(*u.T).statistic, abs=1e-9)
+    assert fitted.tau == pytest.approx(stats.kendalltau(*u.T).statistic, abs=1e-11)
     if family == "student":
         rho, nu = fitted.parameters
         assert all(fitted.loglik(u) > vf.PairCopula(family, [rho, nu * f]).loglik(u) for f in (0.99, 1.01))
@@ -226,3 +226,9 @@ def test_a_few_rows_get_the_values_of_many(shape):
         assert np.array_equal(vine.logpdf(rows), vine.logpdf(u)[: few.size // 4])
     with pytest.raises(ValueError, match="missing value"):
         vine.logpdf(few * np.nan)
+
+
+def test_automatic_truncation_looks_past_an_empty_tree():
+    pairs = {(k, k + t): vf.PairCopula("frank", [4.0]) for t in (1, 3) for k in range(7 - t)}
+    truth = vf.Vine(vf.Structure.dvine(range(7)), pairs)
+    assert vf.Vine.fit(truth.sample(1500, rng=0), FAMILIES, "bic", structure=truth, truncation="auto").truncation == 3

@@ -20,6 +20,7 @@ from .families import Family
 UNIMODAL = frozenset(["gaussian", "student", "clayton", "gumbel", "frank", "joe"])
 """The families whose likelihood is so near to concave that a search can tell early that it will not win."""
 
+_DEGREES = np.arange(61)
 _GRID = 100  # starts are shared by all samples whose atanh(tau) rounds to the same multiple of 1 / _GRID
 
 
@@ -126,21 +127,16 @@ def parameter_for_tau(family: Family, tau: float) -> float:
     if family.parameters[0].name == "rho":
         return min(max(math.sin(math.pi / 2 * tau), low), high)
     least, most, series = _inverse_tau(family)
-    goal = math.atanh(min(max(tau, -0.999999), 0.999999))
-
-    def estimate(level: float) -> float:
-        angle = math.acos(min(max(2 * (level - least) / (most - least) - 1, -1), 1))
-        return min(max(math.sinh((np.cos(np.arange(len(series)) * angle) * series).sum()), low), high)
-
-    if not least < goal < most:
-        return low if goal <= least else high
-    return estimate(2 * goal - math.atanh(family.tau(estimate(goal))))  # the second try allows for the first one's miss
+    place = 2 * (math.atanh(min(max(tau, -0.999999), 0.999999)) - least) / (most - least) - 1
+    if abs(place) >= 1:
+        return low if place < 0 else high
+    return min(max(float(np.cos(_DEGREES * math.acos(place)) @ series), low), high)
 
 
 @cache
 def _inverse_tau(family: Family) -> tuple[float, float, Floats]:
-    """The range of atanh(tau), and the Chebyshev series of asinh(parameter) over it, which is nearly straight."""
-    low, high = np.arcsinh(family.parameters[0].search)
-    nodes = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
-    taus = np.arctanh([family.tau(math.sinh(node)) for node in nodes])
-    return taus[0], taus[-1], Chebyshev.fit(taus, nodes, 80).coef
+    """The range of atanh(tau), and the Chebyshev series of the parameter over it."""
+    low, high = np.arcsinh(np.array(family.parameters[0].search) / 3)
+    values = 3 * np.sinh(low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, 200))) / 2)
+    taus = np.arctanh([family.tau(value) for value in values])
+    return taus[0], taus[-1], Chebyshev.fit(taus, values, _DEGREES[-1]).coef

@@ -108,8 +108,8 @@ class RegularVine(JointCopula):
         structure : Structure, Vine, array_like, "cvine" or "dvine", optional
             A structure to keep, or the kind to select among. The default selects among all regular vines.
         truncation : int or "auto", optional
-            Trees after this one are independent. "auto" stops before the first tree that does not lower `mbicv` by
-            more than one parameter costs. The default fits all.
+            Trees after this one are independent. "auto" keeps the trees that lower `mbicv`.
+            The default fits all.
         rotations : bool, default True
             Whether families are tried in the rotations that have the sign of Kendall's tau, or only as they are.
         method : {"mle", "itau"}, default "mle"

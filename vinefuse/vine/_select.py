@@ -23,7 +23,7 @@ from ._dependence import TreeCriterion, dependence_matrix
 from ._edges import Edge, Pairs
 from ._fitters import Fitter, GaussianFitter, SampleFitter, Task
 from ._shapes import SHAPES
-from ._sparsity import dependence_cost, worth_keeping
+from ._sparsity import dependence_cost, truncated
 from ._structure import Structure, led_by, structure_from_trees, tree_edges
 
 _Tree: TypeAlias = dict[tuple[int, int], Choice]
@@ -131,13 +131,10 @@ def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pair
         if shape.dim != dim:
             raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
         shape = led_by(shape, leading, depth)
-    trees: list[_Tree] = []
     with progress_bar(controls.progress, sum(range(dim - depth, dim)), "edge") as advance:
         settings = thread_count(controls.workers), controls.tree_criterion, sum(1 << v for v in leading), advance
-        for tree in _Selection(data, _fitter(data, controls), shape, *settings).trees(depth):
-            if controls.truncation == "auto" and trees and not worth_keeping(tree.values(), len(trees) + 1, data.total):
-                break
-            trees.append(tree)
+        fitted = _Selection(data, _fitter(data, controls), shape, *settings).trees(depth)
+        trees = truncated(fitted, data.total) if controls.truncation == "auto" else list(fitted)
     return shape if isinstance(shape, Structure) else structure_from_trees(dim, trees, leading), _pairs(trees)
 
 

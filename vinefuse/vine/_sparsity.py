@@ -6,13 +6,19 @@ An edge of tree t is dependent with the prior probability `prior` ** t (Nagler, 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 from .._core.copula import penalty
 from ..pair._base import Pair
 from ..pair._choice import Choice
 
 PRIOR = 0.9
+
+_PATIENCE = 3  # trees
+
+
+Tree = TypeVar("Tree", bound=Mapping[tuple[int, int], Choice])
 
 
 def dependence_cost(tree: int, prior: float = PRIOR) -> float:
@@ -27,7 +33,21 @@ def log_prior(trees: Sequence[Sequence[Pair]], dim: int, prior: float) -> float:
     return empty - sum(count * dependence_cost(tree, prior) for tree, count in enumerate(counts, 1))
 
 
-def worth_keeping(choices: Iterable[Choice], tree: int, rows: float) -> bool:
-    """Whether a tree lowers mBICV, with its very presence counted as one more parameter."""
-    cost, hurdle = penalty("bic", rows), dependence_cost(tree)
-    return sum(loglik - cost * pair.n_parameters - hurdle for pair, loglik in choices if not pair.independent) > cost
+
+
+def truncated(trees: Iterable[Tree], rows: float) -> list[Tree]:
+    """The first tree, and those after it for as long as they lower mBICV.
+
+    A tree that does not may hide a later one that does, so a few more are tried. Each tree that is kept only for the
+    sake of a later one must be paid for like a parameter, lest noise keep it.
+    """
+    seen: list[Tree] = []
+    cost, kept, balance = penalty("bic", rows), 0, 0.0
+    for tree in trees:
+        seen.append(tree)
+        dependent = [choice for choice in tree.values() if not choice.pair.independent]
+        balance += sum(loglik - cost * pair.n_parameters - dependence_cost(len(seen)) for pair, loglik in dependent)
+        kept, balance = (len(seen), 0.0) if balance > 0 or not kept else (kept, balance - cost)
+        if len(seen) - kept == _PATIENCE:
+            break
+    return seen[:kept]
