@@ -35,11 +35,12 @@ class Copula(Shown):
         Parameters
         ----------
         u : array_like, frame or Intervals of shape (rows, dim)
-            Rows on the copula scale.
+            Rows as `logpdf` takes them.
 
         Returns
         -------
         ndarray of shape (rows,)
+            The densities.
 
         Examples
         --------
@@ -54,13 +55,14 @@ class Copula(Shown):
         Parameters
         ----------
         u : array_like, frame or Intervals of shape (rows, dim)
-            Rows on the copula scale.
+            Rows as `logpdf` takes them.
         weights : array_like of shape (rows,), optional
             How often each row occurs. The default is once.
 
         Returns
         -------
         float
+            The sum over the rows.
 
         Examples
         --------
@@ -70,18 +72,19 @@ class Copula(Shown):
         return self._weighted(u, weights)[0]
 
     def aic(self, u: Sample, weights: ArrayLike | None = None) -> float:
-        """Akaike's criterion, -2 loglik + 2 n_parameters. Lower is better.
+        """The Akaike criterion, -2 loglik + 2 n_parameters.
 
         Parameters
         ----------
         u : array_like, frame or Intervals of shape (rows, dim)
-            Rows on the copula scale.
+            Rows as `logpdf` takes them.
         weights : array_like of shape (rows,), optional
             How often each row occurs. The default is once.
 
         Returns
         -------
         float
+            The criterion, which is better when it is lower.
 
         Examples
         --------
@@ -96,13 +99,14 @@ class Copula(Shown):
         Parameters
         ----------
         u : array_like, frame or Intervals of shape (rows, dim)
-            Rows on the copula scale.
+            Rows as `logpdf` takes them.
         weights : array_like of shape (rows,), optional
             How often each row occurs. The default is once.
 
         Returns
         -------
         float
+            The criterion, which is better when it is lower.
 
         Examples
         --------

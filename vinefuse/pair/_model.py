@@ -47,8 +47,8 @@ class PairCopula(Copula, kind="PairCopula"):
     Parameters
     ----------
     family : str
-        independence, gaussian, student, clayton, gumbel, frank, joe, bb1, bb6, bb7, bb8, tawn, tawn1, tawn2 or
-        nonparametric.
+        One of independence, gaussian, student, clayton, gumbel, frank, joe, bb1, bb6, bb7, bb8, tawn, tawn1, tawn2
+        and nonparametric.
     parameters : array_like, default ()
         In the family's order, or the square `grid` of a nonparametric copula. They keep their sign under
         rotation.
@@ -112,6 +112,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         PairCopula
+            The best copula.
 
         Warns
         -----
@@ -148,6 +149,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         PairCopula
+            The copula with that tau.
 
         Examples
         --------
@@ -230,6 +232,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (rows,)
+            The densities.
 
         Examples
         --------
@@ -251,6 +254,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (rows,)
+            The log-densities.
 
         Examples
         --------
@@ -272,6 +276,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (rows,)
+            The probabilities.
 
         Examples
         --------
@@ -288,11 +293,13 @@ class PairCopula(Copula, kind="PairCopula"):
         Parameters
         ----------
         u : array_like, frame or Intervals of shape (rows, 2)
-            u2 may be 0 or 1. For Intervals, U1 lies in its interval and u2 is the upper end of the other.
+            Rows (u1, u2), where u2 may be 0 or 1. For Intervals, U1 lies in its interval and u2 is the upper end of
+            the other.
 
         Returns
         -------
         ndarray of shape (rows,)
+            The conditional probabilities.
 
         Examples
         --------
@@ -309,11 +316,13 @@ class PairCopula(Copula, kind="PairCopula"):
         Parameters
         ----------
         u : array_like, frame or Intervals of shape (rows, 2)
-            u1 may be 0 or 1. For Intervals, U2 lies in its interval and u1 is the upper end of the other.
+            Rows (u1, u2), where u1 may be 0 or 1. For Intervals, U2 lies in its interval and u1 is the upper end of
+            the other.
 
         Returns
         -------
         ndarray of shape (rows,)
+            The conditional probabilities.
 
         Examples
         --------
@@ -335,6 +344,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (rows,)
+            The values of the second variable.
 
         Examples
         --------
@@ -354,6 +364,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (rows,)
+            The values of the first variable.
 
         Examples
         --------
@@ -402,6 +413,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (n, 2)
+            The rows, strictly between 0 and 1.
 
         Examples
         --------
@@ -425,6 +437,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         PairCopula
+            The copula with the new estimates.
 
         Examples
         --------
@@ -451,6 +464,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (n_parameters, n_parameters)
+            A row and a column for each parameter.
 
         Examples
         --------
@@ -475,6 +489,7 @@ class PairCopula(Copula, kind="PairCopula"):
         Returns
         -------
         ndarray of shape (n_parameters,)
+            One for each parameter.
 
         Examples
         --------

@@ -65,7 +65,8 @@ class IntervalSweep:
         """The steps and, for the transform, each variable's last column."""
         if transform in self._plans:
             return self._plans[transform]
-        dim, steps = len(self.stages), []
+        dim = len(self.stages)
+        steps: list[_Step] = []
         known, last = {(v, 0): v for v in range(dim)}, list(range(dim))
         for stage in self.stages:
             x = stage.variable

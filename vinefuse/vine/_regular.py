@@ -132,6 +132,7 @@ class RegularVine(JointCopula):
         Returns
         -------
         Vine
+            The selected vine, with the names of the columns.
 
         Warns
         -----
@@ -212,6 +213,7 @@ class RegularVine(JointCopula):
         Returns
         -------
         ndarray of shape (rows,)
+            The log-densities.
 
         References
         ----------
@@ -247,6 +249,7 @@ class RegularVine(JointCopula):
         Returns
         -------
         float
+            The criterion.
 
         References
         ----------
@@ -301,6 +304,7 @@ class RegularVine(JointCopula):
         Returns
         -------
         ndarray of shape (rows, dim)
+            Rows on the copula scale.
 
         Examples
         --------

@@ -58,6 +58,8 @@ class _Selection:
     """A given structure, or one of the `SHAPES`."""
     workers: int
     criterion: TreeCriterion = "tau"
+    least: float = 0.0
+    """A measure below this counts for nothing, since its edge will be independent."""
     leading: int = 0
     """A bit mask of the variables that must form a vine of their own."""
     advance: Callable[[int], None] = lambda steps: None
@@ -82,6 +84,7 @@ class _Selection:
             if len(group) > 2:
                 variables = [nodes[k].sides[end][1] for k in group]
                 weights = dependence_matrix(variables, self.data.weights, self.criterion, self.workers)
+                weights[weights < self.least] = 0.0
                 edges = SHAPES[shape](weights, np.array([not nodes[k].variables & ~self.leading for k in group]))
             joins += [_Join(group[a], group[b], end) for a, b in edges]
         return joins
@@ -132,7 +135,8 @@ def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pair
             raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
         shape = led_by(shape, leading, depth)
     with progress_bar(controls.progress, sum(range(dim - depth, dim)), "edge") as advance:
-        settings = thread_count(controls.workers), controls.tree_criterion, sum(1 << v for v in leading), advance
+        least = controls.threshold if controls.tree_criterion == "tau" else 0.0
+        settings = thread_count(controls.workers), controls.tree_criterion, least, sum(1 << v for v in leading), advance
         fitted = _Selection(data, _fitter(data, controls), shape, *settings).trees(depth)
         trees = truncated(fitted, data.total) if controls.truncation == "auto" else list(fitted)
     return shape if isinstance(shape, Structure) else structure_from_trees(dim, trees, leading), _pairs(trees)

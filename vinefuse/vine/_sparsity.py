@@ -33,8 +33,6 @@ def log_prior(trees: Sequence[Sequence[Pair]], dim: int, prior: float) -> float:
     return empty - sum(count * dependence_cost(tree, prior) for tree, count in enumerate(counts, 1))
 
 
-
-
 def truncated(trees: Iterable[Tree], rows: float) -> list[Tree]:
     """The first tree, and those after it for as long as they lower mBICV.
 

@@ -91,6 +91,7 @@ class Structure(Value, kind="Structure"):
         Returns
         -------
         Structure
+            The structure.
 
         Examples
         --------
@@ -112,6 +113,7 @@ class Structure(Value, kind="Structure"):
         Returns
         -------
         Structure
+            The structure.
 
         Examples
         --------
