@@ -121,7 +121,7 @@ def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
     if viable.sum() < 2:
         memberships = np.ones((1, len(frequencies)))
     elif not viable.all():
-        memberships = memberships[viable] / memberships[viable].sum(axis=0)
+        memberships = memberships[viable] / memberships[viable].sum(axis=0)  # `normalised` leaves none at 0
 
     def refit(share: Floats) -> tuple[Distribution, Floats]:
         own, near = share > _FAINT, share > _FAR

@@ -10,7 +10,7 @@ from .._core.observations import Observations
 from .._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
 from .._numerics.folded import ONE, ZERO, width
 from ..joint._copula import JointCopula, engine_of
-from ..margins._base import DensityMargin
+from ..margins._base import DensityMargin, Margin
 from ..pair._intervals import TOLERANCE
 from ..vine._engine import VineEngine
 from ..vine._intervals import IntervalSweep
@@ -59,3 +59,14 @@ def log_dependence(copula: JointCopula, data: Observations, lost: Booleans, tol:
     result[complete] = IntervalSweep(engine.stages).logpdf(data.take(complete), None, tol)
     result[~complete] = log_integrated(copula, data.take(~complete), lost[~complete])
     return result
+
+
+def with_strays(margins: Sequence[Margin], x: Floats, logs: Floats) -> Floats:
+    """Raise the log-density of a row that has a stray value to what independent margins give it."""
+    best, stray = np.zeros(len(x)), np.zeros(len(x), bool)
+    for margin, column in zip(margins, x.T, strict=True):
+        seen = ~np.isnan(column)
+        own, floor = margin.transform(column[seen])[0], margin.log_floor(column[seen])
+        best[seen] += np.maximum(own, floor)
+        stray[seen] |= floor > own
+    return np.where(stray, np.maximum(logs, best), logs)

@@ -44,7 +44,7 @@ class DensityMargin(Value):
         raise NotImplementedError
 
     def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """`logpdf` and the two ends of `interval`, which may share their work."""
+        """`logpdf` and the two ends of `interval`, which may share their work. It has no `log_floor`."""
         low, high = self.interval(z)
         return self.logpdf(z), low, high
 
@@ -61,6 +61,10 @@ class Margin(DensityMargin, Shown):
     def is_atom(self, z: Floats) -> Booleans:
         """Whether `logpdf` is the log of a probability at each value, and not that of a density."""
         raise NotImplementedError
+
+    def log_floor(self, z: Floats) -> Floats:
+        """The log-density of stray values, below which `logpdf` does not fall. They have no place in a copula."""
+        return np.full(np.shape(z), -np.inf)
 
     def inverse(self, level: Floats) -> Floats:
         """The quantiles at folded probabilities."""

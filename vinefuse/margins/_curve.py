@@ -24,7 +24,7 @@ _ROWS_PER_KNOT = 8
 _POINTS = 160
 _TAIL = 0.25  # the least growth of the scale beyond the readings, which makes both tails lognormal
 _NEGLIGIBLE = 7.5  # a normal score
-_STIFFNESS = 0.5  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
+_STIFFNESS = 1.2  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +140,11 @@ def _summarised(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
 
 @compiled
 def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Floats) -> float:
-    """Fisher scoring on the log-scales, in place. A scale of 0 stays 0. Returns the penalised log-likelihood."""
+    """Fisher scoring on the log-scales, in place. A scale of 0 stays 0. Returns the log-likelihood."""
     n, m, rows = len(x), len(knots), w.sum()
     trial, step, best = scales.copy(), np.zeros(m), -np.inf
     z, slope, system = np.zeros(n), np.zeros(m), np.zeros((m, m + 1))
-    mean_slope = np.zeros(m)
+    mean_slope, loglik = np.zeros(m), -np.inf
     for _ in range(40):
         system[:], slope[:], mean_slope[:] = 0.0, 0.0, 0.0
         k, merit, mean, last = 0, 0.0, 0.0, 0.0
@@ -180,6 +180,7 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
             system[k + 1, k + 1] += w[i] * right * right
         for i in range(n):
             merit -= 0.5 * w[i] * (z[i] - mean) ** 2
+        plain = merit
         for a in range(m):  # the scores are centred, and the prior is added
             system[a, m] += rows * mean * mean_slope[a]
             system[a, a] += 1e-3
@@ -187,15 +188,17 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
                 system[a, b] -= rows * mean_slope[a] * mean_slope[b]
             if a > 0 and trial[a - 1] > 0 and trial[a] > 0:
                 jump = math.log(trial[a] / trial[a - 1])
-                merit -= _STIFFNESS * (math.sqrt(1 + jump**2) - 1)
-                pull = _STIFFNESS / math.sqrt(1 + jump**2)
+                # A scale that shrinks towards an outermost point would make a spike of it, and a tail too thin.
+                stiffness = _STIFFNESS * (4 if (a == 1 and jump > 0) or (a == m - 1 and jump < 0) else 1)
+                merit -= stiffness * (math.sqrt(1 + jump**2) - 1)
+                pull = stiffness / math.sqrt(1 + jump**2)
                 system[a, m] -= pull * jump
                 system[a - 1, m] += pull * jump
                 system[a, a] += pull
                 system[a - 1, a - 1] += pull
                 system[a - 1, a] -= pull
         if merit > best:
-            gain, best = merit - best, merit
+            gain, best, loglik = merit - best, merit, plain
             for i in range(n):
                 scores[i] = z[i] - mean
             for a in range(m):
@@ -217,4 +220,4 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
                 step[a] /= 3
         for a in range(m):
             trial[a] = scales[a] * math.exp(min(max(step[a], -2.0), 2.0))
-    return best
+    return loglik

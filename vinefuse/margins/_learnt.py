@@ -91,23 +91,41 @@ class LearntMargin(Margin, kind="LearntMargin"):
         return z == np.round(z) if self.support.whole else np.isin(z, self.atoms)
 
     def interval(self, z: Floats) -> list[Floats]:
-        return list(self.transform(z)[1:])
+        return list(self._evaluate(z, nudge=False)[1:])
 
     def logpdf(self, z: Floats) -> Floats:
         """The log of `pdf`."""
-        return self.transform(np.asarray(z, float))[0][()]
+        z = np.asarray(z, float)
+        return np.maximum(self.transform(z)[0], self.log_floor(z))[()]
+
+    def log_floor(self, z: Floats) -> Floats:
+        """A Cauchy density of negligible weight, so that a wrongly guessed bound or tail rules nothing out."""
+        centre, scale = self.curve.knots[0], self.curve.scales.max()
+        logs = math.log(_STRAY / math.pi) + math.log(scale) - 2 * np.log(np.hypot(z - centre, scale))
+        return np.where(self.support.allows(z), logs, -np.inf)
 
     def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        return self._evaluate(z, nudge=True)
+
+    def _inside(self, z: Floats) -> Floats:
+        """A reading that was rounded to a bound, and is no atom, stands for those just inside."""
+        for bound, knot in zip(self.support.bounds, self.curve.knots[[0, -1]], strict=True):
+            if math.isfinite(bound) and bound not in self.support.atoms:
+                inside = bound + math.copysign(min(self.support.step, abs(knot - bound)) / 2, knot - bound)
+                z = np.where(z == bound, inside, z)
+        return z
+
+    def _evaluate(self, z: Floats, nudge: bool) -> tuple[Floats, Floats, Floats]:
         if self.support.whole:
             first, last = self.curve.evaluate(np.ceil(z) - 0.5)[0], self.curve.evaluate(np.floor(z) + 0.5)[0]
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = np.log(width(from_normal_score(first), from_normal_score(last)))
-                narrow = last - first < 1e-5  # the difference would lose its digits
-            logs = np.where(narrow, self.curve.evaluate(z)[1], logs) if narrow.any() else logs
+                narrow = (last - first < 1e-5) | (logs == -np.inf)  # the difference has lost its digits
+            logs = np.where(self.is_atom(z), np.where(narrow, self.curve.evaluate(z)[1], logs), -np.inf)
         else:
-            first, logs = self.curve.evaluate(z)
+            first, logs = self.curve.evaluate(self._inside(z) if nudge else z)
             last = first
-        logs = self._with_strays(z, logs + math.log(self.smooth_share))
+        logs = logs + math.log(self.smooth_share)
         if not len(self.atoms):
             low = from_normal_score(first)
             return logs, low, low if last is first else from_normal_score(last)
@@ -115,20 +133,6 @@ class LearntMargin(Margin, kind="LearntMargin"):
         own = np.log(self.masses)[through - 1]
         logs = np.where(through > before, np.logaddexp(own, logs) if self.support.whole else own, logs)
         return logs, self._level(first, before), self._level(last, through)
-
-    def _with_strays(self, z: Floats, logs: Floats) -> Floats:
-        """A Cauchy density of negligible weight is the floor, so that a wrongly guessed bound rules nothing out."""
-        centre, scale = self.curve.knots[0], self.curve.scales.max()
-        floor = math.log(_STRAY / math.pi) + math.log(scale)
-        if not (logs > floor - 2 * math.log(scale)).all():
-            logs = np.maximum(logs, floor - 2 * np.log(np.hypot(z - centre, scale)))
-        if not self.support.whole:  # a reading that was rounded to a bound stands for those just inside
-            for bound, knot in zip(self.support.bounds, self.curve.knots[[0, -1]], strict=True):
-                if math.isfinite(bound) and (z == bound).any():
-                    inside = bound + math.copysign(min(self.support.step, abs(knot - bound)) / 2, knot - bound)
-                    value = self.curve.evaluate(np.array(inside))[1] + math.log(self.smooth_share)
-                    logs = np.where(z == bound, np.maximum(logs, value), logs)
-        return np.where(self.support.allows(z) | np.isnan(z), logs, -np.inf)
 
     @cached_property
     def _passed(self) -> tuple[Floats, Floats]:
