@@ -1,217 +1,242 @@
-"""The detector beside its baselines, on the public data sets and on simulated networks. Test rows only score."""
+"""Detection
+
+The detectors `model="auto"` and `model="vine"` stand beside three rivals. Chair-Varshney is `model="independent"`.
+Boosting and the forest are scikit-learn's `HistGradientBoostingClassifier(l2_regularization=1)` and
+`RandomForestClassifier(300, min_samples_leaf=3)`, trained on the same decisions. Test rows are only scored. The AUC is
+the area under the ROC of single instants, and the best of each row is bold. The last column is negative where auto
+loses.
+"""
 
 from __future__ import annotations
 
-import time
 import warnings
 from argparse import Namespace
 from functools import partial
+from typing import NamedTuple
 
 import datasets
 import matplotlib.pyplot as plt
 import numpy as np
 from common import mixed_vine, run, save, table, timed
-from scipy import stats
-from sklearn.ensemble import HistGradientBoostingClassifier
-from sklearn.metrics import roc_auc_score, roc_curve
+from paper import NOISE, STRONG
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import vinefuse as vf
 from vinefuse.scenarios import Scenario
 
-RULES = {"vine": "vine", "Chair-Varshney": "independent", "counting": "empirical"}
-QUANTIZERS = {
-    "1 bit, local P_F 0.1": {},
-    "1 bit, joint": {"thresholds": "joint"},
-    "2 bits, quantiles": {"bits": 2},
-    "2 bits, joint": {"bits": 2, "thresholds": "joint"},
-    "3 bits, quantiles": {"bits": 3},
-    "3 bits, joint": {"bits": 3, "thresholds": "joint"},
-    "raw readings": {"bits": None},
+MODELS = {"auto": "auto", "vine": "vine", "Chair-Varshney": "independent"}
+CLASSIFIERS = {
+    "boosting": lambda trees=None: HistGradientBoostingClassifier(l2_regularization=1, random_state=0),
+    "forest": lambda trees=300: RandomForestClassifier(trees, min_samples_leaf=3, random_state=0, n_jobs=-1),
 }
+RULES = (*MODELS, *CLASSIFIERS)
+RIVALS = RULES[2:]
+BITS = {"1 bit": 1, "2 bits": 2, "raw": None}
 PF = 0.05
 
 
-def data_sets(arguments: Namespace) -> dict[str, datasets.Split]:
+class Result(NamedTuple):
+    auc: float
+    pf: float = np.nan
+    """The share of the test rows of H0 that fire, for a threshold from the training rows."""
+
+
+def data_sets(arguments: Namespace, names=datasets.SUITE) -> dict[str, datasets.Recordings]:
     if not arguments.data:
         print("Left out: give --data.")
         return {}
-    return {"MAGIC": datasets.magic(arguments.data), "occupancy": datasets.occupancy(arguments.data)}
+    return {name: datasets.suite(arguments.data, name) for name in (names[:2] if arguments.quick else names)}
+
+
+def unordered(train, test) -> datasets.Recordings:
+    return datasets.Recordings(([train[0]], [train[1]]), ([test[0]], [test[1]]), False)
+
+
+def simulated(network: Scenario, train: int, test: int) -> datasets.Recordings:
+    return unordered(*([network.sample(n, k, rng=[part, k]) for k in (0, 1)] for part, n in enumerate((train, test))))
 
 
 def stacked(pair):
     return np.vstack(pair), np.repeat([0, 1], [len(x) for x in pair])
 
 
-def quality(labels, scores) -> np.ndarray:
-    """The AUC, and P_D where the measured P_F is 0.05."""
-    pf, pd, _ = roc_curve(labels, scores)
-    return np.array([roc_auc_score(labels, scores), np.interp(PF, pf, pd)])
+def fitted(data: datasets.Recordings, model: str, **options) -> vf.Detector:
+    return vf.Detector.fit(*data.train, model=model, ordered=data.ordered, **options)
 
 
-def compare(train, test, **options) -> dict[str, np.ndarray]:
-    """Every rule on the same decisions."""
-    (x, labels), results = stacked(test), {}
-    for name, model in RULES.items():
-        if model != "empirical" or options.get("bits", 1):
-            detector = vf.Detector.fit(*train, model=model, **options)
-            results[name] = quality(labels, detector.llr(detector.quantize(x)))
-    known, truth = stacked(train)
-    booster = HistGradientBoostingClassifier(random_state=0).fit(detector.quantize(known), truth)
-    return results | {"boosting": quality(labels, booster.decision_function(detector.quantize(x)))}
+def of_detector(detector: vf.Detector, data: datasets.Recordings, rates: bool) -> Result:
+    x, labels = stacked(data.rows.test)
+    scores = detector.llr(detector.quantize(x))
+    auc = roc_auc_score(labels, scores)
+    return Result(auc, np.mean(scores[labels == 0] > detector.test(PF).threshold)) if rates else Result(auc)
 
 
-def cells(results: dict[str, np.ndarray], names=(*RULES, "boosting")) -> list[str]:
-    best = max(round(results[name][0], 3) for name in names if name in results and name != "true model")
+def of_classifier(name: str, designs: list[vf.Detector], data: datasets.Recordings, rates: bool) -> Result:
+    """Scores on three folds set its threshold, and choose among the quantizers of `designs`.
 
-    def cell(name):
-        auc, pd = results[name]
-        return f"{f'**{auc:.3f}**' if round(auc, 3) == best else f'{auc:.3f}'}, {pd:.3f}"
+    As for the detectors, the folds of recordings are made of long blocks. The forests of the folds have 100 trees.
+    """
+    (known, truth), (x, labels), design = stacked(data.rows.train), stacked(data.rows.test), designs[0]
+    if rates:
+        folds = [np.arange(len(h)) * (12 if data.ordered else len(h)) // len(h) % 3 for h in data.rows.train]
+        score = partial(cross_val_predict, cv=PredefinedSplit(np.concatenate(folds)), method="predict_proba")
+        options = [(score(CLASSIFIERS[name](100), one.quantize(known), truth)[:, 1], one) for one in designs]
+        held_out, design = max(options, key=lambda option: roc_auc_score(truth, option[0]))
+    scores = CLASSIFIERS[name]().fit(design.quantize(known), truth).predict_proba(design.quantize(x))[:, 1]
+    auc = roc_auc_score(labels, scores)
+    if not rates:
+        return Result(auc)
+    return Result(auc, np.mean(scores[labels == 0] > np.quantile(held_out[truth == 0], 1 - PF, method="higher")))
 
-    return [cell(name) if name in results else "" for name in names]
+
+def compare(data: datasets.Recordings, rules=RULES, rates: bool = False, **options) -> dict[str, Result]:
+    """All rules get the same decisions, unless the thresholds are joint. Then each gets the design that suits it."""
+    with warnings.catch_warnings(action="ignore"):  # a rate that falls short of the limit shows in the table
+        detectors = {name: fitted(data, MODELS[name], **options) for name in rules if name in MODELS}
+        results = {name: of_detector(detector, data, rates) for name, detector in detectors.items()}
+    designs = list(detectors.values())
+    designs = [designs[0], designs[-1]] if options.get("thresholds") == "joint" else designs[:1]
+    return results | {name: of_classifier(name, designs, data, rates) for name in rules if name in CLASSIFIERS}
 
 
-def mean(runs: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    return {name: np.mean([results[name] for results in runs], axis=0) for name in runs[0]}
+def mean(runs: list[dict[str, Result]]) -> dict[str, Result]:
+    return {name: Result(*np.mean([results[name] for results in runs], axis=0)) for name in runs[0]}
 
 
-def all_data(arguments: Namespace) -> None:
-    """All training rows: test AUC, and P_D at P_F = 0.05."""
-    splits = data_sets(arguments)
-    results = {
-        (name, q): compare(*split, **options) for name, split in splits.items() for q, options in QUANTIZERS.items()
-    }
-    table(["Data", "Sensors send", *RULES, "boosting"], ([*key, *cells(row)] for key, row in results.items()))
-    if splits:
-        figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-        shown = [q for q in QUANTIZERS if "quantiles" not in q]
-        for ax, name in zip(axes, splits, strict=True):
-            for rule in (*RULES, "boosting"):
-                ax.plot([results[name, q].get(rule, [np.nan])[0] for q in shown], "o-", label=rule)
-            ax.set_xticks(range(len(shown)), [q.replace(", ", "\n").replace("raw ", "raw\n") for q in shown])
-            ax.set(title=name, ylabel="Test AUC")
-        axes[0].legend()
-        save(figure, arguments, "bits")
+def lead(results: dict[str, Result], rivals) -> float:
+    return results["auto"].auc - max(results[name].auc for name in rivals)
+
+
+def show(keys: list[str], results: dict[tuple, dict[str, Result]], rivals=RIVALS) -> None:
+    def cells(row: dict[str, Result]) -> list[str]:
+        best = max(round(result.auc, 3) for result in row.values())
+        aucs = [f"**{auc:.3f}**" if round(auc, 3) == best else f"{auc:.3f}" for auc, _ in row.values()]
+        rates = ["" if np.isnan(pf) else f" ({pf:.3f})" for _, pf in row.values()]
+        return [*map(str.__add__, aucs, rates), f"{lead(row, rivals):+.3f}"]
+
+    if results:
+        last = f"auto minus {'the best of ' * (len(rivals) > 1)}{', '.join(rivals)}"
+        table([*keys, *next(iter(results.values())), last], ([*key, *cells(row)] for key, row in results.items()))
+
+
+def with_means(results: dict[tuple, dict[str, Result]]) -> dict[tuple, dict[str, Result]]:
+    """Grouped by what the sensors send, with the mean over the data sets after each group."""
+    grouped = {}
+    for sent in BITS if results else ():
+        rows = {key: row for key, row in results.items() if key[0] == sent}
+        grouped |= rows | {(sent, "*mean*"): mean(list(rows.values()))}
+    return grouped
+
+
+def suite(arguments: Namespace) -> None:
+    """Nine public data sets
+
+    Each cell has the test AUC and, in brackets, the share of the test rows of H0 that fire where P_F = 0.05 was asked.
+    A detector's threshold is that of its default test. A classifier's is set by its scores on three folds of the
+    training rows, which are made of long blocks where the rows are in time order. With one bit a rate can lie far
+    under 0.05, since no test is randomised. In the six sets in time order, drift moves the rates of all rules.
+    """
+    sets = data_sets(arguments)
+    results = {(sent, name): compare(data, rates=True, bits=BITS[sent]) for name, data in sets.items() for sent in BITS}
+    show(["Sensors send", "Data"], with_means(results))
+    if not sets:
+        return
+    losses = [(lead(row, RIVALS), *key) for key, row in results.items() if round(lead(row, RIVALS), 3) < 0]
+    listed = "; ".join(f"{name}, {sent}, by {-gap:.3f}" for gap, sent, name in sorted(losses))
+    print(f"auto is behind a rival in {len(losses)} of {len(results)} cases{': ' * bool(losses)}{listed}.\n")
+    figure, axes = plt.subplots(1, len(BITS), figsize=(11, 4), sharey=True, layout="constrained")
+    for ax, sent in zip(axes, BITS, strict=True):
+        for rule, marker in zip(RULES, "osx+1", strict=True):
+            ax.plot([results[sent, name][rule].auc for name in sets], list(sets), marker, label=rule, fillstyle="none")
+        ax.set(title=sent, xlabel="Test AUC")
+        ax.grid(axis="y", alpha=0.3)
+    axes[0].invert_yaxis()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(RULES))
+    save(figure, arguments, "suite", "The test AUC of each rule on each data set")
+
+
+def joint_thresholds(arguments: Namespace) -> None:
+    """Joint thresholds
+
+    Each sensor sends one bit, and `thresholds="joint"` places the thresholds. Those of Chair-Varshney are tuned for its
+    own sum of ratios, and those of auto and the vine for a rule that knows the dependence. Boosting and the forest each
+    take the one of these two designs that does better on their folds. The cells are as above.
+    """
+    sets = data_sets(arguments, datasets.UNORDERED)
+    show(["Data"], {(name,): compare(data, rates=True, thresholds="joint") for name, data in sets.items()})
 
 
 def little_data(arguments: Namespace) -> None:
-    """100 random training rows for each hypothesis: the mean of several draws."""
+    """A hundred training rows
 
-    def row(name, split, quantizer):
-        generators = map(np.random.default_rng, range(2 if arguments.quick else 10))
-        samples = ([rng.choice(x, 100, replace=False) for x in split.train] for rng in generators)
-        return [
-            name,
-            quantizer,
-            *cells(mean([compare(train, split.test, **QUANTIZERS[quantizer]) for train in samples])),
-        ]
+    Each hypothesis has 100 random training rows and up to 400 test rows. A cell is the mean test AUC of two such
+    draws, so that differences of about 0.01 on one data set can be chance. The vines have at most five trees.
+    """
+    rivals = ("vine", "Chair-Varshney", "forest")
 
-    chosen = ["1 bit, local P_F 0.1", "1 bit, joint", "2 bits, joint", "raw readings"]
-    rows = (row(name, split, quantizer) for name, split in data_sets(arguments).items() for quantizer in chosen)
-    table(["Data", "Sensors send", *RULES, "boosting"], rows)
+    def one(data: datasets.Recordings, bits: int | None, seed: int) -> dict[str, Result]:
+        rng = np.random.default_rng(seed)
+        parts = ([rng.permutation(x)[:size] for x in part] for part, size in zip(data.rows, (100, 400), strict=True))
+        return compare(unordered(*parts), ("auto", *rivals), bits=bits, truncation=5)
+
+    sets = data_sets(arguments)
+    results = {(sent, name): mean([one(sets[name], BITS[sent], k) for k in (0, 1)]) for name in sets for sent in BITS}
+    show(["Sensors send", "Data"], with_means(results), rivals)
+
+
+def paper_scenarios(arguments: Namespace) -> None:
+    """The paper's scenarios
+
+    Here the dependence does follow a vine. Three sensors get the paper's signal, or a quarter of it. The cells are the
+    AUC on 20,000 fresh rows for each hypothesis, after training on 5,000.
+    """
+    results = {}
+    for case, signal in {"fading": 4, "signal": 2.4, "noise": 2.4}.items():
+        for scale in (0.25,) if arguments.quick else (1, 0.25):
+            data = simulated(Scenario(case, STRONG, signal=scale * signal, noise=NOISE), 5000, 20_000)
+            results |= {(case, f"{scale * signal:g}", sent): compare(data, MODELS, bits=BITS[sent]) for sent in BITS}
+    show(["Dependent", "Signal", "Sensors send"], results, ["vine"])
 
 
 def many_sensors(arguments: Namespace) -> None:
-    """Noise from a random mixed vine, signal 0.5, one bit, 500 training rows: the mean of several networks."""
+    """Many sensors
 
-    def one(sensors, seed):
-        network = Scenario("noise", mixed_vine(sensors, seed, depth=3), signal=0.5)
-        train, test = ([network.sample(n, k, rng=[seed, n, k]) for k in (0, 1)] for n in (500, 2000))
-        sides = vf.Detector.fit(*train, model="independent")
-        truth = vf.Detector.from_models(
-            *[network.copula] * 2,
-            stats.norm(),
-            stats.norm(0.5),
-            thresholds=sides.thresholds,
-            direction=sides.directions,
+    The noise follows a random mixed vine of three trees, the signal is 0.2, and the fitted vines have three trees. The
+    cells are the AUC on 1,000 fresh rows for each hypothesis, after training on 500.
+    """
+    results = {}
+    for sensors in (32,) if arguments.quick else (32, 100):
+        data = simulated(Scenario("noise", mixed_vine(sensors, depth=3), signal=0.2), 500, 1000)
+        results |= {(sensors, sent): compare(data, bits=BITS[sent], truncation=3) for sent in ("1 bit", "raw")}
+    show(["Sensors", "Sensors send"], results, RULES[1:])
+
+
+def times(arguments: Namespace) -> None:
+    """Times
+
+    Auto and the forest learn from MAGIC's 12,680 training rows and score its 6,340 test rows, both on all cores. The
+    last column shows how auto's time grows with ten times the rows.
+    """
+
+    def row(data: datasets.Recordings, sent: str) -> list[str]:
+        train, test = data.rows
+        fit = partial(fitted, model="auto", bits=BITS[sent])
+        tenth, _ = timed(partial(fit, unordered([x[::10] for x in train], test)), 2, np.inf)
+        ours, detector = timed(partial(fit, data), 2)
+        (known, truth), fresh = stacked(train), detector.quantize(np.vstack(test))
+        theirs, forest = timed(partial(CLASSIFIERS["forest"]().fit, detector.quantize(known), truth), 2)
+        rate, rival = (
+            len(fresh) / timed(partial(score, fresh), 1)[0] for score in (detector.llr, forest.predict_proba)
         )
-        x, labels = stacked(test)
-        return compare(train, test) | {"true model": quality(labels, truth.llr(truth.quantize(x)))}
+        fits = f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}"
+        return [sent, *fits, f"{rate:,.0f}", f"{rival:,.0f}", f"{rate / rival:.2f}", f"{ours / tenth:.1f}"]
 
-    names, seeds = (*RULES, "boosting", "true model"), range(1 if arguments.quick else 3)
-    table(["Sensors", *names], ([n, *cells(mean([one(n, seed) for seed in seeds]), names)] for n in (16, 32)))
-
-    def cost(sensors, truncation):
-        network = Scenario("noise", mixed_vine(sensors, depth=3), signal=0.5)
-        fit = partial(
-            vf.Detector.fit, network.sample(500, 0, rng=0), network.sample(500, 1, rng=1), truncation=truncation
-        )
-        seconds, detector = timed(fit)
-        patterns = np.unique(detector.quantize(network.sample(1000, 1, rng=2)), axis=0)
-        rate, start = len(patterns) / timed(partial(detector.llr, patterns), 1)[0], time.perf_counter()
-        test = detector.test(PF)
-        waited, fresh = time.perf_counter() - start, detector.quantize(network.sample(4000, 0, rng=3))
-        calibrated = detector.test(PF, calibration=network.sample(1000, 0, rng=4), draws=100)
-        times = f"{seconds:.1f}", f"{rate:.0f}", f"{waited:.0f}"
-        measured = (f"{t.decide(fresh).mean():.3f}" for t in (test, calibrated))
-        return [sensors, truncation or "all", *times, f"{test.pf:.3f} ± {test.pf_error:.3f}", *measured]
-
-    header = ["Sensors", "Trees", "Fit (s)", "New patterns a second", "Threshold (s)"]
-    table(
-        [*header, "Model's P_F", "Measured P_F", "Calibrated on 1,000 rows"],
-        (cost(*case) for case in ((32, None), (100, 3))),
-    )
-
-
-def calibration(arguments: Namespace) -> None:
-    """A wrong model (Chair-Varshney on dependent noise), asked for P_F = 0.05 at confidence 0.95, 200 times."""
-    network = Scenario("noise", vf.StandardCopula("clayton", 5, theta=3), signal=[1.2, 1, 0.8, 0.6, 0.4])
-    fresh = network.sample(500_000, 0, rng=0)
-
-    def row(bits, window):
-        rates = []
-        for seed in range(1, 21 if arguments.quick else 201):
-            rng = np.random.default_rng(seed)
-            h0, h1, held = (
-                network.sample(500, 0, rng),
-                network.sample(500, 1, rng),
-                network.sample(500 * window, 0, rng),
-            )
-            detector = vf.Detector.fit(h0, h1, model="independent", bits=bits)
-            sums = detector.llr(detector.quantize(fresh)).reshape(-1, window).sum(axis=1)
-            tests = detector.test(PF, window, draws=5000), detector.test(PF, window, calibration=held, draws=100)
-            rates.append([(sums > test.threshold).mean() for test in tests])
-        return [bits or "raw", window, *(f"{(x > PF).mean():.1%} ({x.mean():.3f})" for x in np.transpose(rates))]
-
-    header = ["Bits", "Window", "Model's threshold: violations (mean P_F)", "Calibrated on 500 windows"]
-    table(header, (row(*case) for case in ((1, 1), (1, 5), (None, 1))))
-
-
-def drift(arguments: Namespace) -> None:
-    """Occupancy, P_F = 0.05 at confidence 0.95, with 300 calibration windows of 5 rows: 200 splits."""
-    splits = data_sets(arguments)
-    if not splits:
-        return
-    train, (later, _) = splits["occupancy"]
-    size, fitting = 1500, len(train[0]) // 2
-    earlier = train[0][fitting:]
-
-    def shuffled(rng):
-        return np.split(rng.permutation(later), [size])
-
-    def in_order(rng):
-        return np.split(np.roll(later, rng.integers(len(later)), axis=0), [size])
-
-    def across_files(rng):
-        start = rng.integers(len(earlier) - size)
-        return earlier[start : start + size], later
-
-    def cell(detector, split):
-        rates = []
-        for held, rest in (split(np.random.default_rng(seed)) for seed in range(20 if arguments.quick else 200)):
-            with warnings.catch_warnings(action="ignore"):  # a test that never fires shows as a P_F of 0
-                test = detector.test(PF, 5, calibration=held, draws=100)
-            rates.append(test.decide(detector.quantize(rest[: len(rest) // 5 * 5])).mean())
-        return f"{(np.array(rates) > PF).mean():.1%} ({np.mean(rates):.3f})"
-
-    detectors = [vf.Detector.fit(train[0][:fitting], train[1], bits=bits) for bits in (2, None)]
-    cases = {
-        "test file, rows shuffled": shuffled,
-        "test file, in time order": in_order,
-        "training file, then test file": across_files,
-    }
-    header = ["Calibration and use", "2 bits: violations (mean P_F)", "Raw readings"]
-    table(header, ([name, *(cell(detector, split) for detector in detectors)] for name, split in cases.items()))
+    header = ["Sensors send", "Fit (s)", "The forest's", "Ratio", "New rows scored a second", "The forest's", "Ratio"]
+    for data in data_sets(arguments, ("magic",)).values():
+        table([*header, "Fit on all rows over a tenth of them"], (row(data, sent) for sent in BITS))
 
 
 if __name__ == "__main__":
-    run(__doc__, all_data, little_data, many_sensors, calibration, drift)
+    run(__doc__, suite, joint_thresholds, little_data, paper_scenarios, many_sensors, times)

@@ -1,4 +1,7 @@
-"""Members that are constant on boxes, and so need no assumption about the shape of the readings."""
+"""Members that are constant on boxes, and so need no assumption about the shape of the readings.
+
+In the terms of machine learning they are extremely randomised trees, averaged or boosted.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +21,11 @@ from ._member import Examples, Member
 from ._partitions import Growth, add_up, grow, link
 from ._scale import Reports, Scale
 
-_COUNTED = ((2, 30), (20, 20))
-_CSHRINK = 3.0
-_CTRIES = 1.5
+_COUNTED = ((2, 30), (20, 15))
+"""The fewest rows in a box, and the number of such partitions."""
+_ROWS_PER_LEAST = 5000  # with more rows than this for each row of the smallest box, all boxes grow in proportion
 _STAGES = ((1, 50, 0.3), (3, 40, 0.2), (12, 25, 0.15), (12, 50, 0.15))
-_BLEAST = 4
-_BSHRINK = 20.0
+"""The depth of each stage's partitions, their number, and the share of each correction that is made."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class Boxes(Member):
     @classmethod
     def of(cls, groups: Sequence[Sequence[Floats]]) -> Self:
         sensors, cuts, values = np.vstack([nodes for group in groups for nodes in group]).T
+        values = values.astype(np.float16)  # three digits are plenty, and halve a saved file
         arrays = frozen(sensors, np.int16), frozen(cuts, np.uint8), frozen(values, np.float32)
         return cls(tuple(map(len, groups)), *arrays)
 
@@ -85,13 +88,19 @@ class CountedBoxes(Boxes, kind="CountedBoxes"):
     @classmethod
     def fit(cls, examples: Examples, rng: np.random.Generator) -> CountedBoxes:
         codes, h0, h1, counts = _balanced(examples)
-        terms, tries = np.column_stack([h1, h0 + h1, counts]), math.ceil(_CTRIES * math.sqrt(len(codes)))
+        terms, tries = np.array([h1, h0 + h1, counts]), math.ceil(1.5 * math.sqrt(len(codes)))
+        stretch = max(len(counts) / _ROWS_PER_LEAST / _COUNTED[0][0], 1.0)
 
         def partition(least: float) -> Floats:
             checkpoint()
-            return grow(codes, terms, Growth(60, float(least), tries, _CSHRINK), rng)[0]
+            return grow(codes, terms, Growth(depth=60, least=least * stretch, tries=tries, shrinkage=3.0), rng)[0]
 
         return cls.of([[partition(least) for _ in range(count)] for least, count in _COUNTED])
+
+    @property
+    def favour(self) -> Floats:
+        """Twice that of other members: counting fails gently where there are few rows."""
+        return 2 * super().favour
 
     def log_ratios(self, reports: Reports) -> Floats:
         return special.logit(np.clip(self._sums(reports) / self.sizes, 1e-4, 1 - 1e-4))
@@ -111,8 +120,10 @@ class BoostedBoxes(Boxes, kind="BoostedBoxes"):
         def correction(depth: int, rate: float) -> Floats:
             checkpoint()
             p = special.expit(ratios)
-            terms = np.column_stack([h1 - (h0 + h1) * p, (h0 + h1) * np.maximum(p * (1 - p), 1e-4), counts])
-            nodes, fitted = grow(codes, terms, Growth(depth, float(_BLEAST), max(5, len(codes) // 3), _BSHRINK), rng)
+            terms = np.array([h1 - (h0 + h1) * p, (h0 + h1) * np.maximum(p * (1 - p), 1e-4), counts])
+            nodes, fitted = grow(
+                codes, terms, Growth(depth, least=4.0, tries=max(5, len(codes) // 3), shrinkage=20.0), rng
+            )
             ratios[:] += rate * fitted
             nodes[nodes[:, 0] < 0, 2] *= rate
             return nodes

@@ -116,7 +116,7 @@ def _fit_classes(
     overall = (overall / overall.sum(axis=1, keepdims=True))[..., None]
     distance = np.abs(decisions[:, None] - decisions)
     blur = (_BLUR * (levels[:, None, None] - 2) ** 0.5) ** distance * possible[:, :, None]
-    blur /= blur.sum(axis=1, keepdims=True)
+    blur /= np.where(possible[:, None], blur.sum(axis=1, keepdims=True), 1)
 
     def smoothed(tally: Floats) -> Floats:
         cells = np.einsum("jab,jbk->jak", blur, tally) + _PRIOR_ROWS * overall

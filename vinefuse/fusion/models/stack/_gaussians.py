@@ -23,8 +23,7 @@ _SIZES = (1, 1, 2, 4, 8, 16, 32)
 _MAX_ENTRIES = 25_000  # of all covariance matrices of a hypothesis
 _MAX_ROWS = 6000
 _ROUNDS = 10
-_PRIOR = 0.5
-_SHRINK = 0.1
+_KEPT_CORRELATION = 0.9  # in the prior, so that few rows cannot make it singular
 _LEAST_VARIANCE = 1e-3
 _FREEDOM = 20.0
 _NEGLIGIBLE = 0.02
@@ -189,8 +188,9 @@ def _expect(
 class GaussianMixtures(Source, kind="GaussianMixtures"):
     """The first axis of the arrays is the hypothesis.
 
-    The first mixture is one component whose covariance both hypotheses share. Rows are scored with Student's tails,
-    so that a row far from all components is no overwhelming evidence for the least distant one.
+    The first mixture is one component whose covariance both hypotheses share, with its correlations shrunk. Rows are
+    scored with Student's tails, so that a row far from all components is no overwhelming evidence for the least
+    distant one.
     """
 
     sizes: tuple[int, ...]
@@ -216,7 +216,8 @@ class GaussianMixtures(Source, kind="GaussianMixtures"):
         sizes = tuple(size for size in _SIZES if size <= max(most, 1))
         parts = [_fit_mixtures(*examples.under(k, _MAX_ROWS, rng), examples.scales, sizes, rng) for k in (0, 1)]
         log_weights, means, covariances = map(np.array, zip(*parts, strict=True))
-        covariances[..., 0] = covariances[..., 0].mean(axis=0)
+        kept = np.where(np.equal(*np.tril_indices(sensors)), 1, rows / (rows + sensors))
+        covariances[..., 0] = covariances[..., 0].mean(axis=0) * kept
         return cls(sizes, *(frozen(x, np.float32) for x in (log_weights, means, covariances)), _FREEDOM)
 
     def suits(self, scales: Sequence[Scale]) -> bool:
@@ -247,7 +248,7 @@ class GaussianMixtures(Source, kind="GaussianMixtures"):
 def _fit_mixtures(
     reports: Reports, counts: Floats, scales: Sequence[Scale], sizes: Sequence[int], rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
-    """The EM algorithm, from components around random rows. Each covariance is drawn towards that of all rows."""
+    """The EM algorithm, from components around random rows. Each covariance is drawn towards its mixture's mean one."""
     lost, sensors = reports.codes < 0, len(scales)
     z, ends, (a, b) = np.where(lost, 0.0, reports.scores), np.cumsum([0, *sizes]), np.tril_indices(sensors)
     spreads = np.column_stack([np.append(s.spreads, 0)[x] for s, x in zip(scales, reports.codes.T, strict=True)])
@@ -259,7 +260,7 @@ def _fit_mixtures(
     log_weights, covariances = -np.log(size_of), diagonal * variances[a, None] / np.sqrt(size_of)
     means = np.ascontiguousarray(z[rng.choice(len(z), ends[-1], p=counts / counts.sum())].T)
     means[:, size_of == 1] = centre[:, None]
-    prior_rows = _PRIOR * (sensors + 2)
+    prior_rows = sensors / 2 + 1
     for _ in range(_ROUNDS if sizes[-1] > 1 or lost.any() else 1):
         checkpoint()
         noise = np.empty((0, 0))
@@ -270,7 +271,7 @@ def _fit_mixtures(
         means = np.ascontiguousarray((sums[len(a) : -1] + 1e-6 * centre[:, None]) / rows)
         scatter = sums[: len(a)] - rows * means[a] * means[b] + 1e-6 * (centre[a] * centre[b])[:, None]
         within = np.repeat(np.add.reduceat(scatter, ends[:-1], axis=1), sizes, axis=1) / counts.sum()
-        prior = np.where(diagonal, within + 1 / counts.sum(), (1 - _SHRINK) * within)
+        prior = np.where(diagonal, within + 1 / counts.sum(), _KEPT_CORRELATION * within)
         covariances = np.ascontiguousarray(
             (scatter + prior_rows * prior) / (rows + prior_rows) + _LEAST_VARIANCE * diagonal
         )

@@ -12,7 +12,7 @@ import numpy as np
 from ...._core.executors import spread
 from ...._core.messages import warn
 from ...._core.optional import progress_bar
-from ...._numerics.arrays import Booleans, Floats, Integers, distinct_rows, frozen
+from ...._numerics.arrays import Floats, Integers, distinct_rows, frozen
 from ...quantizers._quantizer import quantized
 from .._base import TABULATED_CELLS, SensorModel
 from .._copulas import learn_independent
@@ -29,11 +29,13 @@ from ._vine import blend_vine
 from ._weights import HeldOut, combined, fit_weights, squashed
 
 _FOLDS = 5
+_MAX_SENSORS = 250  # integrating lost reports out of a Gaussian takes the cube of this
 _FEWEST_ROWS = 25
 _MAX_ROWS = 30_000
 _MAX_CLASS_LEVELS = 16
 _LOSS_RATES = (0.2, 0.5, 0.8)
 _LOSSY_ROWS = 1000
+_LOSSY_REPORTS = 25_000
 _CREDIT_SCORES = 4000
 
 
@@ -58,6 +60,12 @@ def _kinds(levels: Sequence[int] | None) -> list[type[Member]]:
 
 
 def learn_stack(training: Training) -> SensorModel | CrossFitted:
+    """A stack with the held-out score of each training row, or independent sensors if there is nothing to stack."""
+    if training.sensors > _MAX_SENSORS:
+        raise ValueError(
+            f"h0 has {training.sensors} columns, and model='auto' takes at most {_MAX_SENSORS} sensors. "
+            "Use model='vine' with a truncation, or model='independent'"
+        )
     fewest = min(training.readings, key=lambda table: len(table.values))
     if len(fewest.values) < _FEWEST_ROWS:
         warn(
@@ -78,7 +86,7 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
         versions = [labelled] if tabulated else [labelled, *_lossy_copies(labelled)]
         members, held = _cross_fit(training, folds, scales, kinds, versions, advance)
         ensemble, scores = _weigh(scales, members, versions, held)
-        vine, scores = blend_vine(training, folds, rows, labelled._replace(columns=scores[:, None]), advance)
+        vine, scores = blend_vine(training, folds, rows, labelled._replace(columns=scores[:, None]), tabulated, advance)
 
     source = members[0][0]
     assert isinstance(source, Source)
@@ -93,7 +101,8 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
 
 def _lossy_copies(labelled: HeldOut) -> list[HeldOut]:
     """Some of the rows with further reports lost, at rising rates. They show what the members are worth then."""
-    some, rng, copies = labelled.thinned(_LOSSY_ROWS), np.random.default_rng(0), [labelled]
+    some = labelled.thinned(min(_LOSSY_ROWS, _LOSSY_REPORTS // labelled.columns.shape[1]))
+    rng, copies = np.random.default_rng(0), [labelled]
     for rate in _LOSS_RATES:
         rows = np.where(rng.random(some.columns.shape) < rate, np.nan, some.columns)
         copy = some._replace(columns=rows).take(~np.isnan(rows).all(axis=1))
@@ -128,12 +137,6 @@ def _cross_fit(
     return members, [version._replace(columns=piece) for version, piece in zip(versions, pieces, strict=False)]
 
 
-def _prior(members: Sequence[Member]) -> tuple[Floats, Booleans]:
-    """The weights that hold without evidence, equal for all members, and which weights may be negative."""
-    signed = [np.arange(member.variants) >= member.variants - member.corrections for member in members]
-    return np.concatenate([*(~x / (~x).sum() / len(members) for x in signed), [0.0]]), np.concatenate(signed)
-
-
 def _weigh(
     scales: tuple[Scale, ...],
     members: tuple[tuple[Member, ...], ...],
@@ -141,16 +144,12 @@ def _weigh(
     held: Sequence[HeldOut],
 ) -> tuple[Ensemble, Floats]:
     """The weighted members, and the score of each row under weights that have not seen its fold either."""
-    prior, signed = _prior([fits[0] for fits in members])
+    favour = np.concatenate([fits[0].favour for fits in members])
     lost = np.isnan(versions[0].columns).mean(axis=1)
     shares = frozen([np.isnan(version.columns).mean() for version in versions])
 
     def weights_without(fold: int, count: int) -> Floats:
-        """The weights for each share of losses are drawn towards those for the share before it."""
-        weights = [prior]
-        for version in held[:count]:
-            weights.append(fit_weights(version.take(version.folds != fold), weights[-1], signed))
-        return frozen(weights[1:])
+        return frozen([fit_weights(version.take(version.folds != fold), favour) for version in held[:count]])
 
     scores, needed = np.empty(len(lost)), len(held) if lost.any() else 1
     for fold in range(_FOLDS):

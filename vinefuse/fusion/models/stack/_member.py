@@ -65,9 +65,9 @@ class Member(Value):
         raise NotImplementedError
 
     @property
-    def corrections(self) -> int:
-        """How many of the last variants are no rules of their own, and so may get weights of either sign."""
-        return 0
+    def favour(self) -> Floats:
+        """Each variant's claim to weight before any row is seen. One that has none is a correction of either sign."""
+        return np.full(self.variants, 1 / self.variants)
 
     def suits(self, scales: Sequence[Scale]) -> bool:
         """Whether it takes reports on these scales. Compiled code relies on that."""

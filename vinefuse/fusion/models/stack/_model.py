@@ -14,7 +14,6 @@ from ...._core.values import Value
 from ...._numerics.arrays import Floats, distinct_rows
 from ...._numerics.threads import each
 from .._base import Decisions, SensorModel
-from .._likelihoods import LikelihoodModel
 from .._table import PatternTable
 from ._member import Member, Source
 from ._scale import Scale, scaled
@@ -63,7 +62,7 @@ class Ensemble(Value, kind="Ensemble"):
 class BlendedVine(Value, kind="BlendedVine"):
     """The vine's part in the score of a complete row."""
 
-    model: LikelihoodModel
+    model: SensorModel
     weights: Floats
     """Of the ensemble's score and of the vine's, and a constant."""
 

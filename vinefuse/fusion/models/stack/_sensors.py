@@ -39,8 +39,8 @@ class OwnRatios(Member, kind="OwnRatios"):
         return len(self.ratios) + 1
 
     @property
-    def corrections(self) -> int:
-        return len(self.ratios)
+    def favour(self) -> Floats:
+        return np.append(1.0, np.zeros(len(self.ratios)))
 
     def suits(self, scales: Sequence[Scale]) -> bool:
         return [len(x) for x in self.ratios] == [len(scale.knots) for scale in scales]

@@ -14,13 +14,13 @@ from scipy import special
 from ...._numerics.arrays import Booleans, Floats, Integers
 from ...._numerics.compiler.cache import compiled
 
-_MAX_ROWS = 6000
+_MAX_ROWS = 5000
 _STEPS = 30
-_LEAST_TOTAL = 0.02
-_SPREAD = 20.0
-_TOTAL = 1.0
-_CORRECTION = 100.0
 _BATCHES = 20
+_GREED = 2.5
+_PLAIN_PENALTY = 25.0
+_SIGNED_PENALTY = 40.0
+_LEAST_TOTAL = 0.02
 
 
 def squashed(log_ratios: Floats) -> Floats:
@@ -104,29 +104,42 @@ def _regress(held: HeldOut, rows: float, prior: Floats, penalty: Floats, least: 
     return weights
 
 
-def effective_rows(held: HeldOut, prior: Floats) -> float:
+def effective_rows(scores: Floats, labels: Integers) -> float:
     """How many independent rows, half of each hypothesis, would tell as much about a weight.
 
     Consecutive rows of a recording err alike. The means of long batches of the errors show by how much.
     """
-    chances, variance = special.expit(combined(held.columns, prior)), 0.0
-    for errors in (chances[held.labels == 0], chances[held.labels == 1]):
+    chances, variance = special.expit(scores), 0.0
+    for errors in (chances[labels == 0], chances[labels == 1]):
         batches = [batch.mean() for batch in np.array_split(errors, min(_BATCHES, len(errors)))]
         variance += max(np.var(batches) / len(batches) / (errors.var() + 1e-12), 1 / len(errors))
     return 4 / variance
 
 
-def fit_weights(held: HeldOut, prior: Floats, signed: Booleans) -> Floats:
-    """The weights and the constant, drawn towards a prior's. Only the `signed` ones may be negative.
+def fit_weights(held: HeldOut, favour: Floats) -> Floats:
+    """The weights and the constant.
 
-    The sum of the others is nearly free, since it decides the calibration. If the rows show no evidence at all, a
-    little of the prior remains, so that the scores still put rows in an order.
+    A column with some `favour` is a rule of its own, and its weight is not negative. Those weights are drawn towards
+    shares that grow with the favour and with what each rule achieves alone, but their sum is nearly free, since it
+    decides the calibration. The other weights are drawn towards 0. If the rows show no evidence at all, a little
+    weight remains, so that the scores still put rows in an order.
     """
+    shares, plain = np.append(favour / favour.sum(), 0), np.append(favour > 0, False)
     if len(np.unique(held.labels)) < 2:
-        return prior
-    held, plain = held.thinned(_MAX_ROWS), np.append(~signed, False)
-    count = plain.sum()
-    penalty = np.diag(np.append(np.where(signed, _CORRECTION, _SPREAD), 1.0))
-    penalty += np.outer(plain, plain) * (_TOTAL - _SPREAD / count)
-    weights = _regress(held, effective_rows(held, prior), prior, penalty, np.where(plain, 0, -np.inf))
-    return weights + plain * prior / prior[plain].sum() * max(_LEAST_TOTAL - weights[plain].sum(), 0)
+        return shares
+    held = held.thinned(_MAX_ROWS)
+    rows = effective_rows(combined(held.columns, shares), held.labels)
+    h0, h1 = (held.columns[held.labels == k][:, favour > 0] for k in (0, 1))
+    gaps = (h1.mean(axis=0) - h0.mean(axis=0)) / 2
+    spreads = np.sqrt((h0.var(axis=0) + h1.var(axis=0)) / 2 + gaps**2 + 1e-9)
+    information = -np.log1p(-0.99 * (np.maximum(gaps, 0) / spreads) ** 2) / 2
+    shares[plain] = special.softmax(np.log(shares[plain]) + _GREED * np.sqrt(rows) * information)
+
+    units = np.ones(len(shares))  # in which all rules have the same spread, so that the boldest does not dominate
+    units[plain] = np.minimum(np.median(spreads) / spreads, 5)
+    ridge = np.append(np.where(favour > 0, _PLAIN_PENALTY, _SIGNED_PENALTY), 1.0)
+    aside = np.eye(len(shares)) - np.outer(shares, plain)  # from weights to their departure from the shares
+    penalty = np.einsum("ka,kb->ab", aside, ridge[:, None] * aside) + np.outer(plain, plain)
+    rescaled = held._replace(columns=held.columns * units[:-1])
+    weights = _regress(rescaled, rows, shares, penalty, np.where(plain, 0, -np.inf))
+    return units * (weights + shares * max(_LEAST_TOTAL - weights[plain].sum(), 0))

@@ -1,0 +1,122 @@
+"""The parts of the stack against closed forms, scipy and scikit-learn."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from sklearn.linear_model import LogisticRegression
+
+from vinefuse._core.tables import Table
+from vinefuse.fusion.models._training import Training
+from vinefuse.fusion.models.stack._boxes import BoostedBoxes, CountedBoxes
+from vinefuse.fusion.models.stack._classes import LatentClasses
+from vinefuse.fusion.models.stack._gaussians import GaussianMixtures
+from vinefuse.fusion.models.stack._member import Examples
+from vinefuse.fusion.models.stack._scale import Reports, Scale, scaled
+from vinefuse.fusion.models.stack._weights import HeldOut, effective_rows, fit_weights
+from vinefuse.vine._controls import Controls
+
+
+def examples_of(h0, h1, levels=None):
+    sensors = h0.shape[1]
+    training = Training((Table(h0, None, "h0"), Table(h1, None, "h1")), [[None] * sensors] * 2, Controls.read())
+    scales = [Scale.fit([h0[:, j], h1[:, j]], levels) for j in range(sensors)]
+    return Examples.of(training, scales, min(len(h0), len(h1)))
+
+
+def unpacked(entries, size):
+    matrix = np.zeros((size, size))
+    matrix[np.tril_indices(size)] = entries
+    return matrix + np.tril(matrix, -1).T
+
+
+def test_a_decision_has_the_mean_and_variance_of_its_normal_scores():
+    scale = Scale.fit([np.repeat([0.0, 1, 2], [70, 20, 10]), np.repeat([0.0, 1, 2], [100, 200, 700])], 3)
+    edges = special.ndtri([0, 0.4, 0.6, 1])
+    means, variances = stats.truncnorm.stats(edges[:-1], edges[1:])
+    np.testing.assert_allclose([scale.scores, scale.spreads], [means, variances], atol=1e-9)
+
+
+@pytest.mark.parametrize("kept", [range(7), [0, 2, 3, 5, 6], [4]])
+def test_gaussian_mixtures_integrate_lost_reports_out_as_scipy_does(kept):
+    rng, kept = np.random.default_rng(0), list(kept)
+    mixing = rng.normal(size=(7, 7))
+    examples = examples_of(rng.normal(size=(100, 7)) @ mixing, rng.normal(size=(100, 7)) ** 2 @ mixing)
+    member = GaussianMixtures.fit(examples, rng)
+    z = np.full((6, 7), np.nan)
+    z[:, kept] = rng.normal(size=(6, len(kept)))
+    z[::2] = rng.normal(size=(3, 7))  # complete rows between the others
+
+    def log_density(hypothesis):
+        weights, means, covariances = (x[hypothesis].T for x in (member.log_weights, member.means, member.covariances))
+        parts = list(zip(weights, means, covariances, strict=True))[-member.sizes[-1] :]
+        terms = [
+            w + stats.multivariate_t(m[kept], unpacked(c, 7)[np.ix_(kept, kept)], member.freedom).logpdf(z[1::2, kept])
+            for w, m, c in parts
+        ]
+        return special.logsumexp(terms, axis=0)
+
+    ratios = member.log_ratios(Reports(z, np.where(np.isnan(z), -1, 0)))
+    assert member.sizes[-1] > 1
+    np.testing.assert_allclose(ratios[1::2, -2], log_density(1) - log_density(0), atol=1e-4)
+
+
+def test_lost_training_readings_do_not_dilute_the_dependence():
+    rng = np.random.default_rng(1)
+    x = rng.multivariate_normal([0, 0, 0], 0.8 + 0.2 * np.eye(3), size=(2, 2000))
+    x[rng.random(x.shape) < 0.3] = np.nan
+    member = GaussianMixtures.fit(examples_of(*x), rng)
+    np.testing.assert_allclose(unpacked(member.covariances[0, :, 1], 3), 0.8 + 0.2 * np.eye(3), atol=0.1)
+
+
+def test_latent_classes_recover_a_mixture_and_sum_over_a_lost_report():
+    rng, rates = np.random.default_rng(2), np.array([[0.1, 0.2, 0.1, 0.3], [0.9, 0.7, 0.8, 0.9]])
+    rows = (rng.random((8000, 4)) < rates[(rng.random(8000) < 0.3).astype(int)]).astype(float)
+    rows[rng.random(rows.shape) < 0.1] = np.nan
+    examples = examples_of(rows, rows[:200], 2)
+    member, patterns = LatentClasses.fit(examples, rng), np.array(list(itertools.product([0.0, 1.0], repeat=4)))
+
+    def probabilities(rows):
+        return np.exp(member.log_densities(scaled(rows, examples.scales))[0])
+
+    truth = np.where(patterns[:, None], rates, 1 - rates).prod(axis=2) @ [0.7, 0.3]
+    assert np.abs(probabilities(patterns) - truth[:, None]).max() < 0.012
+    summed = probabilities(patterns).reshape(8, 2, -1).sum(axis=1)
+    np.testing.assert_allclose(probabilities(patterns[::2] * [1, 1, 1, np.nan]), summed, rtol=1e-5)
+
+
+def test_latent_classes_of_very_many_sensors_do_not_underflow():
+    rng = np.random.default_rng(3)
+    examples = examples_of(np.zeros((30, 600)), (rng.random((30, 600)) < 0.5).astype(float), 2)
+    ratios = LatentClasses.fit(examples, rng).log_ratios(scaled(np.ones((1, 600)), examples.scales))
+    assert np.isfinite(ratios).all() and ratios.min() > 1000
+
+
+@pytest.mark.parametrize("kind", [CountedBoxes, BoostedBoxes])
+def test_boxes_find_the_ratio_of_two_tables_that_no_single_sensor_shows(kind):
+    patterns = np.array(list(itertools.product([0.0, 1.0], repeat=2)))
+    h0, h1 = np.repeat(patterns, [4000, 1000, 1000, 4000], axis=0), np.repeat(patterns, [200, 800, 800, 200], axis=0)
+    examples = examples_of(h0, h1, 2)
+    member = kind.fit(examples, np.random.default_rng(4))
+    ratios = member.log_ratios(scaled(np.vstack([patterns, [0, np.nan]]), examples.scales))[:, -1]
+    np.testing.assert_allclose(ratios, np.log(4) * np.array([-1, 1, 1, -1, 0]), atol=0.02)
+    with pytest.raises(ValueError, match="do not make up the partitions"):
+        replace(member, sensors=np.abs(member.sensors))
+
+
+def test_weights_are_those_of_a_balanced_logistic_regression_and_not_negative():
+    rng, labels = np.random.default_rng(5), np.repeat([0, 1], [5000, 2000])
+    columns = rng.normal(size=(7000, 3)) + np.outer(labels, [1.0, 0.3, -0.5])
+    weights = fit_weights(HeldOut(columns, labels, labels), np.ones(3))
+    peer = LogisticRegression(C=1e6, class_weight="balanced").fit(columns[:, :2], labels)
+    assert weights[2] == 0
+    np.testing.assert_allclose(weights[[0, 1, 3]], [*peer.coef_[0], *peer.intercept_], atol=0.08)
+
+
+def test_repeated_rows_count_once():
+    rng, labels = np.random.default_rng(6), np.repeat([0, 1], 4000)
+    fresh, repeated = rng.normal(size=8000), np.repeat(rng.normal(size=400), 20)
+    counts = [effective_rows(x, labels) for x in (fresh, repeated)]
+    assert 5000 < counts[0] <= 8000 and 250 < counts[1] < 700
