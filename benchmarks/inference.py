@@ -1,4 +1,7 @@
-"""Conditioning and inference: errors against closed forms, coverage of intervals, and the level of a test."""
+"""Conditioning and inference
+
+Conditional distributions are checked against closed forms, and intervals and tests by simulation.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,11 @@ def _gaussian_chain(correlation: np.ndarray) -> vf.Vine:
 
 
 def conditioning(arguments: Namespace) -> None:
-    """Conditioning a Gaussian D-vine of 8 variables: the largest errors against the closed form."""
+    """Conditional distributions
+
+    The model is a Gaussian copula of 8 variables, written as a D-vine, so that only neighbours can lead its order.
+    Each error is the largest against the closed form. Means and covariances are those of the normal scores.
+    """
     correlation = np.corrcoef(np.random.default_rng(0).normal(size=(8, 14)))
     vine, draws = _gaussian_chain(correlation), 5000 if arguments.quick else 50_000
 
@@ -59,8 +66,13 @@ def conditioning(arguments: Namespace) -> None:
 
 
 def coverage(arguments: Namespace) -> None:
-    """How often estimate +- 1.96 standard errors covers the truth, at 1,000 rows: least, mean and most."""
-    runs = 20 if arguments.quick else 1000
+    """Coverage of 95% intervals
+
+    Each sample has 1,000 rows, and is fitted with the true families. The table shows how often the estimate lies
+    within 1.96 standard errors of the truth: the least, the mean and the most over the model's parameters. With 500
+    samples, each share has a standard error of one point. The strong vine is that of the paper's experiments.
+    """
+    runs = 20 if arguments.quick else 500
 
     def alone(*pair: object) -> vf.Vine:
         return vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula(*pair)})
@@ -92,7 +104,12 @@ def coverage(arguments: Namespace) -> None:
 
 
 def level(arguments: Namespace) -> None:
-    """How often the goodness-of-fit test rejects at 5%, on 300 draws from the strong vine, with 19 replicates."""
+    """The goodness-of-fit test
+
+    The table shows how often the test rejects at the 5% level, with 19 replicates, on 300 draws from the strong
+    vine. Two of that vine's pairs have the same tau and the third nearly so, so the selection sometimes misses the
+    true first tree. The last three models are wrong, and show the power.
+    """
 
     def first_tree(vine: vf.Vine) -> set[frozenset[int]]:
         return {frozenset(edge.conditioned) for edge in vine.edges if edge.tree == 1}
@@ -108,9 +125,9 @@ def level(arguments: Namespace) -> None:
         return [name, *(f"{x.mean():.1%} of {len(x):,}" if len(x) else "" for x in groups)]
 
     cases = [
-        ("the true families", lambda u: STRONG, None, 1000),
-        ("a selected vine", vf.Vine.fit, None, 1000),
-        ("a selected vine, reselect=False", vf.Vine.fit, False, 1000),
+        ("the true families", lambda u: STRONG, None, 500),
+        ("a selected vine", vf.Vine.fit, None, 500),
+        ("a selected vine, reselect=False", vf.Vine.fit, False, 500),
         ("all-gaussian vine", lambda u: vf.Vine.fit(u, ["gaussian"]), None, 100),
         ("all-gumbel vine", lambda u: vf.Vine.fit(u, ["gumbel"]), None, 100),
         ("standard clayton", lambda u: vf.StandardCopula.fit(u, "clayton"), None, 100),

@@ -1,6 +1,7 @@
-"""Table I and the six ROC figures of Zhang, Theagarajan, Choi and Varshney.
+"""The paper's experiments
 
-The settings that the paper leaves open are the constants below. They were fixed before any rule was run.
+These are Table I and the six ROC figures of Zhang, Theagarajan, Choi and Varshney, with
+[the settings that the paper leaves open](../experiments.md#settings).
 """
 
 from __future__ import annotations
@@ -57,17 +58,29 @@ FIGURES = {
     "criteria": ([Setting("s = 2.4", "signal", 2.4)], CRITERIA),
     "noise": ([Setting("s = 2.4", "noise", 2.4)], BOTH),
 }
+CAPTIONS = {
+    "fading": "Dependent fading",
+    "signal-strong": "Strongly dependent signals",
+    "signal-weak": "Weakly dependent signals",
+    "signal-strict": "Dependent signals with a local P_F of 0.05",
+    "criteria": "Three selection criteria",
+    "noise": "Dependent noise",
+}
 
 
 def table_one(arguments: Namespace) -> None:
-    """Table I: ten models on 5,000 draws from the strong vine."""
-    u, replicates = vf.pseudo_obs(STRONG.sample(ROWS, rng=0)), 19 if arguments.quick else 1000
+    """Table I
+
+    Ten models are fitted to 5,000 draws from the strong vine. The p-value is that of the goodness-of-fit test with
+    199 bootstrap replicates, so the least possible is 0.005.
+    """
+    u, replicates = vf.pseudo_obs(STRONG.sample(ROWS, rng=0)), 19 if arguments.quick else 199
     models = {"mixed vine": vf.Vine.fit(u)}
     models |= {f"all-{name} vine": vf.Vine.fit(u, [name]) for name in CLASSIC[1:]}
     models |= {f"standard {name}": vf.StandardCopula.fit(u, name) for name in ("clayton", "gaussian", "frank")}
 
     def row(name, model):
-        seconds, result = timed(lambda: vf.goodness_of_fit(model, u, replicates, progress=not arguments.quick), 1)
+        seconds, result = timed(lambda: vf.goodness_of_fit(model, u, replicates), 1)
         criteria = (f"{f(u):.1f}" for f in (model.loglik, model.aic, model.bic))
         return [name, *criteria, f"{result.pvalue:.3f}", f"{seconds:.0f}"]
 
@@ -86,8 +99,12 @@ def curves(setting: Setting, rules: dict, window: int, scale: float, trials: int
 
 
 def figures(arguments: Namespace) -> None:
-    """The ROC figures: measured P_D at P_F = 0.01, with the predicted one in brackets."""
-    trials, cells = 2000 if arguments.quick else 100_000, {}
+    """ROC curves
+
+    Each solid curve is measured on 30,000 fresh windows for each hypothesis, and the dotted one is the rule's own
+    prediction. The table at the end gives the measured P_D at P_F = 0.01, with the predicted one in brackets.
+    """
+    trials, cells = 2000 if arguments.quick else 30_000, {}
     for name, (settings, rules) in FIGURES.items():
         figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
         for ax, (regime, (window, scale)) in zip(axes, REGIMES.items(), strict=True):
@@ -98,8 +115,8 @@ def figures(arguments: Namespace) -> None:
                 rates = (np.interp(0.01, curve.pf, curve.pd) for curve in (measured, predicted))
                 cells.setdefault((name, label, rule), []).append("{:.3f} ({:.3f})".format(*rates))
             ax.set_title(regime)
-        figure.suptitle(f"{name}: measured (solid) and predicted (dotted)")
-        save(figure, arguments, name)
+        figure.suptitle(f"{CAPTIONS[name]}: measured (solid) and predicted (dotted)")
+        save(figure, arguments, name, CAPTIONS[name])
     table(["Figure", "Setting", "Rule", *REGIMES], ([*key, *row] for key, row in cells.items()))
 
 

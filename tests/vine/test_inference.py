@@ -107,7 +107,10 @@ def test_sequential_errors_are_the_sum_of_each_rows_influence():
     u = TRUTH.sample(150, rng=1)
     fitted = TRUTH.refit(u)
     influence = central(lambda w: fitted.refit(u, weights=1e4 * w).parameters, np.ones(150), 0.02)
-    np.testing.assert_allclose(fitted.covariance(u, "known"), influence.T @ influence, rtol=0.01, atol=1e-5)
+    many = np.full(150, 1e4)  # so that terms of the second order vanish
+    np.testing.assert_allclose(
+        1e4 * fitted.covariance(u, "known", weights=many), influence.T @ influence, rtol=0.01, atol=1e-5
+    )
 
 
 def test_a_parameter_at_its_bound_gets_a_statement():
@@ -161,3 +164,12 @@ def test_a_pair_alone_has_the_errors_of_the_first_tree():
     fitted = TRUTH.refit(U)
     pair = fitted.edges[1].copula
     np.testing.assert_allclose(pair.covariance(U[:, 1:]), fitted.covariance(U)[1:3, 1:3])
+
+
+def test_the_error_of_nu_allows_for_its_skew():
+    """The variance of 1 / x for a normal x, by simulation."""
+    pair = TRUTH.refit(U).edges[1].copula
+    first_order = 100 * pair.standard_errors(U[:, 1:], weights=np.full(len(U), 1e4))[1]
+    nu = pair.parameters[1]
+    draws = nu / (1 + first_order / nu * np.random.default_rng(0).normal(size=10**5).clip(-3.5, 3.5))
+    assert pair.standard_errors(U[:, 1:])[1] == pytest.approx(draws.std(), rel=0.08) and draws.std() > 1.1 * first_order

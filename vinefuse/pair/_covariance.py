@@ -113,6 +113,18 @@ def _is_maximum(slopes: Floats) -> bool:
     return bool(np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > 1e-7).all())
 
 
+def _widened(covariance: Floats, links: Sequence[Link]) -> Floats:
+    """Add the next term of the delta method for parameters whose reciprocal is what is nearly normal, such as nu.
+
+    For a normal x with the relative variance r, that of 1 / x is r (1 + 8 r + ...). The series is of use only for a
+    small r, so an error is at most doubled.
+    """
+    skewed = np.array([p.reciprocal for link in links for p in specifications(link.pair)], bool)
+    relative = np.divide(covariance.diagonal(), flat_parameters(links) ** 2, out=np.zeros(len(skewed)), where=skewed)
+    factors = np.sqrt(np.minimum(1 + 8 * relative, 4))
+    return covariance * np.outer(factors, factors)
+
+
 class Uncertainty(NamedTuple):
     covariance: Floats
     """NaN in the row and the column of each parameter that has a remark."""
@@ -155,7 +167,7 @@ class Uncertainty(NamedTuple):
         if (np.linalg.solve(slopes[kept], sums[free]) ** 2 > _FAR**2 * covariance[kept].diagonal()).any():
             method = "joint" if joint else "sequential"
             warn(f"the parameters are far from the {method} estimates for u, which these errors are for: refit first")
-        return cls(covariance, remarks)
+        return cls(_widened(covariance, links), remarks)
 
     def stated(self, links: Sequence[Link], titles: Sequence[str]) -> Floats:
         """The covariance, with a warning of what it lacks. `titles` names each link."""
