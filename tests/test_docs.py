@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.relative_to(ROOT).as_posix(): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]}
 TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 EXAMPLES = {name: re.findall(r"```(python|pycon)\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
 
@@ -30,7 +30,7 @@ def test_examples(name, tmp_path, monkeypatch):
 def test_links(name):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", TEXTS[name]):
         target = PAGES[name].parent / path if path else PAGES[name]
-        assert target.is_file()
+        assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

@@ -39,13 +39,13 @@ def test_run_length_and_delay_against_the_closed_form(asked):
     assert monitor.delay == pytest.approx(steps_to_climb(height, 0.7), rel=2e-3)
 
 
-@pytest.mark.parametrize("shift", [0.05, 1.0])
-def test_a_normal_shift_against_siegmunds_approximation(shift):
+@pytest.mark.parametrize(("shift", "asked"), [(0.05, 500), (1.0, 500), (1.5, 1e9)])
+def test_a_normal_shift_against_siegmunds_approximation(shift, asked):
     copula = vf.StandardCopula("gaussian", 2, correlation=np.eye(2))
     detector = vf.Detector.from_models(copula, copula, stats.norm(), [stats.norm(shift), stats.norm()], bits=None)
-    monitor = detector.monitor(500, draws=200_000)
+    monitor = detector.monitor(asked, draws=50_000)
     reach = monitor.threshold + 1.166 * shift
-    assert (np.expm1(reach) - reach) / (shift**2 / 2) == pytest.approx(500, rel=0.06)
+    assert (np.expm1(reach) - reach) / (shift**2 / 2) == pytest.approx(asked, rel=0.06)
 
 
 @pytest.mark.parametrize(("memory", "bits"), [(0.0, 1), (0.8, 1), (0.8, None)])

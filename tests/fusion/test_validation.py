@@ -100,6 +100,7 @@ def test_without_held_out_scores():
     copula = vf.StandardCopula("clayton", 2, theta=1)
     known = vf.Detector.from_models(copula, copula, stats.norm(), stats.norm(1))
     tiny = vf.Detector.fit(recording(15), recording(15, 1), model="independent", local_pf=0.3)
+    assert "too few for folds" in repr(tiny.test(0.1, 5)) and known.test(0.1, 5).notes == ()
     for statistic in (known, known.rule, tiny):
         assert statistic.test(0.1, 5).method == "exact"
         with pytest.raises(ValueError, match="needs held-out scores"):
@@ -179,6 +180,8 @@ def test_recordings_are_matched_by_name_and_may_be_empty():
     assert parts.rule.p0.tolist() == vf.Detector.fit(h0.to_numpy().reshape(3, 200, 3), h1).rule.p0.tolist()
     with pytest.raises(ValueError, match=r"h0\[1\] has different columns"):
         vf.Detector.fit([h0, h0[["a", "b"]]], h1)
+    with pytest.raises(ValueError, match="h0 is a dict of tables"):
+        vf.Detector.fit({"monday": h0, "tuesday": h0}, h1)
 
 
 def test_calibration_notices_dependent_windows():

@@ -55,6 +55,8 @@ def read_recordings(data: Any, what: str, width: int | None = None, names: Names
     if not is_list_of_recordings(data):
         table = read_rows(data, what, width, names).finite(missing=True)
         return Recordings(table, np.array([len(table.values)]))
+    if isinstance(data, Mapping) and width is None:  # its keys would be taken for the names of the columns
+        raise ValueError(f"{what} is a dict of tables. Give recordings as a list, such as list({what}.values())")
     if not isinstance(data, list | tuple):
         table = read_table(data, what, width, names).finite(missing=True)
         count, length, columns = table.values.shape

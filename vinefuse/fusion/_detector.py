@@ -28,7 +28,7 @@ from ._streaming import Streaming
 from .decisions._choice import plain_test, requested_test
 from .decisions._window import FusionTest
 from .models._base import Decisions, SensorModel
-from .models._held_out import DeferredHeldOut, HeldOut
+from .models._held_out import DeferredHeldOut
 from .models._statistic import window_sums
 from .models._table import table_of
 from .quantizers._design import QuantizerSettings
@@ -416,8 +416,8 @@ class Detector(Streaming, kind="Detector"):
         decisions = Recordings(table._replace(values=quantized(table.values, self._quantizers)), lengths)
         return decisions if ordered else decisions.shuffled()
 
-    def _held_out_scores(self) -> HeldOut | None:
-        return None if self._held_out is None else self._held_out.result
+    def _deferred_scores(self) -> DeferredHeldOut | None:
+        return self._held_out
 
     def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
         """Give the receiver operating characteristic that the model predicts.

@@ -7,7 +7,7 @@ from functools import cache
 
 from ..._core.messages import warn
 from ..._core.settings import choice
-from ..models._statistic import held_out_of
+from ..models._statistic import held_out_of, lacks_folds
 from ..thresholds._base import OperatingPoint, ThresholdMethod
 from ..thresholds._checking import contradiction
 from ..thresholds._registry import METHODS, Request
@@ -15,6 +15,7 @@ from ..thresholds._simulated import SimulatedMethod
 from ..thresholds._validated import ValidatedMethod
 from ._window import FusionTest
 
+_UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
 _FAR_UNDER = 0.5
 _WORTHWHILE_GAIN = 1.1
 
@@ -24,7 +25,9 @@ def requested_test(request: Request, method: str | None) -> FusionTest:
     if method is None and held_out_of(request.statistic) is not None:
         return _checked_test(request)
     chosen = METHODS[choice("exact" if method is None else method, "method", METHODS)](request)
-    return _validated_test(chosen) if isinstance(chosen, ValidatedMethod) else plain_test(chosen)
+    if isinstance(chosen, ValidatedMethod):
+        return _validated_test(chosen)
+    return plain_test(chosen, (_UNCHECKED,) if method is None and lacks_folds(request.statistic) else ())
 
 
 def plain_test(method: ThresholdMethod, notes: tuple[str, ...] = ()) -> FusionTest:

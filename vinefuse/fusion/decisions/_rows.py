@@ -31,9 +31,9 @@ class RowScorer:
         except TypeError:  # its entries are no numbers, which the full check will say
             return None
 
-    def remember(self, rows: Decisions, scores: Floats) -> None:
+    def remember(self, rows: Decisions, scores: Floats | None = None) -> None:
         if self._remembers and len(self._known) < _MEMORY:
-            complete = ~np.isnan(rows).any(axis=1)
+            scores, complete = self.statistic.llr(rows) if scores is None else scores, ~np.isnan(rows).any(axis=1)
             self._known.update(zip(map(tuple, rows[complete].tolist()), scores[complete].tolist(), strict=True))
 
     def __call__(self, row: Data) -> float:

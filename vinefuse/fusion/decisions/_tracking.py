@@ -170,7 +170,7 @@ class LiveTest(Live, kind="LiveTest"):
             raise ValueError(
                 f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
             )
-        self._scorer.remember(rows, self._method.statistic.llr(rows))
+        self._scorer.remember(rows)
         return windows
 
     def _summary(self) -> Summary:

@@ -9,14 +9,14 @@ from ..._core.tables import Data, Table, read_table
 from ..._core.values import Shown
 from ..._numerics.arrays import Floats
 from ._base import Decisions, SensorModel
-from ._held_out import HeldOut
+from ._held_out import DeferredHeldOut, HeldOut
 
 
 class Statistic(Shown):
     names: Names
     _model: SensorModel
 
-    def _held_out_scores(self) -> HeldOut | None:
+    def _deferred_scores(self) -> DeferredHeldOut | None:
         return None
 
     @property
@@ -56,7 +56,12 @@ def model_of(statistic: Statistic) -> SensorModel:
 
 def held_out_of(statistic: Statistic) -> HeldOut | None:
     """None unless the statistic was learnt from enough rows, by a release that keeps such scores."""
-    return statistic._held_out_scores()
+    return None if (deferred := statistic._deferred_scores()) is None else deferred.result
+
+
+def lacks_folds(statistic: Statistic) -> bool:
+    """Whether the statistic would have held-out scores, had its training rows allowed for them."""
+    return statistic._deferred_scores() is not None and held_out_of(statistic) is None
 
 
 def read_decisions(statistic: Statistic, decisions: Data) -> Table:

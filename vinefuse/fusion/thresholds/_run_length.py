@@ -32,6 +32,8 @@ def design_cusum(source: ScoreSource, run_length: float) -> CusumDesign:
         threshold, reached = _from_recordings(quiet, run_length)
     else:
         threshold, reached = _from_lattice(source.atoms(0, 1 / run_length), run_length)
+    if source.held_out:  # however rare high scores are among so many rows, they can show no more than that
+        reached = min(reached, max(source.rows(0), run_length))
     delay = changed.delay(threshold) if changed else float(run_lengths(source.atoms(1), 1, threshold)[1][-1])
     needed = math.ceil((_FEWEST_ALARMS if quiet else FEWEST_ALARMS) * run_length)
     return CusumDesign(threshold, reached, delay, needed if source.held_out and needed > source.rows(0) else None)

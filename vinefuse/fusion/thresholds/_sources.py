@@ -6,6 +6,9 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+from scipy import special
+
 from ..._numerics.arrays import Floats, Seed
 from ..models._held_out import HeldOut
 from ..models._statistic import Statistic, held_out_of, model_of
@@ -49,9 +52,20 @@ class ScoreSource:
         if self.method == "exact":
             return table_windows(table_of(model), 1)[hypothesis][0][0]
         scores = self._samples[hypothesis]
-        if self.held_out and smallest * len(scores) < FEWEST_ALARMS:
+        if not self.held_out:
+            return self._weighted(hypothesis)
+        if smallest * len(scores) < FEWEST_ALARMS:
             return with_tail(scores, 1e-3 * smallest, highest_score(model))
         return Atoms.of(scores)
+
+    def _weighted(self, hypothesis: int) -> Atoms:
+        """A known model's score is the very weight that turns a draw under one hypothesis into one under the other.
+
+        So the draws under H1 show the far tail under H0, and the other way round.
+        """
+        scores, (quiet, changed) = np.concatenate(self._samples), map(len, self._samples)
+        log_odds = scores + math.log(changed / quiet)
+        return Atoms.of(scores, special.expit(log_odds if hypothesis else -log_odds))
 
     @cached_property
     def _samples(self) -> list[Floats]:
