@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_toeplitz
 
 from ..._numerics.arrays import Floats
 from ._atoms import Atoms
@@ -81,6 +80,8 @@ class Passage(NamedTuple):
 
 
 def passage(atoms: Atoms, hypothesis: int, lower: float, upper: float) -> Passage:
+    from scipy.linalg import solve_toeplitz  # slow to import
+
     spacing = (upper - lower) / _EXIT_POINTS
     steps = _Steps.of(atoms, hypothesis, spacing, _EXIT_POINTS)
     start, unit = np.zeros(_EXIT_POINTS), np.eye(1, _EXIT_POINTS)[0]
