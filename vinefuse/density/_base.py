@@ -29,7 +29,7 @@ class Density(Shown):
         raise NotImplementedError
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         """The number of estimated parameters, those of learnt margins included."""
         raise NotImplementedError
 
@@ -68,6 +68,14 @@ class Density(Shown):
         Returns
         -------
         ndarray of shape (n,)
+            The densities.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.6]), stats.norm())
+        >>> model.pdf([[0, 0]]).round(3)
+        array([0.199])
         """
         return np.exp(self.logpdf(x))
 
@@ -159,34 +167,62 @@ class Density(Shown):
         Returns
         -------
         float
+            The weighted sum of `logpdf`.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.6]), stats.norm())
+        >>> round(model.loglik([[0, 0]], weights=[2]), 2)
+        -3.23
         """
         return self._likelihood(x, weights)[0]
 
     def aic(self, x: Data, weights: ArrayLike | None = None) -> float:
-        """Akaike's criterion, ``-2 loglik + 2 n_parameters``.
+        """The criterion of Akaike, ``-2 loglik + 2 n_parameters``.
 
         Parameters
         ----------
-        x, weights
-            As in `loglik`.
+        x : array_like or frame of shape (n, dim)
+            Rows on the data's scale.
+        weights : array_like of shape (n,), optional
+            How often each row counts. The default is once.
 
         Returns
         -------
         float
+            Lower is better.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.6]), stats.norm())
+        >>> round(model.aic([[0, 0]]), 2)
+        5.23
         """
         return 2 * (self.n_parameters - self.loglik(x, weights))
 
     def bic(self, x: Data, weights: ArrayLike | None = None) -> float:
-        """Schwarz's criterion, ``-2 loglik + log(rows) n_parameters``.
+        """The criterion of Schwarz, ``-2 loglik + log(rows) n_parameters``.
 
         Parameters
         ----------
-        x, weights
-            As in `loglik`.
+        x : array_like or frame of shape (n, dim)
+            Rows on the data's scale.
+        weights : array_like of shape (n,), optional
+            How often each row counts. The default is once.
 
         Returns
         -------
         float
+            Lower is better.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.6]), stats.norm())
+        >>> round(model.bic([[0, 0], [0, 0]]), 2)
+        7.15
         """
         loglik, rows = self._likelihood(x, weights)
         return math.log(max(rows, 1)) * self.n_parameters - 2 * loglik

@@ -75,7 +75,7 @@ class Distribution(Density, kind="Distribution"):
             copula = Vine(Structure.dvine([0, 1]), {(0, 1): copula})
         if copula is not None and not isinstance(copula, JointCopula):
             raise ValueError(f"copula must be a Vine, a StandardCopula, a PairCopula or None, not {copula!r}")
-        dim = copula.dim if copula else max(len(margins), 1) if np.iterable(margins) else 1
+        dim = copula.dim if copula else max(len(margins), 1) if isinstance(margins, Sized) else 1
         own = copula.names if copula else None
         if names is None and isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
             names = own or (list(margins) if len(margins) == dim else None)
@@ -117,6 +117,7 @@ class Distribution(Density, kind="Distribution"):
         Returns
         -------
         Distribution
+            Its copula is a `Vine`.
 
         References
         ----------
@@ -139,9 +140,9 @@ class Distribution(Density, kind="Distribution"):
         return len(self.margins)
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         """The number of parameters of the copula and of the learnt margins."""
-        return sum(part.n_parameters for part in (self.copula, *self.margins) if part)
+        return sum(margin.n_parameters for margin in self.margins) + (self.copula.n_parameters if self.copula else 0)
 
     def conditional_cdf(self, x: Data, of: str | int) -> Floats:
         """The probability that one variable is at most its value in the row, given the values of all the others.
@@ -158,6 +159,7 @@ class Distribution(Density, kind="Distribution"):
         Returns
         -------
         ndarray of shape (n,)
+            The probabilities.
 
         Examples
         --------
@@ -172,7 +174,7 @@ class Distribution(Density, kind="Distribution"):
         return vine.conditional_cdf(u, j)
 
     def conditional_quantile(self, x: Data, of: str | int, q: ArrayLike) -> Floats:
-        """Quantiles of one variable given the values of all the others, with the limits of `conditional_cdf`.
+        """The quantiles of one variable given the values of all the others, with the limits of `conditional_cdf`.
 
         Parameters
         ----------
@@ -249,7 +251,7 @@ class Distribution(Density, kind="Distribution"):
     def _summary(self) -> Summary:
         title = f"Distribution of {self.dim} variables"
         if self.copula:
-            title += f", joined by a {type(self.copula).__name__} of {self.copula.n_parameters} parameter(s)"
+            title += f", joined by a {type(self.copula).__name__} of {self.copula.n_parameters:g} parameter(s)"
         rows = [[str(name), m.describe()] for name, m in zip(self.names or range(self.dim), self.margins, strict=True)]
         return Summary(title, ["variable", "margin"], rows)
 

@@ -21,10 +21,10 @@ from ._readings import Readings
 from ._start import coordinates, normal_memberships, normalised
 
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
-_ROUNDS = 30
+_FINAL_FITS = 150  # of a component, which sets the rounds of the winner
 _TRIAL_ROUNDS = 4
 _TRIALS = 4
-_MERGERS = 4
+_FEW = 6  # up to so many components are taken for regimes, and searched with more care
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
 _SETTLED = 1e-3  # in log-likelihood a row
@@ -35,11 +35,13 @@ class State(NamedTuple):
     components: tuple[Distribution, ...]
     memberships: Floats
     """Shape (components, rows)."""
+    logs: Floats
+    """The log-density of each row."""
     loglik: float
 
-    def merit(self, cost: float) -> float:
-        """The log-likelihood, less `cost` for each parameter."""
-        return self.loglik - cost * (sum(part.n_parameters + 1 for part in self.components) - 1)
+    @property
+    def n_parameters(self) -> float:
+        return sum(part.n_parameters + 1 for part in self.components) - 1
 
 
 def least_rows(dim: int) -> int:
@@ -55,26 +57,36 @@ def fit_components(
 
 
 def select_components(sample: Readings, count: int | None, controls: Controls) -> State:
-    """Try growing sizes for a few rounds each, unless `count` is given, and let the best by BIC converge."""
+    """Try growing sizes for a few rounds each, unless `count` is given, and let the best converge."""
     room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
     sizes = [count] if count else [size for size in _SIZES if size <= room]
-    cost, states = math.log(max(sample.total, 2)) / 2, []
     with progress_bar(controls.progress, len(sizes) + 1, "fit") as advance:
-        for size in sizes:
-            states.append(fit_components(sample, size, controls, _TRIAL_ROUNDS, _TRIALS))
+        best, failures, done = fit_components(sample, sizes[0], controls, _TRIAL_ROUNDS, _TRIALS), 0, 0
+        for size in sizes[1:]:
             advance(1)
-            best = max(states, key=lambda state: state.merit(cost))
-            if all(state is not best for state in states[-2:]):
+            state = fit_components(sample, size, controls, _TRIAL_ROUNDS if size <= _FEW else 2, _TRIALS)
+            best, failures = (state, 0) if _pays(state, best, sample) else (best, failures + 1)
+            done += 1
+            if failures == (2 if len(best.components) < 4 else 3):
                 break
-        for _ in range(0 if count else _MERGERS):
+        advance(len(sizes) - done)
+        while not count and 1 < len(best.components) <= _FEW:
             trials = (_iterate(sample, merged, controls, _TRIAL_ROUNDS) for merged in _mergers(best.memberships))
-            if (better := next((state for state in trials if state.merit(cost) > best.merit(cost)), None)) is None:
+            if (smaller := next((state for state in trials if not _pays(best, state, sample)), None)) is None:
                 break
-            best = better
+            best = smaller
         if len(best.components) > 1:
-            best = max(best, _iterate(sample, best.memberships, controls, _ROUNDS), key=lambda state: state.loglik)
-        advance(len(sizes) + 1 - len(states))
+            rounds = min(max(_FINAL_FITS // len(best.components), 5), 30)
+            best = max(best, _iterate(sample, best.memberships, controls, rounds), key=lambda state: state.loglik)
+        advance(1)
     return best
+
+
+def _pays(larger: State, smaller: State, sample: Readings) -> bool:
+    """Whether the larger mixture is better by BIC, and by more than the standard error of the difference."""
+    gain = larger.loglik - smaller.loglik
+    error = math.sqrt(_frequencies(sample) @ (larger.logs - smaller.logs - gain / sample.total) ** 2)
+    return gain - error > math.log(max(sample.total, 2)) / 2 * (larger.n_parameters - smaller.n_parameters)
 
 
 def _mergers(memberships: Floats) -> Iterator[Floats]:
@@ -137,4 +149,4 @@ def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
     components, logs = zip(*each(refit, list(memberships), controls.workers), strict=True)
     weights = memberships @ frequencies / frequencies.sum()
     memberships, totals = normalised(np.array(logs) + np.log(weights)[:, None])
-    return State(weights, components, memberships, float(totals @ frequencies))
+    return State(weights, components, memberships, totals, float(totals @ frequencies))

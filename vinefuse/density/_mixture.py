@@ -97,8 +97,14 @@ class Mixture(Density, kind="Mixture"):
         components : int, optional
             How many to fit. By default the number is selected, from 1 to 32. A component that is left with fewer than
             10 rows, or 2 for each variable, is dissolved; if the number was given, a warning says so.
-        discrete, margins, bounds, weights
-            As in `Distribution.fit`. All components share a known margin, and the counts, atoms and bounds.
+        discrete : sequence of str or int, optional
+            The columns that hold counts, as in `Distribution.fit`. All components share the counts and the atoms.
+        margins : distribution, or sequence or dict of distributions, optional
+            Known margins from scipy.stats, which all components share. The others are learnt for each.
+        bounds : pair, or sequence or dict of pairs, optional
+            The least and the greatest possible value of a column, as in `Distribution.fit`.
+        weights : array_like of shape (n,), optional
+            How often each row counts. The default is once.
         **controls
             Arguments of `Vine.fit`, such as `families`, `truncation`, `workers` and `progress`.
 
@@ -135,7 +141,7 @@ class Mixture(Density, kind="Mixture"):
         return self.components[0].dim
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         """The number of parameters of the components and the weights."""
         return sum(part.n_parameters + 1 for part in self.components) - 1
 
@@ -218,7 +224,7 @@ class Mixture(Density, kind="Mixture"):
             [
                 str(k),
                 f"{weight:.3g}",
-                str(part.n_parameters),
+                f"{part.n_parameters:g}",
                 *(f"{m.ppf(0.5):.4g}" for m in part.margins[: len(names)]),
             ]
             for k, (weight, part) in enumerate(zip(self.weights, self.components, strict=True))

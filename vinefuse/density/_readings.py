@@ -50,7 +50,7 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
         raise ValueError(f"x has {rows} rows, and a fit needs at least {MIN_ROWS}")
     frequencies = read_weights(weights, rows, x)
     known = _by_column(margins, "margins", width, names, read_margin)
-    if bounds is not None and not isinstance(bounds, Mapping) and len(bounds) == 2 and all(map(_is_end, bounds)):
+    if isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2 and all(map(_is_end, bounds)):
         bounds = [bounds] * width
     limits = _by_column(bounds, "bounds", width, names, _read_bounds)
     whole = _read_discrete(discrete, width, names)
@@ -74,7 +74,7 @@ def _by_column(setting: Any, what: str, width: int, names: Names, check: Any) ->
 
 
 def _read_bounds(value: Any, what: str) -> tuple[float, float]:
-    if np.iterable(value) and len(value) == 2:
+    if isinstance(value, Sequence | np.ndarray) and len(value) == 2:
         low, high = numbers(
             [side * np.inf if end is None else end for end, side in zip(value, (-1, 1), strict=True)], what
         )

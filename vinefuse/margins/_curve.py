@@ -8,6 +8,7 @@ heavy-tailed readings alike, and the density, the distribution function and its 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from .._core.values import Value, assembled
-from .._numerics.arrays import Floats, Integers, frozen
+from .._numerics.arrays import Booleans, Floats, Integers, frozen
 from .._numerics.compiler.cache import compiled
 
 _SIZES = (2, 3, 4, 6, 9, 13, 19, 28, 40)
@@ -94,21 +95,26 @@ def fitted_curve(values: Floats, weights: Floats, bounds: tuple[float, float]) -
         if size * _ROWS_PER_KNOT > rows or 2 * size > len(x) or failures == 3:
             break
         chosen = np.union1d(np.searchsorted(place, np.arange(size) / (size - 1) - 1e-9), bridges if size > 2 else 0)
-        knots, free = x[chosen], np.ones(len(chosen), bool)
-        for end, inner in ((0, 1), (-1, -2)):
-            if free[inner] and abs(bounds[end] - knots[end]) < abs(knots[inner] - knots[end]) / 4:
-                knots[end], free[end] = bounds[end], False
-        before, after = np.maximum(np.arange(len(chosen)) - 1, 0), np.minimum(np.arange(len(chosen)) + 1, len(free) - 1)
-        secants = np.diff(x[chosen]) / np.diff(rough[chosen])
-        scales = np.sqrt(secants[before]) * np.sqrt(secants[after - 1]) * free
-        scores = np.empty(len(x))
-        merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
-        failures += 1
-        if merit > highest:
-            best, highest, failures = (knots[free], scales[free], scores[chosen[free][0]]), merit, 0
+        secants = np.sqrt(np.diff(x[chosen]) / np.diff(rough[chosen]))
+        start, failures = np.append(secants[0], secants) * np.append(secants, secants[-1]), failures + 1
+        for knots, free in _layouts(x[chosen], bounds):
+            scales, scores = start * free, np.empty(len(x))
+            merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
+            if merit > highest:
+                best, highest, failures = (knots[free], scales[free], scores[chosen[free][0]]), merit, 0
     return assembled(
         ScoreCurve, knots=frozen(best[0]), scales=frozen(best[1]), first_score=float(best[2]), bounds=bounds
     )
+
+
+def _layouts(knots: Floats, bounds: tuple[float, float]) -> Iterator[tuple[Floats, Booleans]]:
+    """Knots to try, and which have a scale to fit. An end knot may move to a bound nearby, where the scale is 0."""
+    room = np.abs((np.array(bounds) - knots[[0, -1]]) / (knots[[1, -2]] - knots[[0, -1]]))
+    for low, high in sorted({(bool(room[0] < reach), bool(room[1] < reach)) for reach in (0.02, 0.5)}):
+        moved, free = knots.copy(), np.ones(len(knots), bool)
+        free[[0, -1]] = not low, not (high and (len(knots) > 2 or not low))
+        moved[[0, -1]] = np.where(free[[0, -1]], knots[[0, -1]], bounds)
+        yield moved, free
 
 
 def _gaps(x: Floats, scores: Floats) -> Integers:

@@ -53,7 +53,7 @@ def frozen_distribution(distribution: Any, what: str) -> Any:
 def _is_builtin(family: Any) -> bool:
     from scipy import stats
 
-    twin = getattr(stats, str(family.name), None)
+    twin: Any = getattr(stats, str(family.name), None)
     return type(twin) is type(family) and (twin.a, twin.b) == (family.a, family.b)
 
 
@@ -114,7 +114,7 @@ def law_of_recipe(name: str, arguments: tuple[float, ...]) -> Law:
     text = f"scipy.stats.{name}({', '.join(f'{x:g}' for x in arguments)})"
     if np.isnan(family(*arguments).support()).any() or np.isnan(arguments).any():
         raise ValueError(f"scipy.stats.{name} is not defined for the arguments {arguments}")
-    return _angles(*arguments, text) if name == "vonmises" else law_of(family(*arguments), text)
+    return _angles(text, *arguments) if name == "vonmises" else law_of(family(*arguments), text)
 
 
 def law_of(distribution: Any, text: str) -> Law:
@@ -162,7 +162,7 @@ def _histogram(edges: Floats, masses: Floats) -> Law:
     return ContinuousLaw(formulas)
 
 
-def _angles(kappa: float, centre: float, scale: float, text: str) -> Law:
+def _angles(text: str, kappa: float, centre: float, scale: float) -> Law:
     """scipy's von Mises distribution winds round the circle for ever. This is the one turn that it draws from."""
     from scipy import stats
 
