@@ -65,6 +65,16 @@ def test_whole_weights_equal_repeated_rows():
     assert weighted.bic(x, weights) == pytest.approx(repeated.bic(x.repeat(weights, axis=0)), abs=0.01)
 
 
+def test_weights_that_sum_to_one_get_a_warning():
+    with pytest.warns(UserWarning, match="Weights are frequencies"):
+        vf.Distribution.fit(draw(50)[["flow"]], weights=np.full(50, 0.02))
+
+
+def test_stray_values_get_nothing_from_the_copula(fitted):
+    """Together in a far corner they would have a huge copula density."""
+    assert -np.inf < fitted.logpdf([-1, 0, -1, 0])[0] < -60
+
+
 def test_given_margins_and_bounds():
     x = draw(300)[["flow", "share"]] + [0, 3]
     model = vf.Distribution.fit(x, margins={"flow": MARGINS["flow"]}, bounds={"share": (3, 4)}, **GAUSSIAN)

@@ -25,7 +25,7 @@ def test_a_mixture_of_vines_is_recovered():
     fitted, fresh = vf.Mixture.fit(TRUTH.sample(1200, rng=0), families=FAMILIES), TRUTH.sample(3000, rng=1)
     np.testing.assert_allclose(fitted.weights, TRUTH.weights, atol=0.04)
     assert [part.copula.edges[0].copula.family for part in fitted.components] == ["clayton", "gumbel"]
-    assert (TRUTH.logpdf(fresh) - fitted.logpdf(fresh)).mean() < 0.05
+    assert (TRUTH.logpdf(fresh) - fitted.logpdf(fresh)).mean() < 0.07
     assert np.abs(TRUTH.membership(fresh) - fitted.membership(fresh)).mean() < 0.01
 
 

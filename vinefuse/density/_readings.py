@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.containers import Names
+from .._core.messages import warn
 from .._core.settings import numbers, one_or_each, variable_number
 from .._core.tables import MIN_ROWS, Data, Table, label, read_rows
 from .._core.weights import read_weights
@@ -49,6 +50,11 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
     if rows < MIN_ROWS:
         raise ValueError(f"x has {rows} rows, and a fit needs at least {MIN_ROWS}")
     frequencies = read_weights(weights, rows, x)
+    if frequencies is not None and frequencies.sum() < MIN_ROWS:
+        warn(
+            f"the weights sum to {frequencies.sum():.3g}, so the fit is as plain as one to so few rows. Weights are "
+            "frequencies: scale them to sum to the number of rows that they are worth"
+        )
     known = _by_column(margins, "margins", width, names, read_margin)
     if isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2 and all(map(_is_end, bounds)):
         bounds = [bounds] * width

@@ -104,7 +104,7 @@ def _natural_bounds(values: Floats, whole: bool) -> tuple[float, float]:
 def _are_atoms(counts: Floats) -> Booleans:
     """All of a few values that recur, or else those that stand out. Rounding alone makes no atom."""
     rows = counts.sum()
-    if len(counts) <= _FEW_VALUES and rows >= _PILE * len(counts) and (counts == 1).sum() <= max(rows / 50, 1):
+    if len(counts) <= _FEW_VALUES and rows >= _PILE * len(counts) and (counts == 1).sum() <= len(counts) // 4:
         return np.ones(len(counts), bool)
     atoms = counts >= max(_PILE, _LEAST_SHARE * rows)
     around = sliding_window_view(np.pad(counts, 4, "reflect"), 9)[atoms][:, [0, 1, 2, 3, 5, 6, 7, 8]]
