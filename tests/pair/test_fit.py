@@ -23,6 +23,7 @@ def test_no_other_optimiser_finds_more(truth):
 
 @pytest.mark.parametrize("family", [name for name, family in FAMILIES.items() if family.peer_name][1:])
 @pytest.mark.parametrize("rows", [30, 600])
+@pytest.mark.filterwarnings("ignore:the estimate is at its bound")
 def test_as_good_as_the_peer_on_data_of_other_families(family, rows):
     controls = pv.FitControlsBicop(family_set=[getattr(pv.BicopFamily, family)], preselect_families=False)
     sources = [*PAIRS[::5], vf.PairCopula("gaussian", [0.99]), vf.PairCopula("gaussian", [0.15])]

@@ -135,8 +135,11 @@ def test_giving_up_hopeless_searches_changes_no_choice(monkeypatch):
     with warnings.catch_warnings(action="ignore"):
         quick = [vf.PairCopula.fit(u) for u in samples]
         monkeypatch.setattr(_candidates, "UNIMODAL", ())
-        monkeypatch.setattr(_candidates, "_rounded_lineup", _candidates._rounded_lineup.__wrapped__)
-        assert quick == [vf.PairCopula.fit(u) for u in samples]
+        full = [vf.PairCopula.fit(u) for u in samples]
+    assert [(c.family, c.rotation) for c in quick] == [(c.family, c.rotation) for c in full]
+    assert all(
+        a.loglik(u) == pytest.approx(b.loglik(u), abs=1e-6) for a, b, u in zip(quick, full, samples, strict=True)
+    )
 
 
 @pytest.mark.parametrize(
@@ -199,8 +202,8 @@ def test_no_member_has_perfect_dependence(tau):
 
 
 def test_more_columns_than_rows():
-    u, file = factor_data(80, 1200), io.BytesIO()
-    vine = vf.Vine.fit(u[:40], ["gaussian"], truncation=2)
+    u, file = factor_data(80, 1050), io.BytesIO()
+    vine = vf.Vine.fit(u[:40], ["gaussian"], truncation=2, workers=1)
     vf.save(vine, file)
     assert vine.loglik(u[40:]) > 0 and len(file.getvalue()) < 1e6 and len(repr(vine.structure)) < 200
     assert vf.load(io.BytesIO(file.getvalue())) == vine

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .arrays import Booleans, Floats, Integers
+from .arrays import Floats, Integers
 from .compiler.cache import compiled
+from .compiler.inner import inlined, inner
 from .compiler.jets import partials, value
 from .compiler.kernels import call_kernel
 from .compiler.lanes import Lanes, lift
@@ -15,6 +16,7 @@ from .threads import checkpoint
 
 MAX_PARAMETERS = 3
 _TERMS = 1 + MAX_PARAMETERS + MAX_PARAMETERS**2
+_SCRATCH = (MAX_PARAMETERS + 1, MAX_PARAMETERS + 1)  # a linear system, and a row that marks the free parameters
 _EVALUATIONS = 80
 _CLOSE = 2e-5  # a step that promises less gain than this is taken on trust, and ends the search
 _ROWS_PER_CALL = 1_000_000  # rows times evaluations between two chances to notice Ctrl-C
@@ -33,10 +35,14 @@ def derivatives(objective: Lanes, size: int) -> list[Lanes]:
     return [value(objective), *(lift(known.get(index, 0.0)) for index in (*first, *second))]
 
 
-@compiled
-def _ascent(terms: Floats, size: int, free: Booleans, step: Floats) -> bool:
+@inlined
+def _clipped(x: float, low: float, high: float) -> float:
+    return low if x < low else high if x > high else x
+
+
+@inner
+def _ascent(terms: Floats, size: int, free: Floats, system: Floats, step: Floats) -> bool:
     """Solve for the step in the free parameters. Says whether the Hessian was definite as it stood."""
-    system = np.empty((size, size + 1))
     damping = 0.0
     for _ in range(40):
         for i in range(size):
@@ -53,23 +59,23 @@ def _ascent(terms: Floats, size: int, free: Booleans, step: Floats) -> bool:
                     system[k, j] -= factor * system[i, j]
         if definite:
             break
-        damping = max(3 * damping, 0.03)
+        damping = 3 * damping if damping else 0.03
     for i in range(size):
         step[i] = system[i, size] / system[i, i]
     return damping == 0
 
 
-@compiled
-def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats) -> bool:
+@inner
+def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats, scratch: Floats) -> bool:
     """Take in the value and derivatives at a trial, and plan the next step. Says whether the search has ended."""
     x, low, high, step = point[0], point[1], point[2], state[_STEP:]
     best, length, slope = state[_BEST], state[_LENGTH], state[_SLOPE]
-    free, check = np.empty(size, np.bool_), 0.0
+    free, check = scratch[MAX_PARAMETERS], 0.0
     for i in range(1 + size + size * size):
         check += terms[i]
-    if not (np.isfinite(check) and terms[0] > best):  # go back towards the top of a parabola
+    if not (abs(check) < np.inf and terms[0] > best):  # go back towards the top of a parabola
         shrink = 0.5 * slope * length / (slope * length + best - terms[0])
-        state[_LENGTH] *= min(shrink, 0.5) if shrink > 0.1 else 0.1
+        state[_LENGTH] *= _clipped(shrink, 0.1, 0.5) if shrink > 0 else 0.1
         return not slope * state[_LENGTH] > 1e-9
 
     for i in range(size):
@@ -77,7 +83,7 @@ def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats)
         free[i] = x[i] < high[i] if terms[1 + i] > 0 else x[i] > low[i]
     blocked, definite = True, True
     while blocked:  # hold each parameter that the step would push through the bound it is on
-        definite, blocked = _ascent(terms, size, free, step), False
+        definite, blocked = _ascent(terms, size, free, scratch, step), False
         for i in range(size):
             if (step[i] > 0 and x[i] == high[i]) or (step[i] < 0 and x[i] == low[i]):
                 free[i], blocked = False, True
@@ -86,12 +92,12 @@ def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats)
         slope += terms[1 + i] * step[i]
         if step[i] != 0:
             room = (high[i] if step[i] > 0 else low[i]) - x[i]
-            length = min(length, room / step[i] * (1 + 1e-12))
+            length = _clipped(room / step[i] * (1 + 1e-12), -np.inf, length)
     state[_BEST], state[_LENGTH], state[_SLOPE] = terms[0], length, slope
     state[_CEILING] = terms[0] + 2 * slope + 1 if definite else np.inf  # four times the promised gain, and a margin
     if definite and length == 1 and slope < 2 * _CLOSE:
         for i in range(size):
-            x[i] = min(max(x[i] + step[i], low[i]), high[i])
+            x[i] = _clipped(x[i] + step[i], low[i], high[i])
         state[_BEST] += slope / 2
         return True
     return not slope > 1e-9
@@ -102,7 +108,7 @@ def _advance(
     problems: Integers, rows: int, columns: Integers, points: Floats, states: Floats, penalty: float, floor: float
 ) -> bool:
     """Go on for some milliseconds, with the new searches first and then the best. Says whether all have ended."""
-    terms, trial = np.empty(_TERMS), np.empty(MAX_PARAMETERS)
+    terms, trial, scratch = np.empty(_TERMS), np.empty(MAX_PARAMETERS), np.empty(_SCRATCH)
     for _ in range(_ROWS_PER_CALL // rows + 1):
         k, highest = -1, -np.inf
         for j in range(len(problems)):
@@ -117,10 +123,10 @@ def _advance(
             return True
         size, inputs, point, state = problems[k, _SIZE], columns[problems[k, _INPUTS]], points[k], states[k]
         for i in range(size):
-            trial[i] = min(max(point[0, i] + state[_LENGTH] * state[_STEP + i], point[1, i]), point[2, i])
+            trial[i] = _clipped(point[0, i] + state[_LENGTH] * state[_STEP + i], point[1, i], point[2, i])
         inputs[-1] = terms.ctypes.data
         call_kernel(problems[k, _ADDRESS], rows, trial, inputs)
-        state[_USED] = _EVALUATIONS if _plan(terms, trial, size, point, state) else state[_USED] + 1
+        state[_USED] = _EVALUATIONS if _plan(terms, trial, size, point, state, scratch) else state[_USED] + 1
     return False
 
 
@@ -142,6 +148,11 @@ def maximise(problems: Integers, rows: int, columns: Integers, points: Floats, p
 def working_scale(total: float, rows: int) -> float:
     """A factor for weights with this sum, which brings the objective to the size that the tolerances here suit."""
     return min(max(total, rows), 1e3 * rows) / total if total else 1.0
+
+
+@compiled
+def _plan_alone(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats) -> bool:
+    return _plan(terms, trial, size, point, state, np.empty(_SCRATCH))
 
 
 class Search:
@@ -172,7 +183,7 @@ class Search:
     def report(self, trial: Sequence[float], terms: Floats, room: Sequence[float]) -> None:
         """`terms` are as `derivatives` lists them. The next step moves no coordinate further than its `room`."""
         self._state[_USED] += 1
-        self.ended = _plan(terms, np.array(trial), self._size, self._point, self._state)
+        self.ended = _plan_alone(terms, np.array(trial), self._size, self._point, self._state)
         self.ended = self.ended or self._state[_USED] >= _EVALUATIONS
         for step, most in zip(self._state[_STEP:].tolist(), room, strict=False):
             if abs(step) * self._state[_LENGTH] > most:

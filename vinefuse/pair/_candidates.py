@@ -89,12 +89,13 @@ def _turns(family: Family, positive: bool, rotations: bool) -> Sequence[int]:
 def likelihood_lineup(families: tuple[Family, ...], tau: float, rows: float, rotations: bool) -> Lineup:
     """Each family in the rotations that have the sign of the sample's tau."""
     doubtful = abs(tau) < 4 / 3 / rows**0.5  # two standard errors under independence
-    return _rounded_lineup(families, round(_GRID * math.atanh(min(abs(tau), 0.99))), tau >= 0, doubtful, rotations)
+    size = min(abs(tau), 0.99)
+    if all(family.name in UNIMODAL for family in families):  # where their searches start makes no difference
+        return _shared_lineup(families, math.tanh(round(_GRID * math.atanh(size)) / _GRID), tau >= 0, False, rotations)
+    return _lineup(families, size, tau >= 0, doubtful, rotations)
 
 
-@lru_cache(maxsize=2048)
-def _rounded_lineup(families: tuple[Family, ...], step: int, positive: bool, doubtful: bool, rotations: bool) -> Lineup:
-    size = math.tanh(step / _GRID)
+def _lineup(families: tuple[Family, ...], size: float, positive: bool, doubtful: bool, rotations: bool) -> Lineup:
     signed, reachable = size if positive else -size, size if positive or rotations else 0.0
     return Lineup(
         [
@@ -104,6 +105,9 @@ def _rounded_lineup(families: tuple[Family, ...], step: int, positive: bool, dou
             for turn in (SIGNS if doubtful and rotations and family.spurious else _turns(family, positive, rotations))
         ]
     )
+
+
+_shared_lineup = lru_cache(maxsize=2048)(_lineup)
 
 
 def tau_settles(family: Family) -> bool:

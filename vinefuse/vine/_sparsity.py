@@ -36,8 +36,8 @@ def log_prior(trees: Sequence[Sequence[Pair]], dim: int, prior: float) -> float:
 def truncated(trees: Iterable[Tree], rows: float) -> list[Tree]:
     """The first tree, and those after it for as long as they lower mBICV.
 
-    A tree that does not may hide a later one that does, so a few more are tried. Each tree that is kept only for the
-    sake of a later one must be paid for like a parameter, lest noise keep it.
+    They must do so by more than a parameter costs, lest noise keep them. A weak tree may hide a stronger one, so a
+    few may reach that together.
     """
     seen: list[Tree] = []
     cost, kept, balance = penalty("bic", rows), 0, 0.0
@@ -45,7 +45,7 @@ def truncated(trees: Iterable[Tree], rows: float) -> list[Tree]:
         seen.append(tree)
         dependent = [choice for choice in tree.values() if not choice.pair.independent]
         balance += sum(loglik - cost * pair.n_parameters - dependence_cost(len(seen)) for pair, loglik in dependent)
-        kept, balance = (len(seen), 0.0) if balance > 0 or not kept else (kept, balance - cost)
+        kept, balance = (len(seen), 0.0) if balance > cost or not kept else (kept, balance)
         if len(seen) - kept == _PATIENCE:
             break
     return seen[:kept]
