@@ -1,10 +1,13 @@
+import threading
 from itertools import combinations
 
+import mpmath as mp
 import numpy as np
 import pytest
 
 import vinefuse as vf
 from tests.models import (
+    PAIRS,
     archimedean_cdf,
     archimedean_cells,
     clayton_vine,
@@ -14,6 +17,9 @@ from tests.models import (
     random_structure,
     random_vine,
 )
+from vinefuse._numerics.folded import ONE, ZERO, fold, unfold
+from vinefuse.joint._copula import engine_of
+from vinefuse.vine._tabulated import ScoreSweep, Tables
 
 
 def closed_form(kind, dim):
@@ -129,3 +135,64 @@ def test_refitted_subsets_are_incoherent_on_magic_and_get_repaired(data_folder):
 def test_wrong_cuts(dim, cuts, message):
     with pytest.raises(ValueError, match=message):
         random_vine(dim, 0, truncation=1).cell_probabilities(cuts)
+
+
+@pytest.mark.parametrize(("dim", "truncation"), [(2, 1), (3, 1), (3, 2), (4, 1), (4, 2), (4, 3)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cdf_of_few_variables_is_a_corner_of_their_cells(dim, truncation, seed):
+    vine, u = random_vine(dim, seed, truncation), np.random.default_rng(seed).uniform(0.05, 0.95, dim)
+    corner, cells = vine.cdf(u, tol=1e-7), vine.cell_probabilities(u, tol=1e-5)
+    assert corner.error[0] <= 1e-7 and corner.value[0] == pytest.approx(cells.value.flat[0], abs=1e-5)
+
+
+def test_a_tiny_cdf_keeps_its_digits_under_rotation():
+    turned = vf.PairCopula("clayton", [2], 90)
+    vine, u = vf.Vine(vf.Structure.dvine([0, 1, 2]), {(0, 2): turned}), [1e-12, 0.5, 1e-4]
+    assert vine.cdf(u).value[0] == pytest.approx(0.5 * turned.cdf([u[::2]])[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["cdf", "cell_probabilities", "copula_set"])
+@pytest.mark.parametrize("copula", [random_vine(5, 1), vf.StandardCopula("frank", 5, theta=3)], ids=["vine", "frank"])
+def test_workers_are_honoured_and_change_nothing(copula, method, monkeypatch):
+    argument = np.full((20, 5), 0.8) if method == "cdf" else 0.8
+    several = getattr(copula, method)(argument, 1e-2, workers=3)
+    monkeypatch.setattr(threading.Thread, "start", None)
+    np.testing.assert_equal(getattr(copula, method)(argument, 1e-2, workers=1), several)
+
+
+def boxes_of(copula, fired, cut):
+    low, high = np.where(fired, fold(np.array(cut)), ZERO), np.where(fired, ONE, fold(np.array(cut)))
+    return engine_of(copula).log_boxes(np.hstack([low, high]))
+
+
+@pytest.mark.parametrize(("theta", "cut"), [(0.7, 0.9), (2.0, 0.3), (1.0, 1e-3), (1.0, 1e-9)])
+def test_patterns_of_many_variables_against_the_closed_form(theta, cut):
+    copula, fired = clayton_vine(theta, random_structure(16, 0)), np.random.default_rng(0).random((40, 16))
+    fired = copula.sample(40, rng=0) > cut if cut > 0.1 else fired < 0.01
+
+    @mp.workdps(100)
+    def exact(ones):
+        terms = (
+            mp.binomial(ones, k) * (-1) ** k * archimedean_cdf("clayton", theta, [cut] * (16 - ones + k))
+            for k in range(ones + 1)
+        )
+        return float(mp.log(sum(terms)))
+
+    logs = boxes_of(copula, fired, cut)
+    assert np.abs(logs - [exact(int(ones)) for ones in fired.sum(axis=1)]).mean() < 0.1
+    assert boxes_of(copula, fired[::-3], cut).tolist() == logs[::-3].tolist()
+
+
+@pytest.mark.parametrize("copula", [*PAIRS, vf.PairCopula("nonparametric", 1 + np.eye(9))], ids=repr)
+def test_a_table_is_close_to_its_pair(copula):
+    stages = engine_of(vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): copula})).stages
+    sweep, u = ScoreSweep(Tables(stages, 0.003)), np.random.default_rng(0).random((2000, 2))
+    a, w = sweep.tape.inputs(2)
+    sweep.draw(stages[0], a)
+    drawn = sweep.draw(stages[1], w)
+    b, reverse, back = unfold(
+        sweep.tape.program([drawn, sweep.known[0, 2], sweep.condition(stages[1], drawn)])(fold(u))
+    ).T
+    exact = copula.hinv1(u)
+    for ours, truth in ((b, exact), (reverse, copula.hfunc2(np.c_[u[:, 0], exact])), (back, u[:, 1])):
+        assert np.abs(ours - truth).mean() < 1e-3

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .._core.containers import Names
 from .._core.copula import Copula
 from .._core.settings import fraction, numbers, one_or_each
-from .._core.tables import Data, Names, Table, read_rows
+from .._core.tables import Data, Table, read_rows
 from .._numerics.arrays import Floats, Seed
 from .._numerics.folded import ZERO, fold, is_zero
+from .._numerics.threads import at_most
 from ._engine import Engine
 from .integration._estimate import Estimate, Integral
 from .integration._tables import check_table_size, subsets
@@ -33,6 +35,7 @@ class JointCopula(Copula):
 
     @property
     def dim(self) -> int:
+        """The number of variables."""
         raise NotImplementedError
 
     def sample(self, n: int, rng: Seed = None) -> Floats:
@@ -41,27 +44,103 @@ class JointCopula(Copula):
     def rosenblatt(self, u: Data) -> Floats:
         raise NotImplementedError
 
-    def cdf(self, u: Data, tol: float | None = None) -> Estimate:
-        """The distribution function at each row. `tol` is the largest error to accept."""
+    def cdf(self, u: Data, tol: float | None = None, *, workers: int | None = None) -> Estimate:
+        """The distribution function at each row, by numerical integration.
+
+        Parameters
+        ----------
+        u : array_like or frame of shape (rows, dim)
+            Rows on the copula scale. They may hold 0 and 1.
+        tol : float, optional
+            The largest absolute error to accept, with a warning if it cannot be reached. The default aims at 1e-9 for
+            up to three variables, 1e-6 for four and 1e-4 for more, and at two digits of a smaller value.
+        workers : int, optional
+            The number of threads. The default is one for each available core. It does not change the result.
+
+        Returns
+        -------
+        Estimate
+            A `value` and an `error` for each row.
+
+        References
+        ----------
+        Genz (1992), Numerical computation of multivariate normal probabilities, Journal of Computational and Graphical
+        Statistics 1.
+
+        Examples
+        --------
+        >>> copula = vf.StandardCopula("clayton", 3, theta=2.0)
+        >>> copula.cdf([[0.5, 0.5, 0.5]]).value.round(4)
+        array([0.3162])
+        """
         high = fold(self._read(u, ends=True).astype(float))
         empty = is_zero(high).any(axis=1)
-        value, deviations = self._engine.boxes(np.hstack([np.full_like(high, ZERO), high]), _read_tolerance(tol))
+        with at_most(workers):
+            value, deviations = self._engine.boxes(np.hstack([np.full_like(high, ZERO), high]), _read_tolerance(tol))
         return Integral(value * ~empty, deviations * ~empty).estimate(tol)
 
-    def cell_probabilities(self, cuts: Data, tol: float | None = None) -> Estimate:
+    def cell_probabilities(self, cuts: Data, tol: float | None = None, *, workers: int | None = None) -> Estimate:
         """The probability of every cell of a grid: positive, and summing to one.
 
-        Each variable has one cut or an increasing list of them, and an axis whose index is the number of its
-        cuts below the cell. `tol` is the largest error to accept in any cell.
-        """
-        return self._engine.cells(self._grid(cuts), _read_tolerance(tol)).estimate(tol)
+        Parameters
+        ----------
+        cuts : float, list or dict
+            One cut for all variables, or for each variable one cut or an increasing list of them, in order or by name.
+            Cuts lie strictly between 0 and 1, and make at most 65,536 cells.
+        tol : float, optional
+            The largest absolute error to accept in any cell, with a warning if it cannot be reached. The default aims
+            at three digits or more of every cell, within a second or two of work.
+        workers : int, optional
+            The number of threads. The default is one for each available core. It does not change the result.
 
-    def copula_set(self, cuts: Data, tol: float | None = None) -> dict[tuple[int, ...], Estimate]:
-        """For every set of two or more variables, the probability that they all lie below their cuts."""
+        Returns
+        -------
+        Estimate
+            `value` and `error` have an axis for each variable, whose index is the number of its cuts below the cell.
+
+        Examples
+        --------
+        >>> copula = vf.StandardCopula("clayton", 3, theta=2.0)
+        >>> copula.cell_probabilities([0.5, 0.5, [0.2, 0.5]]).value.shape
+        (2, 2, 3)
+        """
+        with at_most(workers):
+            return self._engine.cells(self._grid(cuts), _read_tolerance(tol)).estimate(tol)
+
+    def copula_set(
+        self, cuts: Data, tol: float | None = None, *, workers: int | None = None
+    ) -> dict[tuple[int, ...], Estimate]:
+        """For every set of two or more variables, the probability that they all lie below their cuts.
+
+        Parameters
+        ----------
+        cuts : float, list or dict
+            One cut for all variables, or one for each, in order or by name. Cuts lie strictly between 0 and 1.
+        tol : float, optional
+            The largest absolute error to accept. The default is that of `cell_probabilities`.
+        workers : int, optional
+            The number of threads. The default is one for each available core. It does not change the result.
+
+        Returns
+        -------
+        dict
+            An `Estimate` under each tuple of variables' numbers.
+
+        References
+        ----------
+        Zhang, Theagarajan, Choi and Varshney, Fusion of Correlated Decisions Using Regular Vine Copulas.
+
+        Examples
+        --------
+        >>> copula = vf.StandardCopula("clayton", 3, theta=2.0)
+        >>> round(float(copula.copula_set(0.5)[0, 2].value), 4)
+        0.378
+        """
         grid = self._grid(cuts)
         if any(len(points) != 1 for points in grid):
             raise ValueError("copula_set takes one cut for each variable")
-        value, deviations = self._engine.cells(grid, _read_tolerance(tol))
+        with at_most(workers):
+            value, deviations = self._engine.cells(grid, _read_tolerance(tol))
         for axis in range(self.dim):  # index 1 becomes "either side"
             value, deviations = value.cumsum(axis), deviations.cumsum(axis + 1)
         value, error = Integral(value, deviations).estimate(tol)

@@ -262,6 +262,10 @@ class Clayton(Archimedean):
         x = _minus_log(u)
         return self.theta * x + _log1mexp(-self.theta * x) - math.log(self.theta), (1 + self.theta) * x
 
+    def log_derivative(self, order: int, log_t: Floats) -> Floats:
+        rise = np.logaddexp(0, log_t + math.log(self.theta))
+        return np.log1p(self.theta * np.arange(order)).sum() - (1 / self.theta + order) * rise
+
     def frailty_rule(self) -> tuple[Floats, Floats]:
         """Given points, V is gamma with a shape of up to 1 / theta + dim. The nodes cover and resolve all of those."""
         spread, power = 35 * self.theta + 9 * math.sqrt(self.theta), -self.theta * math.log(self.least)

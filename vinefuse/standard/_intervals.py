@@ -48,14 +48,26 @@ def _tasks(copula: Archimedean, rows: int) -> list[slice]:
 
 def interval_logpdf(copula: Archimedean, data: Observations) -> Floats:
     """The log of each row's probability over the widths of its intervals."""
-    boxes, position = distinct_rows(np.hstack([data.low, data.high]))
+    spans, result = spans_between(data.low, data.high), np.zeros(data.rows)
+    points = spans[SIZE] == 0
+    closed, counts = (points | are_whole(spans)).all(axis=1), points.sum(axis=1)
+    for count in np.unique(counts[closed & (counts > 1)]):  # leaving out a variable keeps the family
+        rows = closed & (counts == count)
+        result[rows] = copula.log_density(data.low[rows][points[rows]].reshape(-1, count))
+    if not closed.all():
+        result[~closed] = _by_quadrature(copula, np.hstack([data.low, data.high])[~closed])
+    return result
+
+
+def _by_quadrature(copula: Archimedean, boxes: Floats) -> Floats:
+    boxes, position = distinct_rows(boxes)
 
     def task(rows: slice) -> Floats:
         for logs in _running_logs(copula, *np.split(boxes[rows], 2, axis=1)):
             last = logs
         return special.logsumexp(last, axis=1)
 
-    return np.concatenate([[], *each(task, _tasks(copula, len(boxes)), None)])[position]
+    return np.concatenate(each(task, _tasks(copula, len(boxes)), None))[position]
 
 
 def interval_rosenblatt(copula: Archimedean, data: Observations, rng: Seed) -> Floats:

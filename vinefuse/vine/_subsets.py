@@ -15,21 +15,39 @@ _MAX_VARIABLES = 10
 
 
 class RefittedCells(NamedTuple):
-    """The separate vines are not margins of one distribution, so the table that they give needs repair."""
+    """The result of `Vine.refitted_cells`.
+
+    The separate vines are not margins of one distribution, so the table that they give needs repair.
+
+    Attributes
+    ----------
+    value : ndarray of shape (2, ..., 2)
+        The repaired table: positive, summing to one, with the margins of the cuts.
+    raw : ndarray of shape (2, ..., 2)
+        The table as the algorithm gives it.
+    refitted : tuple of tuples of int
+        The sets of variables that got a vine of their own. The others are sub-vines of the whole.
+
+    Examples
+    --------
+    >>> u = vf.StandardCopula("clayton", 3, theta=2.0).sample(500, rng=0)
+    >>> vine = vf.Vine.fit(u, ["clayton"], structure=vf.Structure.dvine([0, 1, 2]))
+    >>> vine.refitted_cells(u, 0.5, ["clayton"]).refitted
+    ((0, 2),)
+    """
 
     value: Floats
-    """The repaired table: positive, summing to one, with the margins of the cuts."""
     raw: Floats
-    """The table as the algorithm gives it."""
     refitted: tuple[tuple[int, ...], ...]
-    """The sets that got a vine of their own. The others are sub-vines of the whole."""
 
     @property
     def negative_cells(self) -> int:
+        """The number of negative cells in `raw`."""
         return int((self.raw < 0).sum())
 
     @property
     def negative_mass(self) -> float:
+        """The size of their sum."""
         return float(np.maximum(-self.raw, 0).sum())
 
 

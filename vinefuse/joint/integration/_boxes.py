@@ -36,14 +36,14 @@ def fixed_points(dimension: int, count: int) -> Floats:
     return Sobol(dimension).take(count)
 
 
+def _log_row_means(logs: Floats) -> Floats:
+    top = logs.max(axis=1)
+    return top + np.log(np.exp(logs - top[:, None]).mean(axis=1))
+
+
 def log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) -> Floats:
     """The log of each row's integral, always from the same `count` points: it depends on no other row."""
-
-    def reduction(logs: Floats) -> Floats:
-        top = logs.max(axis=1)
-        return top + np.log(np.exp(logs - top[:, None]).mean(axis=1))
-
-    return _reduce(log_weights, rows, fixed_points(dimension, count), reduction)
+    return _reduce(log_weights, rows, fixed_points(dimension, count), _log_row_means)
 
 
 def _quadratures(log_weights: LogWeights, dimension: int, slack: float) -> Iterator[Callable[[Floats], Integral]]:
@@ -74,12 +74,14 @@ def _samplings(log_weights: LogWeights, dimension: int, most: int) -> Iterator[C
         count *= 4
 
 
-def integrate(log_weights: LogWeights, rows: Floats, dimension: int, tol: float | None) -> Integral:
-    """Refine each row until it meets `tol`. The default asks for two digits of a tiny value, too."""
+def integrate(log_weights: LogWeights, rows: Floats, dimension: int, tol: float | None, default: float) -> Integral:
+    """Refine each row until it meets `tol`, or else `default` and two digits of a tiny value."""
+    if not dimension:
+        return Integral(np.exp(log_weights(rows, np.empty((1, 0)))[:, 0]), np.zeros((1, len(rows))))
     if dimension in QUADRATURE_NODES:
-        rules, default = _quadratures(log_weights, dimension, (tol or 0) / 2), 1e-9 if dimension < 3 else 1e-6
+        rules = _quadratures(log_weights, dimension, (tol or 0) / 2)
     else:
-        rules, default = _samplings(log_weights, dimension, 2**10 if tol is None else 2**18), 1e-4
+        rules = _samplings(log_weights, dimension, 2**10 if tol is None else 2**18)
     value, error, active = np.empty(len(rows)), np.empty(len(rows)), np.arange(len(rows))
     while len(active) and (rule := next(rules, None)):
         result = rule(rows[active])

@@ -15,7 +15,21 @@ CAUTION = 1.27
 
 
 class Estimate(NamedTuple):
-    """A value and its error: one standard error, or the error estimate of a quadrature."""
+    """The result of a numerical integration.
+
+    Attributes
+    ----------
+    value : ndarray
+        The probabilities.
+    error : ndarray
+        For each, one standard error if points were sampled, or else the error estimate of the quadrature.
+
+    Examples
+    --------
+    >>> value, error = vf.StandardCopula("clayton", 3, theta=2.0).cdf([[0.5, 0.5, 0.5]])
+    >>> bool(error[0] < 1e-9)
+    True
+    """
 
     value: Floats
     error: Floats
