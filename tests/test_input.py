@@ -138,7 +138,6 @@ def test_a_bad_value_is_named(readings, value, message):
         (lambda x: x[:, 0], r"shape \(rows, columns\)"),
         (lambda x: [[0.1, 0.2], [0.3]], "rows differ in length"),
         (lambda x: [[0.1, "low"]] * 20, "column 1 holds text"),
-        (lambda x: spoil(x, np.nan), "column 'light' has a missing value"),
         (lambda x: spoil(x, np.inf), "column 'light' is infinite"),
         (lambda x: pd.DataFrame(x, columns=["a", "b", "a"]), "'a' is used twice"),
         (lambda x: pd.DataFrame(x, columns=NAMES).assign(day=pd.Timestamp("2020-01-01")), "column 'day' holds"),

@@ -40,6 +40,8 @@ Data: TypeAlias = ArrayLike | Frame | Mapping[Any, ArrayLike]
 
 MIN_ROWS = 10
 
+_USUAL = frozenset([float, int, np.float64])
+
 
 def label(names: Names, column: int) -> str:
     return f"column {column}" if names is None else f"column {names[column]!r}"
@@ -122,7 +124,7 @@ def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple
     A Series that stands `alone` is a column, unless it names the variables. In a list it is a row.
     """
     if _is_plain(data):
-        return as_numbers(data, what, None), None
+        return _converted(data, what, None, None), None
     if type(data).__name__ == "Intervals":
         raise ValueError(f"{what} must hold single values: this call does not take Intervals")
     data = with_variables_last(computed(as_mapping(data), what), names)
@@ -136,7 +138,7 @@ def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple
         return as_numbers(data, what, None), None
     if len(set(found)) < len(found):
         raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
-    if set(map(type, columns)) <= {float, int, np.float64}:
+    if set(map(type, columns)) <= _USUAL:
         return np.array(columns, dtype=float), found
     if not is_pandas(data):
         columns = aligned(columns, [label(found, j) for j in range(len(found))], what)
@@ -148,10 +150,10 @@ def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple
 
 def _is_plain(data: Any) -> bool:
     """Whether this is a number, or nested lists and arrays with no labels or masks anywhere inside."""
-    level = [data]
+    level = data if type(data) is list else [data]
     while (kinds := set(map(type, level))) and kinds <= {list, tuple, np.ndarray}:
         level = list(chain.from_iterable(map(_entries, level) if np.ndarray in kinds else level))
-    return all(issubclass(kind, Real | Decimal | np.bool_ | str | None) for kind in kinds)
+    return kinds <= _USUAL or all(issubclass(kind, Real | Decimal | np.bool_ | str | None) for kind in kinds)
 
 
 def _entries(item: Any) -> Any:
@@ -196,11 +198,15 @@ def as_numbers(data: Any, what: str, names: Names, column: int | None = None) ->
     """An array of real numbers, with NaN for what is missing or masked. Labels are not looked at."""
     if isinstance(data, list | tuple) and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, data))):
         data = [as_numbers(item, what, names, column) for item in data]
+    return _converted(data, what, names, column)
+
+
+def _converted(data: Any, what: str, names: Names, column: int | None) -> NDArray[Any]:
     try:
         values = np.asarray(data)
     except ValueError:
         raise ValueError(f"{what}: the rows differ in length") from None
-    mask = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else None
+    mask = np.ma.getmaskarray(data) if isinstance(data, np.ma.MaskedArray) else None
     if values.dtype.kind not in "biuf":
         cells = np.array(data if isinstance(data, list | tuple) else values, dtype=object, ndmin=1)
         if mask is not None and mask.dtype == bool:

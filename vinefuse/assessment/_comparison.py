@@ -31,6 +31,12 @@ class Significance(NamedTuple):
         Positive if the first model fits better.
     pvalue : float
         The two-sided p-value of the hypothesis that both fit equally well.
+
+    Examples
+    --------
+    >>> a, b = vf.PairCopula("clayton", [2.0]), vf.PairCopula("gumbel", [2.0])
+    >>> compare(a, b, a.sample(200, rng=0)).clarke.pvalue < 0.01
+    True
     """
 
     statistic: float
@@ -47,13 +53,17 @@ class Comparison(Shown):
         The mean difference of the rows' log-densities, over its standard error.
     clarke : Significance
         Half the number of rows that favour the first model, less half the number that favour the second.
-    correction : str or None
-        The correction for the numbers of parameters.
+
+    Examples
+    --------
+    >>> a, b = vf.PairCopula("clayton", [2.0]), vf.PairCopula("gumbel", [2.0])
+    >>> compare(a, b, a.sample(200, rng=0)).vuong.statistic > 0
+    True
     """
 
     vuong: Significance
     clarke: Significance
-    correction: str | None
+    _correction: str | None
 
     def _summary(self) -> Summary:
         rows = [
@@ -65,7 +75,7 @@ class Comparison(Shown):
             ]
             for name, test in (("Vuong", self.vuong), ("Clarke", self.clarke))
         ]
-        title = "Comparison of a and b" + (f", corrected as in {self.correction.upper()}" if self.correction else "")
+        title = "Comparison of a and b" + (f", corrected as in {self._correction.upper()}" if self._correction else "")
         return Summary(title, ["test", "statistic", "p-value", "better at 5%"], rows)
 
 

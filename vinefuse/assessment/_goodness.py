@@ -35,6 +35,13 @@ class GoodnessOfFit(NamedTuple):
         The distance of the data from the model.
     pvalue : float
         (1 + the replicates at least as far) / (1 + the replicates), so never 0.
+
+    Examples
+    --------
+    >>> model = vf.PairCopula("frank", [3.0])
+    >>> statistic, pvalue = goodness_of_fit(model, model.sample(100, rng=0), replicates=9)
+    >>> pvalue >= 0.1
+    True
     """
 
     statistic: float

@@ -60,6 +60,13 @@ class ConditionalSample(NamedTuple):
     log_probability : float
         The log of the density of the given values, integrated over the given intervals. For intervals alone it is
         the log of their probability. It is a Monte Carlo estimate unless it has a closed form.
+
+    Examples
+    --------
+    >>> vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("gumbel", [3.0])})
+    >>> result = vine.conditional_sample(100, {1: (0.99, 1)}, rng=0)
+    >>> result.exact, float(np.exp(result.log_probability).round(4))
+    (True, 0.01)
     """
 
     values: Floats
