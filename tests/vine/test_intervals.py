@@ -113,3 +113,13 @@ def test_an_estimate_does_not_depend_on_the_unit_of_its_weights(scale):
 def test_weights_that_sum_to_one_are_questioned():
     with pytest.warns(UserWarning, match="weights sum to 1"):
         vf.Vine.fit(SIMPLE[1].sample(300, rng=0), FAMILIES, weights=np.full(300, 1 / 300))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "frank"])
+def test_bic_counts_the_weights_as_rows(family):
+    """The gain of the dependent copula lies between the costs of a parameter for 20 rows and for 2,000."""
+    samples, weights = np.random.default_rng(0).random((200, 20, 2)), np.full(20, 100)
+    u = next(u for u in samples if 1.6 < 100 * vf.PairCopula.fit(u, [family]).loglik(u) < 3.7)
+    for model in (vf.PairCopula, vf.Vine):
+        counts = [model.fit(u, ["independence", family], name, weights=weights).n_parameters for name in ("aic", "bic")]
+        assert counts == [1, 0]
