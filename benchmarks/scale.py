@@ -1,7 +1,11 @@
-"""Start-up, throughput, growth, memory and interruption. These have no counterpart in the peer."""
+"""Start-up, throughput, growth and memory.
+
+These have no counterpart in the peer. Times are the best of up to five runs.
+"""
 
 from __future__ import annotations
 
+import compileall
 import os
 import re
 import signal
@@ -29,18 +33,28 @@ vf.Vine.fit(u, "all", workers={})
 
 
 def startup(arguments: Namespace) -> None:
-    """The README's example in a new process."""
-    example = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S)[1]
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        work = partial(
-            subprocess.run, [sys.executable, "-c", example], env=environment, capture_output=True, check=True
-        )
-        table(["Empty cache (s)", "Afterwards (s)"], [[f"{timed(work, count)[0]:.1f}" for count in (1, 3)]])
+    """The README's example in a new process.
+
+    Python's bytecode is at hand, as it is in an installed package.
+    """
+    first, second = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S)
+    compileall.compile_dir(Path(vf.__file__).parent, quiet=1)
+
+    def row(name, example):
+        with tempfile.TemporaryDirectory() as cache:
+            command, environment = [sys.executable, "-c", example], {**os.environ, "NUMBA_CACHE_DIR": cache}
+            work = partial(subprocess.run, command, env=environment, capture_output=True, check=True)
+            return [name, *(f"{timed(work, count, patience=8)[0]:.1f}" for count in (1, 3))]
+
+    cases = {"The example": first, 'With `model="auto"` after it': first + second}
+    table(["Program", "Empty cache (s)", "Afterwards (s)"], (row(*case) for case in cases.items()))
 
 
 def deciding(arguments: Namespace) -> None:
-    """llr for 10 sensors, in millions of instants a second."""
+    """Scoring by a table.
+
+    Millions of instants a second that `llr` takes for 10 sensors, by the type of the decisions.
+    """
     rng = np.random.default_rng(0)
     rule = vf.FusionRule(*rng.dirichlet(np.ones(1024), 2).reshape(2, *[2] * 10))
     decisions, types = rng.integers(2, size=(5_000_000, 10)), ["bool", "int16", "int64", "float64"]
@@ -55,7 +69,7 @@ def growth(arguments: Namespace) -> None:
     jobs.append(("sampling", lambda x: vine.sample(len(x)), 100_000))
 
     def row(name, work, n):
-        small, large = (timed(partial(work, u[:rows]), patience=30)[0] for rows in (n, 10 * n))
+        small, large = (timed(partial(work, u[:rows]), patience=8)[0] for rows in (n, 10 * n))
         return [name, n, f"{small:.3g}", f"{large:.3g}", f"{large / small:.1f}"]
 
     table(["Work", "Rows", "Time (s)", "At ten times (s)", "Factor"], (row(*job) for job in jobs))
@@ -83,7 +97,10 @@ def size(arguments: Namespace) -> None:
 
 
 def interruption(arguments: Namespace) -> None:
-    """From Ctrl-C to the end of the process, while all families are fitted to 1,000,000 x 8."""
+    """Interruption.
+
+    The time from Ctrl-C to the end of the process, while all families are fitted to 1,000,000 x 8.
+    """
 
     def delay(workers, wait):
         command = [sys.executable, "-c", LONG_FIT.format(workers)]
@@ -94,8 +111,8 @@ def interruption(arguments: Namespace) -> None:
             child.send_signal(signal.SIGINT)
             return timed(child.wait, 1)[0]
 
-    rows = ([workers, f"{max(delay(workers, wait) for wait in (1, 2.5, 4, 5.5, 7)):.2f}"] for workers in (1, 2))
-    table(["Threads", "Longest of five (s)"], rows)
+    rows = ([workers, f"{max(delay(workers, wait) for wait in (1, 3, 5)):.2f}"] for workers in (1, 2))
+    table(["Threads", "Longest of three (s)"], rows)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ Learner: TypeAlias = Callable[[Training], tuple[Training, SensorModel]]
 _FOLDS = 2  # so that the folds' models together cost about as much as the final one
 _FREQUENT = 5  # rows with the same pattern in the other folds
 _COSTLY_ROWS = (10_000, 2000)  # the most distinct rows to score under H0 and H1, if each takes an integration
+_QUICK_TABLE = 3  # sensors; beyond that, integrating the rare patterns alone costs less than a fold's whole table
 _BLOCKS = 16
 _QUIET_ENTRIES = 100_000
 
@@ -108,7 +109,11 @@ def _fold_models(
     def learn(fold: int) -> tuple[Training, SensorModel]:
         rest = training.subset([part.folds != fold for part in rows])
         with silenced():
-            return learner(replace(rest, controls=replace(rest.controls, progress=False), tabulate=False))
+            return learner(
+                replace(
+                    rest, controls=replace(rest.controls, progress=False), tabulate=training.sensors <= _QUICK_TABLE
+                )
+            )
 
     try:
         return each(learn, range(_FOLDS), training.controls.workers)
