@@ -15,7 +15,7 @@ from vinefuse.fusion.models.stack._classes import LatentClasses
 from vinefuse.fusion.models.stack._gaussians import GaussianMixtures
 from vinefuse.fusion.models.stack._member import Examples
 from vinefuse.fusion.models.stack._scale import Reports, Scale, scaled
-from vinefuse.fusion.models.stack._weights import HeldOut, effective_rows, fit_weights
+from vinefuse.fusion.models.stack._weights import Labelled, effective_rows, fit_weights
 from vinefuse.vine._controls import Controls
 
 
@@ -109,7 +109,7 @@ def test_boxes_find_the_ratio_of_two_tables_that_no_single_sensor_shows(kind):
 def test_weights_are_those_of_a_balanced_logistic_regression_and_not_negative():
     rng, labels = np.random.default_rng(5), np.repeat([0, 1], [5000, 2000])
     columns = rng.normal(size=(7000, 3)) + np.outer(labels, [1.0, 0.3, -0.5])
-    weights = fit_weights(HeldOut(columns, labels, labels), np.ones(3))
+    weights = fit_weights(Labelled(columns, labels, labels), np.ones(3))
     peer = LogisticRegression(C=1e6, class_weight="balanced").fit(columns[:, :2], labels)
     assert weights[2] == 0
     np.testing.assert_allclose(weights[[0, 1, 3]], [*peer.coef_[0], *peer.intercept_], atol=0.08)

@@ -62,7 +62,8 @@ def _distances(
 ) -> None:
     """Writes a row's whitened residuals and its squared Mahalanobis distances. The last residual is scratch."""
     count, rest = len(squares), residuals[-1]
-    squares[:] = 0.0
+    for k in range(count):
+        squares[k] = 0.0
     for a in range(len(sensors)):
         row, score, mean = a * (a + 1) // 2, z[sensors[a]], means[sensors[a]]
         for k in range(count):
@@ -102,14 +103,17 @@ def _log_densities(
     """Of each row under each mixture, but for a constant. Neighbouring rows with the same losses share their work."""
     result, count = np.empty((len(z), len(ends) - 1)), len(log_weights)
     residuals, logs = np.empty((z.shape[1] + 1, count)), np.empty(count)
-    sensors = np.empty(0, np.int64)
-    factors, determinants = _factor(covariances, sensors)
+    seen = np.empty(z.shape[1], np.int64)
+    sensors, factors, determinants = seen, residuals, logs  # until the first row sets them
     for i in range(len(z)):
         changed = i == 0
         for j in range(z.shape[1]):
             changed |= math.isnan(z[i, j]) != math.isnan(z[max(i - 1, 0), j])
         if changed:
-            sensors = np.flatnonzero(z[i] == z[i])
+            size = 0
+            for j in range(z.shape[1]):
+                seen[size], size = j, size + (not math.isnan(z[i, j]))
+            sensors = seen[:size]
             factors, determinants = _factor(covariances, sensors)
         _distances(z[i], sensors, means, factors, residuals, logs)
         for k in range(count):
@@ -218,7 +222,8 @@ class GaussianMixtures(Source, kind="GaussianMixtures"):
         log_weights, means, covariances = map(np.array, zip(*parts, strict=True))
         kept = np.where(np.equal(*np.tril_indices(sensors)), 1, rows / (rows + sensors))
         covariances[..., 0] = covariances[..., 0].mean(axis=0) * kept
-        return cls(sizes, *(frozen(x, np.float32) for x in (log_weights, means, covariances)), _FREEDOM)
+        log_weights, means, covariances = (frozen(x, np.float32) for x in (log_weights, means, covariances))
+        return cls(sizes, log_weights, means, covariances, _FREEDOM)
 
     def suits(self, scales: Sequence[Scale]) -> bool:
         return self.means.shape[1] == len(scales)

@@ -26,7 +26,7 @@ from ._model import BlendedVine, Credits, Ensemble, Stack, StackTable, weights_a
 from ._scale import Reports, Scale, scaled
 from ._sensors import OwnRatios
 from ._vine import blend_vine
-from ._weights import HeldOut, combined, fit_weights, squashed
+from ._weights import Labelled, combined, fit_weights, squashed
 
 _FOLDS = 5
 _MAX_SENSORS = 250  # integrating lost reports out of a Gaussian takes the cube of this
@@ -77,16 +77,18 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
         return learn_independent(training)
 
     reports = [quantized(table.values, training.quantizers).astype(float) for table in training.readings]
-    levels = training.quantizers and tuple(quantizer.levels for quantizer in training.quantizers)
+    levels = [quantizer.levels for quantizer in training.quantizers] if training.quantizers else None
     tabulated = levels is not None and math.prod(levels) <= TABULATED_CELLS
-    scales = tuple(Scale.fit([x[:, j] for x in reports], levels and levels[j]) for j in range(training.sensors))
+    scales = tuple(
+        Scale.fit([x[:, j] for x in reports], levels[j] if levels else None) for j in range(training.sensors)
+    )
     folds, kinds, rows = training.folds(_FOLDS), _kinds(levels), np.vstack(reports)
-    labelled = HeldOut(rows, np.repeat([0, 1], [len(x) for x in reports]), np.concatenate(folds))
+    labelled = Labelled(rows, np.repeat([0, 1], [len(x) for x in reports]), np.concatenate(folds))
     with progress_bar(training.controls.progress, (len(kinds) + 1) * _FOLDS + 1, "fit") as advance:
         versions = [labelled] if tabulated else [labelled, *_lossy_copies(labelled)]
         members, held = _cross_fit(training, folds, scales, kinds, versions, advance)
         ensemble, scores = _weigh(scales, members, versions, held)
-        vine, scores = blend_vine(training, folds, rows, labelled._replace(columns=scores[:, None]), tabulated, advance)
+        vine, scores = blend_vine(training, folds, rows, labelled._replace(columns=scores[:, None]), advance)
 
     source = members[0][0]
     assert isinstance(source, Source)
@@ -99,13 +101,13 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
     return CrossFitted(model, np.split(scores, [len(reports[0])]))
 
 
-def _lossy_copies(labelled: HeldOut) -> list[HeldOut]:
+def _lossy_copies(labelled: Labelled) -> list[Labelled]:
     """Some of the rows with further reports lost, at rising rates. They show what the members are worth then."""
     some = labelled.thinned(min(_LOSSY_ROWS, _LOSSY_REPORTS // labelled.columns.shape[1]))
     rng, copies = np.random.default_rng(0), [labelled]
     for rate in _LOSS_RATES:
         rows = np.where(rng.random(some.columns.shape) < rate, np.nan, some.columns)
-        copy = some._replace(columns=rows).take(~np.isnan(rows).all(axis=1))
+        copy = some._replace(columns=rows).take(np.flatnonzero(~np.isnan(rows).all(axis=1)))
         if len(copy.labels) and np.isnan(copy.columns).mean() > np.isnan(copies[-1].columns).mean():
             copies.append(copy)
     return copies[1:]
@@ -116,9 +118,9 @@ def _cross_fit(
     folds: Sequence[Integers],
     scales: Sequence[Scale],
     kinds: Sequence[type[Member]],
-    versions: Sequence[HeldOut],
+    versions: Sequence[Labelled],
     advance: Callable[[int], None],
-) -> tuple[tuple[tuple[Member, ...], ...], list[HeldOut]]:
+) -> tuple[tuple[tuple[Member, ...], ...], list[Labelled]]:
     """Each kind of member without each fold, and their scores of each version of the rows."""
     rows, fold_of = np.vstack([x.columns for x in versions]), np.concatenate([x.folds for x in versions])
     size, local = min(len(x) for x in folds) * (_FOLDS - 1) // _FOLDS, replace(training, executor=None)
@@ -140,8 +142,8 @@ def _cross_fit(
 def _weigh(
     scales: tuple[Scale, ...],
     members: tuple[tuple[Member, ...], ...],
-    versions: Sequence[HeldOut],
-    held: Sequence[HeldOut],
+    versions: Sequence[Labelled],
+    held: Sequence[Labelled],
 ) -> tuple[Ensemble, Floats]:
     """The weighted members, and the score of each row under weights that have not seen its fold either."""
     favour = np.concatenate([fits[0].favour for fits in members])
@@ -172,7 +174,7 @@ def _pruned(ensemble: Ensemble) -> Ensemble:
     return replace(ensemble, members=members, weights=frozen(ensemble.weights[:, np.concatenate([*spans, [-1]])]))
 
 
-def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: HeldOut, held: HeldOut) -> Credits:
+def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: Labelled, held: Labelled) -> Credits:
     """A member counts by the spread of its term in the score, and a sensor by how far its loss moves the score."""
 
     def shares(amounts: Floats) -> Floats:

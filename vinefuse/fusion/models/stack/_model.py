@@ -168,8 +168,6 @@ class Stack(SensorModel, kind="Stack"):
 
     def shifted_tables(self) -> tuple[tuple[Floats, Floats], float]:
         """The tables, and the constant that is added to all log-ratios so that both sum to 1."""
-        from scipy import optimize  # slow to import
-
         levels = self.levels or ()
         patterns = np.indices(levels, float).reshape(len(levels), math.prod(levels)).T
         logs = self.source.log_densities(scaled(patterns, self.ensemble.scales))
@@ -177,8 +175,9 @@ class Stack(SensorModel, kind="Stack"):
         if self.vine:
             mean += self.vine.share * (np.mean(self.vine.model.tables(), axis=0).ravel() - mean)
         ratios = self.log_ratio(patterns)
-        reach = np.abs(ratios).max() + 1
-        shift = optimize.brentq(lambda c: (mean * np.tanh((ratios + c) / 2)).sum(), -reach, reach, xtol=1e-14)
+        shift, reach = 0.0, np.abs(ratios).max()
+        for halving in range(1, 55):
+            shift -= np.sign((mean * np.tanh((ratios + shift) / 2)).sum()) * reach / 2**halving
         p0, p1 = (np.maximum(mean, 1e-200) * special.expit(sign * (ratios + shift)) for sign in (-1, 1))
         return (p0.reshape(levels) / p0.sum(), p1.reshape(levels) / p1.sum()), shift
 

@@ -6,7 +6,7 @@ A partition is a binary tree whose nodes are listed depth first, so that a node'
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -115,8 +115,9 @@ def grow(codes: Integers, sums: Floats, growth: Growth, rng: np.random.Generator
             for k in range(3):
                 terms[k, i], terms[k, middle] = terms[k, middle], terms[k, i]
             middle += np.uint64(code <= cut if code >= 0 else rng.random() < share)
-        pending.append((np.int64(middle), stop, depth + 1, value))
-        pending.append((start, np.int64(middle), depth + 1, value))
+        split: Any = np.int64(middle)
+        pending.append((split, stop, depth + 1, value))
+        pending.append((start, split, depth + 1, value))
     return nodes[:size].copy(), fitted
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...._numerics.arrays import Booleans, Floats, Integers
+from ...._numerics.arrays import Floats, Integers
 from ...._numerics.compiler.cache import compiled
 
 _MAX_ROWS = 5000
@@ -33,17 +33,18 @@ def combined(columns: Floats, weights: Floats) -> Floats:
     return (columns * weights[..., :-1]).sum(axis=1) + weights[..., -1]
 
 
-class HeldOut(NamedTuple):
-    """Scores of rows by models that have not seen them. The rows of each hypothesis are in their original order."""
+class Labelled(NamedTuple):
+    """Reports or their held-out scores, with each row's hypothesis and fold. The rows keep their order in time."""
 
     columns: Floats
     labels: Integers
     folds: Integers
 
-    def take(self, rows: Booleans | Integers) -> HeldOut:
-        return HeldOut(self.columns[rows], self.labels[rows], self.folds[rows])
+    def take(self, rows: Integers) -> Labelled:
+        """By their numbers, or by a mark for each."""
+        return Labelled(self.columns[rows], self.labels[rows], self.folds[rows])
 
-    def thinned(self, most: int) -> HeldOut:
+    def thinned(self, most: int) -> Labelled:
         """At most so many evenly spaced rows of each hypothesis."""
         return self.take(np.concatenate([evenly(np.flatnonzero(self.labels == k), most) for k in (0, 1)]))
 
@@ -81,7 +82,7 @@ def _bounded_step(curvature: Floats, gradient: Floats, least: Floats) -> Floats:
     return step
 
 
-def _regress(held: HeldOut, rows: float, prior: Floats, penalty: Floats, least: Floats) -> Floats:
+def _regress(held: Labelled, rows: float, prior: Floats, penalty: Floats, least: Floats) -> Floats:
     """Newton's method with step halving, for data that are worth so many independent rows."""
     columns = np.column_stack([held.columns, np.ones(len(held.labels))])
     shares, signs = rows / 2 / np.bincount(held.labels)[held.labels], 1 - 2 * held.labels
@@ -116,7 +117,7 @@ def effective_rows(scores: Floats, labels: Integers) -> float:
     return 4 / variance
 
 
-def fit_weights(held: HeldOut, favour: Floats) -> Floats:
+def fit_weights(held: Labelled, favour: Floats) -> Floats:
     """The weights and the constant.
 
     A column with some `favour` is a rule of its own, and its weight is not negative. Those weights are drawn towards
