@@ -37,7 +37,7 @@ def estimate(sample: PairSample, make: Callable[[Floats, float], Pair]) -> Pair:
         return make(np.ones((2, 2)), 0.0)
     widths = width(low, high)
     if not widths.any():
-        fit = smooth(*to_normal_score(low), weights)
+        fit = smooth(to_normal_score(low), weights)
         return make(fit.grid, _freedom(fit.leverages))
 
     unit = max(min(sample.weights[sample.weights > 0].mean(), 1), weights.sum() / _MOST_DRAWS)
@@ -49,7 +49,7 @@ def estimate(sample: PairSample, make: Callable[[Floats, float], Pair]) -> Pair:
         for _ in range(_SWEEPS if turn else 4 * _SWEEPS):
             points[1] = _drawn(pair, points[0], low[1], high[1], rng)
             points[0] = _drawn(pair.transposed, points[1], low[0], high[0], rng)
-        fit = smooth(*to_normal_score(points), weights)
+        fit = smooth(to_normal_score(points), weights)
         pair = make(fit.grid, _observed_freedom(fit, low, high))
     return pair
 

@@ -9,11 +9,15 @@ Fits of several bandwidths, a Gaussian copula and independence are then mixed by
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._numerics.arrays import Floats, Integers
+from ..._numerics.compiler.kernels import Kernel
+from ..._numerics.compiler.lanes import WIDTH, Lanes
+from ..._numerics.special.elementary import exp, maximum, minimum, sqrt
 from ._grid import REACH, scores, with_uniform_margins
 
 BANDWIDTHS = (0.15, 0.25, 0.4, 0.65, 1.1, 2.0)
@@ -24,8 +28,9 @@ SIZES = (30, 128)
 """The fewest and the most knots of a fitted grid."""
 STEP = 0.4
 """The distance between knots, as a share of the width of the narrowest features."""
-_BIN = 0.1
 _FARTHEST = 12.0
+_BINS = (0.1, 0.125, 0.2)  # for ever fewer rows, which resolve ever less
+_ROWS_FOR_BINS = (1000, 300, 0)
 
 
 class Smoothed(NamedTuple):
@@ -50,86 +55,99 @@ class _Frame(NamedTuple):
         return np.array([np.exp(-(x * x + y * y) / 2), scale * np.exp(-squares / 2)]) / (2 * math.pi)
 
 
-def _axis(x: Floats) -> tuple[Floats, Integers]:
-    """The centres of bins that reach well beyond the points, and the bin of each point."""
-    half = math.ceil(min(max(np.abs(x).max() + 0.5, 4.7), _FARTHEST) / _BIN)
-    return np.arange(-half, half + 1) * _BIN, np.rint(x / _BIN).clip(-half, half).astype(int) + half
+def _axis(x: Floats, step: float) -> tuple[Floats, Integers]:
+    """The centres of bins that reach well beyond the points and fill whole vectors, and the bin of each point."""
+    count = WIDTH * math.ceil(2 * min(max(np.abs(x).max() + 0.5, 4.7), _FARTHEST) / step / WIDTH)
+    return (np.arange(count) - (count - 1) / 2) * step, np.floor(x / step + count / 2).clip(0, count - 1).astype(int)
 
 
-def _moments(counts: Floats, x: Floats, y: Floats, bandwidth: float) -> list[Floats]:
-    """Around each bin, the kernel's sums of 1, dx, dy, dx^2, dx dy and dy^2."""
-
-    def kernels(centres: Floats) -> list[Floats]:
-        offsets = centres - centres[:, None]
-        kernel = np.exp(-np.minimum((offsets / bandwidth) ** 2 / 2, 100))
-        return [kernel, kernel * offsets, kernel * offsets**2]
-
-    rows, columns = [kernel @ counts for kernel in kernels(x)], kernels(y)
-    return [rows[i] @ columns[j].T for i, j in ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))]
+@lru_cache(maxsize=64)
+def _kernels(count: int, step: float, bandwidth: float) -> Floats:
+    """For each power of the offset up to 2, that power times the kernel, from a centre (row) to a bin (column)."""
+    offsets = (np.arange(count) - np.arange(count)[:, None]) * step
+    kernel = np.exp(-np.minimum((offsets / bandwidth) ** 2 / 2, 100))
+    return np.array([kernel, kernel * offsets, kernel * offsets**2])
 
 
-def _local_fit(moments: list[Floats], x: Floats, y: Floats, bandwidth: float) -> Floats:
-    """The kernel's mass, times the normal density that has its mean and covariance, at the kernel's centre."""
-    mass, sum_x, sum_y, sum_xx, sum_xy, sum_yy = moments
-    variance = bandwidth**2 / (1 + bandwidth**2)  # that of a standard normal density times the kernel
-    prior_x, prior_y, scale = -variance * x, -variance * y, 1 / (mass + SHAPE_PRIOR)
-    mean_x, mean_y = (sum_x + SHAPE_PRIOR * prior_x) * scale, (sum_y + SHAPE_PRIOR * prior_y) * scale
-    xx = (sum_xx + SHAPE_PRIOR * (variance + prior_x**2)) * scale - mean_x**2 + _BIN**2 / 12
-    yy = (sum_yy + SHAPE_PRIOR * (variance + prior_y**2)) * scale - mean_y**2 + _BIN**2 / 12
-    xy = (sum_xy + SHAPE_PRIOR * prior_x * prior_y) * scale - mean_x * mean_y
-    determinant = xx * yy - xy**2
-    distance = (yy * mean_x**2 - 2 * xy * mean_x * mean_y + xx * mean_y**2) / determinant
-    return mass * np.exp(-np.minimum(distance / 2, 100)) / np.sqrt(determinant)
+def _moments(counts: Floats, step: float, bandwidth: float) -> list[Floats]:
+    """Around each bin, the kernel's sums of 1, dx, dy, dx^2, dx dy and dy^2, as flat arrays."""
+    rows, columns = (slice(held[0], held[-1] + 1) for held in (np.flatnonzero(counts.any(axis=k)) for k in (1, 0)))
+    down, across = (_kernels(count, step, bandwidth) for count in counts.shape)
+    partial = down[:, :, rows] @ counts[rows, columns]
+    powers = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
+    return [(partial[i] @ across[j, :, columns].T).ravel() for i, j in powers]
+
+
+def _local_fits(*arguments: Lanes) -> list[Lanes]:
+    """The kernel's mass times the normal density that has its mean and covariance, with a row and without it.
+
+    `variance` is that of a standard normal density times the kernel, and `blur` that of a point within its bin.
+    """
+    total, sum_x, sum_y, sum_xx, sum_xy, sum_yy, x, y, own, variance, blur = arguments
+    prior_x, prior_y = -variance * x, -variance * y
+
+    def fit(mass: Lanes) -> Lanes:
+        scale = 1.0 / (mass + SHAPE_PRIOR)
+        mean_x, mean_y = (sum_x + SHAPE_PRIOR * prior_x) * scale, (sum_y + SHAPE_PRIOR * prior_y) * scale
+        xx = (sum_xx + SHAPE_PRIOR * (variance + prior_x * prior_x)) * scale - mean_x * mean_x + blur
+        yy = (sum_yy + SHAPE_PRIOR * (variance + prior_y * prior_y)) * scale - mean_y * mean_y + blur
+        xy = (sum_xy + SHAPE_PRIOR * prior_x * prior_y) * scale - mean_x * mean_y
+        inverse = 1.0 / (xx * yy - xy * xy)
+        distance = (yy * mean_x * mean_x - 2.0 * xy * mean_x * mean_y + xx * mean_y * mean_y) * inverse
+        return mass * exp(-minimum(0.5 * distance, 100.0)) * sqrt(inverse)
+
+    return [fit(total), fit(maximum(total - own, 0.0))]
+
+
+_LOCAL_FITS = Kernel("local_fits", _local_fits, inputs=9, outputs=2, parameters=2)
 
 
 def _mixing_weights(densities: Floats, counts: Floats) -> Floats:
-    """EM for the weights of the rows of `densities`. Independence, the last, is given half a row more."""
+    """Over-relaxed EM for the weights of the rows of `densities`. Independence, the last, gets half a row more."""
     extra = np.append(np.zeros(len(densities) - 1), 0.5)
     shares = np.full(len(densities), 1 / len(densities))
-    for _ in range(100):
-        shares = (shares * (densities @ (counts / (shares @ densities))) + extra) / (counts.sum() + 0.5)
+    for power in (*[1.8] * 40, 1, 1):
+        shares *= (densities @ (counts / (shares @ densities)) + extra / shares) ** power
+        shares = np.maximum(shares / shares.sum(), 1e-30)
     return shares
 
 
-def _interpolated(values: Floats, x: Floats, y: Floats) -> Floats:
+def _interpolated(values: Floats, step: float, x: Floats, y: Floats) -> Floats:
     """Bilinear in the logarithm between the bins' centres, and 0 beyond them."""
     from scipy.ndimage import map_coordinates  # slow to import
 
-    places = [z / _BIN + size // 2 for z, size in zip((x, y), values.shape, strict=True)]
+    places = [z / step + (size - 1) / 2 for z, size in zip((x, y), values.shape, strict=True)]
     return np.exp(map_coordinates(np.log(values + 1e-100), places, order=1, cval=-200.0))
 
 
-def smooth(a: Floats, b: Floats, weights: Floats) -> Smoothed:
-    """From distinct points, as normal scores. The scale of the weights does not matter."""
+def smooth(scores_of_points: Floats, weights: Floats) -> Smoothed:
+    """From the normal scores of distinct points, with the shape (2, points). The weights' scale does not matter."""
     weights = weights / weights.max()
     weights = weights * (weights.sum() / (weights**2).sum())
-    a, b, rows = a.clip(-REACH - 1, REACH + 1), b.clip(-REACH - 1, REACH + 1), weights.sum()
+    (a, b), rows = scores_of_points.clip(-REACH - 1, REACH + 1), weights.sum()
     rho = 2 * (weights * a * b).sum() / ((weights * (a * a + b * b)).sum() + 1e-9)
     frame = _Frame(float(np.clip(rho, -0.999, 0.999)))
-    (x, i), (y, j) = map(_axis, frame.turn(a, b))
-    bins = i * len(y) + j
+    step = next(step for step, least in zip(_BINS, _ROWS_FOR_BINS, strict=True) if rows > least)
+    (x, i), (y, j) = (_axis(z, step) for z in frame.turn(a, b))
+    bins, shape, centres = i * len(y) + j, (len(x), len(y)), (x.repeat(len(y)), np.tile(y, len(x)))
     counts, squares = (np.bincount(bins, w, len(x) * len(y)) for w in (weights, weights**2))
-    held = np.flatnonzero(counts)
-    held_x, held_y, own = x[held // len(y)], y[held % len(y)], squares[held] / counts[held]
+    held, own = np.flatnonzero(counts), squares / np.maximum(counts, 1e-300)
 
-    fits, left_out, kept = [], [], np.maximum(1 - own / rows, 0.5)
-    for bandwidth in BANDWIDTHS:
-        moments = _moments(counts.reshape(len(x), len(y)), x, y, bandwidth)
-        fit = _local_fit(moments, x[:, None], y, bandwidth)
-        mass, *others = (moment.ravel()[held] for moment in moments)
-        scale = 1 / (fit.sum() * _BIN**2)
-        fits.append(fit * scale)
-        left_out.append(_local_fit([np.maximum(mass - own, 0), *others], held_x, held_y, bandwidth) * scale / kept)
-    references = frame.references(held_x, held_y) + 1e-100
-    shares = _mixing_weights(np.vstack([left_out, references]), counts[held])
-    local, fixed = np.tensordot(shares[:-2], fits, 1), shares[-2:]
-    gains = np.zeros(len(counts))
-    gains[held] = np.log((local.ravel()[held] + fixed @ references) / (shares[:-2] @ left_out + fixed @ references))
+    def both_fits(bandwidth: float) -> Floats:
+        moments = _moments(counts.reshape(shape), step, bandwidth)
+        both = _LOCAL_FITS([*moments, *centres, own], [1 / (1 + bandwidth**-2), step**2 / 12])
+        return both * (1 / (both[0].sum() * step**2))
 
-    sharpness = math.sqrt(shares[:-2] @ np.power(BANDWIDTHS, -2.0) + 1)
-    step = STEP * math.sqrt(2 - 2 * abs(frame.rho)) / sharpness
-    z = scores(int(np.clip(2 * REACH / step, *SIZES)))
+    fits = list(map(both_fits, BANDWIDTHS))
+    left_out = np.array([fit[1, held] for fit in fits]) / np.maximum(1 - own[held] / rows, 0.5)
+    references = frame.references(*(z[held] for z in centres)) + 1e-100
+    shares, fixed = np.split(_mixing_weights(np.vstack([left_out, references]), counts[held]), [-2])
+    local, gains = np.sum([share * fit[0] for share, fit in zip(shares, fits, strict=True)], axis=0), np.zeros(len(own))
+    gains[held] = np.log((local[held] + fixed @ references) / (shares @ left_out + fixed @ references))
+
+    sharpness = math.sqrt(shares @ np.power(BANDWIDTHS, -2.0) + 1)
+    z = scores(int(np.clip(2 * REACH * sharpness / (STEP * math.sqrt(2 - 2 * abs(frame.rho))), *SIZES)))
     turned = frame.turn(z[:, None], z)
     gaussian, independent = frame.references(*turned)
-    grid = (_interpolated(local, *turned) + fixed[0] * gaussian) / independent + fixed[1]
+    grid = (_interpolated(local.reshape(shape), step, *turned) + fixed[0] * gaussian) / independent + fixed[1]
     return Smoothed(with_uniform_margins(grid), weights * gains[bins], 1 / sharpness)

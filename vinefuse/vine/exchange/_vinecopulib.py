@@ -92,6 +92,7 @@ def _write_pair(copula: PairCopula, types: list[str]) -> dict[str, Any]:
     if name in ("tawn1", "tawn2"):
         values.insert(1 if name == "tawn1" else 0, 1.0)
         name = "tawn"
+    parameters: dict[str, Any]
     if isinstance(pair, GridPair):
         family, count = _KERNEL_ESTIMATE, pair.freedom
         parameters = {"data": pair.density.ravel(order="F").tolist(), "shape": pair.density.shape}
