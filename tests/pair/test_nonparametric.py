@@ -156,6 +156,17 @@ def test_in_a_vine_and_a_detector():
     assert detector.llr(readings(3, ring)).mean() > 0.2 > -0.2 > detector.llr(readings(4, blob)).mean()
 
 
+def test_plots_and_saving(tmp_path):
+    from matplotlib.figure import Figure
+
+    from vinefuse import plot
+
+    vine = vf.Vine.fit(vf.pseudo_obs(ring(500, 0)), ONLY)
+    vf.save(vine, tmp_path / "vine.json")
+    assert vf.load(tmp_path / "vine.json") == vine
+    assert plot.contour(vine.edges[0].copula, ax=Figure().subplots()).collections and plot.trees(vine, Figure()).axes
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
