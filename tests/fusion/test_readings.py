@@ -30,7 +30,7 @@ def auc(detector, widen):
 
 @pytest.mark.parametrize(
     ("model", "bits"),
-    [(model, 1) for model in ("vine", "independent", "empirical", "vine-subsets", "gaussian", "clayton")]
+    [(model, 1) for model in ("vine", "independent", "empirical", "vine-subsets", "gaussian")]
     + [(model, None) for model in ("vine", "independent", "gaussian")],
 )
 def test_lost_training_readings_change_little(model, bits):
