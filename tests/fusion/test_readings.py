@@ -34,9 +34,9 @@ def auc(detector, widen):
     + [(model, None) for model in ("vine", "independent", "gaussian")],
 )
 def test_lost_training_readings_change_little(model, bits):
-    whole = [draw(3000, k) for k in (0, 1)]
-    holed = [np.where(np.random.default_rng(5).random(x.shape) < 0.3, np.nan, x) for x in whole]
-    first, second = (vf.Detector.fit(*pair, model=model, bits=bits, **GAUSSIAN) for pair in (whole, holed))
+    complete = [draw(3000, k) for k in (0, 1)]
+    holed = [np.where(np.random.default_rng(5).random(x.shape) < 0.3, np.nan, x) for x in complete]
+    first, second = (vf.Detector.fit(*pair, model=model, bits=bits, **GAUSSIAN) for pair in (complete, holed))
     rows = first.quantize(draw(300, 1, seed=1))
     assert np.abs(first.llr(rows) - second.llr(rows)).mean() < 0.13
 

@@ -59,10 +59,10 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
     if isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2 and all(map(_is_end, bounds)):
         bounds = [bounds] * width
     limits = _by_column(bounds, "bounds", width, names, _read_bounds)
-    whole = _read_discrete(discrete, width, names)
+    integer_valued = _read_discrete(discrete, width, names)
     if frequencies is not None:  # a row without weight is as if it were not there, but keeps its number in messages
         table = table._replace(values=np.where(frequencies[:, None] > 0, table.values, np.nan))
-    columns = [_column(table, j, frequencies, known[j], whole[j], limits[j]) for j in range(width)]
+    columns = [_column(table, j, frequencies, known[j], integer_valued[j], limits[j]) for j in range(width)]
     kept = ~np.isnan(table.values).all(axis=1)
     return Readings(table.values[kept], None if frequencies is None else frequencies[kept], names, columns)
 
@@ -104,7 +104,7 @@ def _column(
     j: int,
     weights: Floats | None,
     known: Margin | None,
-    whole: bool | None,
+    integer_valued: bool | None,
     limits: tuple[float, float] | None,
 ) -> Margin | Support:
     x, name = table.values[:, j], label(table.names, j)
@@ -118,13 +118,13 @@ def _column(
         raise ValueError(f"x: {name} has no value: every entry is missing or has no weight. Drop it")
     if len(values) == 1:
         raise ValueError(f"x: {name} is constant ({values[0]:g}), so it has no distribution to fit. Drop it")
-    if whole:
+    if integer_valued:
         refuse(x != np.round(x), "is declared discrete, but holds a value that is not a whole number")
     if limits is not None:
         refuse((x < limits[0]) | (x > limits[1]), f"lies outside its bounds, {limits[0]:g} and {limits[1]:g}")
     if known is None:
-        return Support.of(x, weights, whole, limits)
-    if limits is not None or (whole and not known.has_atoms):
+        return Support.of(x, weights, integer_valued, limits)
+    if limits is not None or (integer_valued and not known.has_atoms):
         wish = "is declared discrete" if limits is None else "has bounds"
         raise ValueError(f"{name} {wish}, which does not go with its given margin, {known.describe()}")
     impossible = values[known.logpdf(values) == -np.inf]

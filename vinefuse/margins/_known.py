@@ -13,8 +13,15 @@ from .._core.records import Record
 from .._numerics.arrays import Booleans, Floats
 from .._numerics.folded import TINY, fold
 from ._base import CumulativeMargin, Margin
-from ._laws import Law
-from ._scipy import frozen_distribution, is_random_variable, law_of, law_of_recipe, mixed_law, recipe_of
+from ._evaluators import Evaluator
+from ._scipy import (
+    evaluator_of,
+    evaluator_of_recipe,
+    frozen_distribution,
+    is_random_variable,
+    mixed_evaluator,
+    recipe_of,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +34,7 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
 
     def __post_init__(self) -> None:
         with np.errstate(all="ignore"):
-            _ = self.law
+            _ = self.evaluator
 
     @classmethod
     def of(cls, distribution: Any, what: str) -> KnownMargin:
@@ -44,20 +51,20 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
         return CustomMargin(" ".join(name.split()), (), distribution)
 
     @cached_property
-    def law(self) -> Law:
+    def evaluator(self) -> Evaluator:
         """The functions behind the margin."""
-        return law_of_recipe(self.name, self.arguments)
+        return evaluator_of_recipe(self.name, self.arguments)
 
     @property
     def has_atoms(self) -> bool:
         """Whether the distribution is discrete."""
-        return self.law.gap > 0
+        return self.evaluator.gap > 0
 
     def describe(self) -> str:
-        return self.law.formulas.text
+        return self.evaluator.formulas.text
 
     def is_atom(self, z: Floats) -> Booleans:
-        return _apply(self.law.is_atom, z)
+        return _apply(self.evaluator.is_atom, z)
 
     def cuts(self, cutoffs: Floats) -> Floats:
         return self._level(cutoffs, strict=True)
@@ -67,24 +74,24 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
         return [low, self._level(z, strict=False) if self.has_atoms else low]
 
     def _level(self, z: Floats, strict: bool) -> Floats:
-        return _apply(lambda x: fold(*np.maximum(self.law.sides(x, strict), TINY)), z)
+        return _apply(lambda x: fold(*np.maximum(self.evaluator.sides(x, strict), TINY)), z)
 
     def below(self, z: Floats) -> Floats:
-        return _apply(lambda x: self.law.sides(x, strict=True)[0], z)
+        return _apply(lambda x: self.evaluator.sides(x, strict=True)[0], z)
 
     def landmarks(self) -> Floats:
         return self.quantile(special.ndtr(np.linspace(-4, 4, 2001)))
 
     def cutoff(self, rate: float, above: bool, others: Floats) -> float:
         with np.errstate(all="ignore"):
-            return self.law.cutoff(rate, above)
+            return self.evaluator.cutoff(rate, above)
 
     def inverse(self, level: Floats) -> Floats:
-        return _apply(self.law.inverse, level)
+        return _apply(self.evaluator.inverse, level)
 
     def logpdf(self, z: Floats) -> Floats:
         """The log of `pdf`."""
-        return _apply(self.law.logpdf, z)[()]
+        return _apply(self.evaluator.logpdf, z)[()]
 
 
 def _apply(function: Any, z: Floats) -> Floats:
@@ -100,14 +107,14 @@ class MixedMargin(KnownMargin, kind="MixedMargin"):
     parts: tuple[KnownMargin, ...]
 
     @cached_property
-    def law(self) -> Law:
+    def evaluator(self) -> Evaluator:
         """The functions behind the margin."""
         weights = np.array(self.arguments)
         valid = len(weights) == len(self.parts) and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6
         if not valid or any(part.has_atoms for part in self.parts):
             raise ValueError("a scipy.stats.Mixture needs continuous components, with weights that sum to 1")
         text = f"scipy.stats.Mixture of {', '.join(part.name for part in self.parts)}"
-        return mixed_law([part.law for part in self.parts], weights, text)
+        return mixed_evaluator([part.evaluator for part in self.parts], weights, text)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,16 +124,16 @@ class CustomMargin(KnownMargin, kind="CustomMargin"):
     distribution: Any
 
     @cached_property
-    def law(self) -> Law:
+    def evaluator(self) -> Evaluator:
         """The functions behind the margin."""
-        return law_of(self.distribution, self.name)
+        return evaluator_of(self.distribution, self.name)
 
     def _key(self) -> Any:
         return self.name, self._fingerprint
 
     @cached_property
     def _fingerprint(self) -> bytes:
-        points = _apply(self.law.formulas.ppf, np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999]))
+        points = _apply(self.evaluator.formulas.ppf, np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999]))
         return np.append(points, self.logpdf(points)).tobytes()
 
     def _record(self) -> Record:

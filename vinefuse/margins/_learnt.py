@@ -44,7 +44,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
     def fit(cls, x: Floats, weights: Floats | None, support: Support) -> LearntMargin:
         """From a checked column with at least one value. NaN is left out."""
         values, counts = tally(x, weights)
-        if support.whole:
+        if support.integer_valued:
             return cls._of_counts(values, counts, support)
         atoms, masses, smooth = np.array(support.atoms), np.empty(0), counts.sum()
         if len(atoms):
@@ -70,17 +70,17 @@ class LearntMargin(Margin, kind="LearntMargin"):
     @property
     def has_atoms(self) -> bool:
         """Whether any value has a probability of its own."""
-        return self.support.whole or bool(len(self.atoms))
+        return self.support.integer_valued or bool(len(self.atoms))
 
     @property
     def n_parameters(self) -> int:
         """The number of parameters that were estimated. Frequencies count by their share in the blend."""
         scales = 1 if np.ptp(self.curve.scales) == 0 else len(self.curve.scales)
-        return 1 + scales + round(len(self.atoms) * (1 - self.smooth_share if self.support.whole else 1))
+        return 1 + scales + round(len(self.atoms) * (1 - self.smooth_share if self.support.integer_valued else 1))
 
     def describe(self) -> str:
         low, high = self.support.bounds
-        text = "counts" if self.support.whole else "continuous" if self.smooth_share > 1e-12 else "discrete"
+        text = "counts" if self.support.integer_valued else "continuous" if self.smooth_share > 1e-12 else "discrete"
         text += f" from {low:g}" * math.isfinite(low) + f" up to {high:g}" * math.isfinite(high)
         if self.support.atoms:
             shown = [f"{atom:g} ({mass:.1%})" for atom, mass in zip(self.atoms[:3], self.masses, strict=False)]
@@ -88,7 +88,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
         return text
 
     def is_atom(self, z: Floats) -> Booleans:
-        return z == np.round(z) if self.support.whole else np.isin(z, self.atoms)
+        return z == np.round(z) if self.support.integer_valued else np.isin(z, self.atoms)
 
     def interval(self, z: Floats) -> list[Floats]:
         return list(self._evaluate(z, nudge=False)[1:])
@@ -116,7 +116,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
         return z
 
     def _evaluate(self, z: Floats, nudge: bool) -> tuple[Floats, Floats, Floats]:
-        if self.support.whole:
+        if self.support.integer_valued:
             first, last = self.curve.evaluate(np.ceil(z) - 0.5)[0], self.curve.evaluate(np.floor(z) + 0.5)[0]
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = np.log(width(from_normal_score(first), from_normal_score(last)))
@@ -131,7 +131,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
             return logs, low, low if last is first else from_normal_score(last)
         before, through = np.searchsorted(self.atoms, z), np.searchsorted(self.atoms, z, "right")
         own = np.log(self.masses)[through - 1]
-        logs = np.where(through > before, np.logaddexp(own, logs) if self.support.whole else own, logs)
+        logs = np.where(through > before, np.logaddexp(own, logs) if self.support.integer_valued else own, logs)
         return logs, self._level(first, before), self._level(last, through)
 
     @cached_property
@@ -152,13 +152,13 @@ class LearntMargin(Margin, kind="LearntMargin"):
         x = self.curve.reading(np.where(p < q, special.ndtri(p), -special.ndtri(q)))
         if len(self.atoms):
             x = np.where(u >= np.append(starts, 2)[passed], np.append(self.atoms, 0)[passed], x)
-        return np.round(x) + 0.0 if self.support.whole else x
+        return np.round(x) + 0.0 if self.support.integer_valued else x
 
 
 def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve:
     """Equal values are spread over the step that they were rounded to, so that no spike can form on them."""
     low, high = support.reach
-    if support.whole or len(values) < max(counts.sum() / 2, 4) or values[0] <= low or values[-1] >= high:
+    if support.integer_valued or len(values) < max(counts.sum() / 2, 4) or values[0] <= low or values[-1] >= high:
         edges = np.concatenate([[low], values[:-1] / 2 + values[1:] / 2, [high]])
         reach = np.maximum(support.step / 2, 8 * np.spacing(np.abs(values)))
         starts, ends = np.maximum(values - reach, edges[:-1]), np.minimum(values + reach, edges[1:])

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.folded import fold
-from ._laws import ContinuousLaw, DiscreteLaw, Formulas, Law
+from ._evaluators import ContinuousEvaluator, DiscreteEvaluator, Evaluator, Formulas
 
 Recipe: TypeAlias = tuple[str, tuple[float, ...]]
 """A name in scipy.stats, and its arguments: the shapes, the location and, if continuous, the scale.
@@ -96,7 +96,7 @@ def _recipe_of_variable(variable: Any) -> Recipe | None:
 
 
 @lru_cache(maxsize=256)
-def law_of_recipe(name: str, arguments: tuple[float, ...]) -> Law:
+def evaluator_of_recipe(name: str, arguments: tuple[float, ...]) -> Evaluator:
     from scipy import stats
 
     if name in ("rv_histogram", "rv_discrete"):
@@ -107,27 +107,31 @@ def law_of_recipe(name: str, arguments: tuple[float, ...]) -> Law:
         if name == "rv_histogram":
             return _histogram(points, masses)
         listed = _formulas(stats.rv_discrete(values=(points, masses))(), "scipy.stats.rv_discrete")
-        return DiscreteLaw(listed._replace(logpdf=lambda x: np.log(masses)[np.searchsorted(points, x)]), points)
+        return DiscreteEvaluator(listed._replace(logpdf=lambda x: np.log(masses)[np.searchsorted(points, x)]), points)
     family = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise ValueError(f"{name!r} is not a distribution of scipy.stats")
     text = f"scipy.stats.{name}({', '.join(f'{x:g}' for x in arguments)})"
     if np.isnan(family(*arguments).support()).any() or np.isnan(arguments).any():
         raise ValueError(f"scipy.stats.{name} is not defined for the arguments {arguments}")
-    return _angles(text, *arguments) if name == "vonmises" else law_of(family(*arguments), text)
+    return _angles(text, *arguments) if name == "vonmises" else evaluator_of(family(*arguments), text)
 
 
-def law_of(distribution: Any, text: str) -> Law:
+def evaluator_of(distribution: Any, text: str) -> Evaluator:
     formulas = _formulas(distribution, text)
     median = formulas.ppf(np.array([0.5]))
     if not np.isfinite(median).all():
         raise ValueError(f"{text} is not defined for its parameters")
     if is_random_variable(distribution):
         discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__)
-        return DiscreteLaw(formulas._replace(logpdf=distribution.logpmf)) if discrete else ContinuousLaw(formulas)
+        return (
+            DiscreteEvaluator(formulas._replace(logpdf=distribution.logpmf))
+            if discrete
+            else ContinuousEvaluator(formulas)
+        )
     from scipy import stats
 
-    return (DiscreteLaw if isinstance(distribution.dist, stats.rv_discrete) else ContinuousLaw)(formulas)
+    return (DiscreteEvaluator if isinstance(distribution.dist, stats.rv_discrete) else ContinuousEvaluator)(formulas)
 
 
 def _formulas(d: Any, text: str) -> Formulas:
@@ -144,7 +148,7 @@ def _formulas(d: Any, text: str) -> Formulas:
     return Formulas(text, logpdf, d.cdf, d.sf, d.ppf, d.isf, (low, high), slow_ppf or slow_cdf, slow_cdf)
 
 
-def _histogram(edges: Floats, masses: Floats) -> Law:
+def _histogram(edges: Floats, masses: Floats) -> Evaluator:
     used = np.flatnonzero(masses)
     edges, masses = edges[used[0] : used[-1] + 2], masses[used[0] : used[-1] + 1]
     below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
@@ -159,10 +163,10 @@ def _histogram(edges: Floats, masses: Floats) -> Law:
         support=(edges[0], edges[-1]),
         exact=True,
     )
-    return ContinuousLaw(formulas)
+    return ContinuousEvaluator(formulas)
 
 
-def _angles(text: str, kappa: float, centre: float, scale: float) -> Law:
+def _angles(text: str, kappa: float, centre: float, scale: float) -> Evaluator:
     """scipy's von Mises distribution winds round the circle for ever. This is the one turn that it draws from."""
     from scipy import stats
 
@@ -187,11 +191,11 @@ def _angles(text: str, kappa: float, centre: float, scale: float) -> Law:
         support=(-end, end),
         slow_ppf=True,
     )
-    return ContinuousLaw(formulas)
+    return ContinuousEvaluator(formulas)
 
 
-def mixed_law(parts: list[Law], weights: Floats, text: str) -> Law:
-    """A mixture of continuous laws, whose tails are as accurate as theirs."""
+def mixed_evaluator(parts: list[Evaluator], weights: Floats, text: str) -> Evaluator:
+    """A mixture of continuous distributions, whose tails are as accurate as theirs."""
 
     def side(x: Floats, k: int) -> Floats:
         return weights @ np.array([part.sides(x)[k] for part in parts])
@@ -212,4 +216,6 @@ def mixed_law(parts: list[Law], weights: Floats, text: str) -> Law:
     lows, highs = zip(*(part.formulas.support for part in parts), strict=True)
     functions = (partial(function, k=k) for function in (side, solve) for k in (0, 1))
     cdf, sf, ppf, isf = functions
-    return ContinuousLaw(Formulas(text, logpdf, cdf, sf, ppf, isf, (min(lows), max(highs)), slow_ppf=True, exact=True))
+    return ContinuousEvaluator(
+        Formulas(text, logpdf, cdf, sf, ppf, isf, (min(lows), max(highs)), slow_ppf=True, exact=True)
+    )

@@ -27,7 +27,7 @@ class Support(Value, kind="Support"):
     """Values beyond them are impossible."""
     bounds: tuple[float, float] = UNBOUNDED
     """Values beyond them are never drawn. They may be a guess, so such a value keeps a tiny density."""
-    whole: bool = False
+    integer_valued: bool = False
     atoms: tuple[float, ...] = ()
     """The values that have a probability of their own, unless all values are whole."""
     step: float = 1e-3
@@ -43,7 +43,7 @@ class Support(Value, kind="Support"):
         cls,
         x: Floats,
         weights: Floats | None = None,
-        whole: bool | None = None,
+        integer_valued: bool | None = None,
         limits: tuple[float, float] | None = None,
     ) -> Support:
         """From a column with at least one value. Whatever is None is read from the column."""
@@ -51,37 +51,39 @@ class Support(Value, kind="Support"):
         values, counts = tally(x, repeats)
         rows = counts.sum()
         tied = counts[counts == 1].sum() < rows / 2
-        if whole is None:
-            whole = bool(tied and counts.max() >= max(_PILE, rows / 50) and (values == np.round(values)).all())
-        atoms = np.zeros(len(values), bool) if whole else _are_atoms(counts)
+        if integer_valued is None:
+            integer_valued = bool(tied and counts.max() >= max(_PILE, rows / 50) and (values == np.round(values)).all())
+        atoms = np.zeros(len(values), bool) if integer_valued else _are_atoms(counts)
         if limits is not None:
             bounds = limits
-            if not whole:
+            if not integer_valued:
                 atoms |= np.isin(values, limits)
         else:
-            bounds = _natural_bounds(values, whole)
-            if not whole:
+            bounds = _natural_bounds(values, integer_valued)
+            if not integer_valued:
                 atoms |= np.isin(values, bounds) & (counts > 1)
-            firm = [bound == 0 if whole else bound in values[atoms] for bound in bounds]
+            firm = [bound == 0 if integer_valued else bound in values[atoms] for bound in bounds]
             limits = (bounds[0] if firm[0] else -math.inf, bounds[1] if firm[1] else math.inf)
             if len(values) > 1:
                 # Counts end abruptly where their decline promises several of the next value, and there is none.
                 abrupt = (counts[[0, -1]] ** 2 >= 15 * np.maximum(counts[[1, -2]], 25)) | (values.tolist() == [0, 1])
-                ends = abrupt if whole else (atoms & (counts >= _PILE))[[0, -1]]
+                ends = abrupt if integer_valued else (atoms & (counts >= _PILE))[[0, -1]]
                 bounds = (values[0] if ends[0] else bounds[0], values[-1] if ends[1] else bounds[1])
-        step = 1.0 if whole else np.median(np.diff(values)) if len(values) > 1 else 1e-3 * (abs(values[0]) or 1)
+        step = (
+            1.0 if integer_valued else np.median(np.diff(values)) if len(values) > 1 else 1e-3 * (abs(values[0]) or 1)
+        )
         (a, b), (c, d) = map(float, limits), map(float, bounds)
-        return cls((a, b), (c, d), whole, tuple(values[atoms].tolist()), float(step))
+        return cls((a, b), (c, d), integer_valued, tuple(values[atoms].tolist()), float(step))
 
     @property
     def reach(self) -> tuple[float, float]:
         """The bounds of the smooth part, in which a whole number stands for all that rounds to it."""
         low, high = self.bounds
-        return (float(np.ceil(low)) - 0.5, float(np.floor(high)) + 0.5) if self.whole else self.bounds
+        return (float(np.ceil(low)) - 0.5, float(np.floor(high)) + 0.5) if self.integer_valued else self.bounds
 
     def allows(self, x: Floats) -> Booleans:
         inside = (x >= self.limits[0]) & (x <= self.limits[1])
-        return inside & (x == np.round(x)) if self.whole else inside
+        return inside & (x == np.round(x)) if self.integer_valued else inside
 
 
 def tally(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
@@ -91,12 +93,12 @@ def tally(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     return values, np.bincount(position, None if weights is None else weights[seen], len(values)).astype(float)
 
 
-def _natural_bounds(values: Floats, whole: bool) -> tuple[float, float]:
+def _natural_bounds(values: Floats, integer_valued: bool) -> tuple[float, float]:
     """Readings keep their sign, and those that look like shares or correlations stay so."""
     low, high = values[0], values[-1]
     if low >= 0:
-        return 0.0, 1.0 if high <= 1 and not whole else math.inf
-    if low >= -1 and high <= 1 and not whole:
+        return 0.0, 1.0 if high <= 1 and not integer_valued else math.inf
+    if low >= -1 and high <= 1 and not integer_valued:
         return -1.0, 0.0 if high <= 0 else 1.0
     return -math.inf, 0.0 if high <= 0 else math.inf
 

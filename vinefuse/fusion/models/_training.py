@@ -78,7 +78,7 @@ class Training:
                 table.refuse(
                     fractions, "is not a count", f"Its margin under the other hypothesis is {rival.describe()}"
                 )
-                margins[j] = LearntMargin.fit(table.values[:, j], None, Support(whole=True, step=1.0))
+                margins[j] = LearntMargin.fit(table.values[:, j], None, Support(integer_valued=True, step=1.0))
         return tuple(margins)
 
     def _margins(self, hypothesis: int, learn: Callable[[Floats, Floats], Any]) -> list[Any]:

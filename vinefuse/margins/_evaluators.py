@@ -35,7 +35,7 @@ class Formulas(NamedTuple):
     """Whether both tails are known to keep their digits."""
 
 
-class Law:
+class Evaluator:
     """Arrays are flat. Callers silence floating-point warnings."""
 
     gap = 0.0
@@ -79,7 +79,7 @@ class Law:
         return mass
 
 
-class ContinuousLaw(Law):
+class ContinuousEvaluator(Evaluator):
     def __init__(self, formulas: Formulas) -> None:
         super().__init__(formulas)
         self._tails: dict[int, tuple[Tail, Function]] = {}
@@ -202,7 +202,7 @@ class ContinuousLaw(Law):
         return self.formulas.exact or (len(table.nodes) > 1 and abs(table.masses[0] / _FAR - 1) < 0.02)
 
 
-class DiscreteLaw(Law):
+class DiscreteEvaluator(Evaluator):
     """A table of the atoms, summed from each end. `formulas` answers for any atoms that lie beyond it."""
 
     def __init__(self, formulas: Formulas, atoms: Floats | None = None) -> None:
