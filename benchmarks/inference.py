@@ -125,12 +125,12 @@ def level(arguments: Namespace) -> None:
         return [name, *(f"{x.mean():.1%} of {len(x):,}" if len(x) else "" for x in groups)]
 
     cases = [
-        ("the true families", lambda u: STRONG, None, 500),
-        ("a selected vine", vf.Vine.fit, None, 500),
-        ("a selected vine, reselect=False", vf.Vine.fit, False, 500),
-        ("all-gaussian vine", lambda u: vf.Vine.fit(u, ["gaussian"]), None, 100),
-        ("all-gumbel vine", lambda u: vf.Vine.fit(u, ["gumbel"]), None, 100),
-        ("standard clayton", lambda u: vf.StandardCopula.fit(u, "clayton"), None, 100),
+        ("the true families", lambda u: STRONG, None, 400),
+        ("a selected vine", vf.Vine.fit, None, 400),
+        ("a selected vine, reselect=False", vf.Vine.fit, False, 400),
+        ("all-gaussian vine", lambda u: vf.Vine.fit(u, ["gaussian"]), None, 50),
+        ("all-gumbel vine", lambda u: vf.Vine.fit(u, ["gumbel"]), None, 50),
+        ("standard clayton", lambda u: vf.StandardCopula.fit(u, "clayton"), None, 50),
     ]
     table(["Model tested", "Rejected", "With the true first tree", "Without it"], (row(*case) for case in cases))
 
