@@ -9,7 +9,7 @@ from tests.models import PAIRS, random_vine
 from vinefuse._numerics.folded import fold, unfold
 from vinefuse.pair._model import pair_of
 from vinefuse.pair._slopes import Trace, differentiate
-from vinefuse.vine._ordering import links_of
+from vinefuse.vine._ordering import wiring_of
 
 TRUTH = vf.Vine(
     vf.Structure.dvine(range(3)),
@@ -54,7 +54,7 @@ def test_slopes_of_every_family(copula):
 def test_the_gradient_of_a_vine(seed):
     vine = random_vine(5, seed, pairs=[*PAIRS, *[vf.PairCopula("independence")] * 10])
     u = vine.sample(32, rng=0)
-    scores, _ = Trace.of(links_of(5, vine.edges), fold(u), np.ones(32)).scores()
+    scores, _ = Trace.of(wiring_of(5, vine.edges), fold(u), np.ones(32)).scores()
     expected = central(lambda x: with_parameters(vine, x).logpdf(u), vine.parameters)
     np.testing.assert_allclose(scores, expected, rtol=1e-4, atol=1e-5)
 

@@ -31,8 +31,8 @@ class NamedColumns(np.ndarray):
         if isinstance(key, str) and self.names:
             return plain[..., self.names.index(key)]
         rows, *columns = key if isinstance(key, tuple) and key else [key]
-        whole = all(isinstance(part, slice) and part == slice(None) for part in columns)
-        return self._passed_on(plain[key]) if self.ndim == 2 and whole and np.ndim(rows) < 2 else plain[key]
+        all_columns = all(isinstance(part, slice) and part == slice(None) for part in columns)
+        return self._passed_on(plain[key]) if self.ndim == 2 and all_columns and np.ndim(rows) < 2 else plain[key]
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return self._passed_on(array) if array.shape == self.shape else np.asarray(array)[()]

@@ -1,4 +1,4 @@
-"""The covariance of the estimates of linked pairs, by the sandwich formula for estimating equations.
+"""The covariance of the estimates of wired pairs, by the sandwich formula for estimating equations.
 
 The estimates solve sum(psi) = 0 over the rows. Sequentially, psi holds each pair's own score; jointly, the score of
 the whole. Their covariance is J^-1 K J^-T, where J is the slope of that sum in the parameters, and K is the scatter
@@ -23,8 +23,8 @@ from .._numerics.arrays import Floats
 from .._numerics.folded import sort_key, tail
 from .._numerics.threads import checkpoint
 from ._base import Pair
-from ._links import Link
 from ._slopes import Trace, check_differentiable, differentiate, flat_parameters, specifications, with_parameters
+from ._wiring import WiredPair
 from .families._family import Parameter
 
 _AT_BOUND = "at its bound"
@@ -51,10 +51,10 @@ def _at_bound(x: float, parameter: Parameter) -> bool:
     return not low + slack < x < high - slack or any(abs(x - end) < slack for end in parameter.cautious or ())
 
 
-def _remarks(links: Sequence[Link]) -> list[str]:
+def _remarks(wiring: Sequence[WiredPair]) -> list[str]:
     """For each parameter, why it can have no standard error, or an empty text."""
     remarks, rough = [], set[int]()
-    for pair, _, inputs, outputs in links:
+    for pair, _, inputs, outputs in wiring:
         if affected := not pair.parameters or not rough.isdisjoint(inputs):
             rough.update(outputs)
         for x, parameter in zip(pair.parameters, specifications(pair), strict=True):
@@ -62,26 +62,26 @@ def _remarks(links: Sequence[Link]) -> list[str]:
     return remarks
 
 
-def _shifted(links: Sequence[Link], k: int) -> tuple[list[list[Link]], float]:
-    """The links with parameter k a little higher and a little lower, and the distance between the two."""
-    values = flat_parameters(links)
-    low, high = [parameter for link in links for parameter in specifications(link.pair)][k].limits
+def _shifted(wiring: Sequence[WiredPair], k: int) -> tuple[list[list[WiredPair]], float]:
+    """The pairs with parameter k a little higher and a little lower, and the distance between the two."""
+    values = flat_parameters(wiring)
+    low, high = [parameter for wired in wiring for parameter in specifications(wired.pair)][k].limits
     step = _STEP * min(max(abs(values[k]), 1), values[k] - low, high - values[k])
     shift = step * (np.arange(len(values)) == k)
-    return [with_parameters(links, values + shift), with_parameters(links, values - shift)], 2 * step
+    return [with_parameters(wiring, values + shift), with_parameters(wiring, values - shift)], 2 * step
 
 
 def _sequential_equations(trace: Trace, wanted: Sequence[bool]) -> Iterator[_Equation]:
-    starts = np.cumsum([0, *(len(link.pair.parameters) for link in trace.links)])
-    for position, link in enumerate(trace.links):
-        columns = [trace.nodes[node] for node in link.inputs]
-        for k in (k for k in range(len(link.pair.parameters)) if wanted[starts[position] + k]):
-            nearby, distance = _shifted([link], k)
+    starts = np.cumsum([0, *(len(wired.pair.parameters) for wired in trace.wiring)])
+    for position, wired in enumerate(trace.wiring):
+        columns = [trace.nodes[node] for node in wired.inputs]
+        for k in (k for k in range(len(wired.pair.parameters)) if wanted[starts[position] + k]):
+            nearby, distance = _shifted([wired], k)
             above, below = (differentiate(moved.pair, *columns)[1][0] for (moved,) in nearby)
             second = (above - below) / distance
-            by_link, pulls = trace.pulled_back(dict(zip(link.inputs, second[:2], strict=True)))
+            by_pair, pulls = trace.pulled_back(dict(zip(wired.inputs, second[:2], strict=True)))
             slopes = np.zeros(starts[-1])
-            for other, rows in {**by_link, position: second[2:]}.items():
+            for other, rows in {**by_pair, position: second[2:]}.items():
                 slopes[starts[other] : starts[other + 1]] = rows @ trace.weights
             yield _Equation(trace.slopes[position][0, 2 + k], slopes, pulls)
 
@@ -89,8 +89,8 @@ def _sequential_equations(trace: Trace, wanted: Sequence[bool]) -> Iterator[_Equ
 def _joint_equations(trace: Trace, wanted: Sequence[bool], points: Floats) -> Iterator[_Equation]:
     scores = trace.scores()[0]
     for k in np.flatnonzero(wanted).tolist():
-        nearby, distance = _shifted(trace.links, k)
-        above, below = (Trace.of(links, points, trace.weights[: len(points)]).scores() for links in nearby)
+        nearby, distance = _shifted(trace.wiring, k)
+        above, below = (Trace.of(wiring, points, trace.weights[: len(points)]).scores() for wiring in nearby)
         in_parameters, in_variables = ((a - b) / distance for a, b in zip(above, below, strict=True))
         yield _Equation(scores[k], in_parameters @ trace.weights, dict(enumerate(in_variables)))
 
@@ -113,14 +113,14 @@ def _is_maximum(slopes: Floats) -> bool:
     return bool(np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > 1e-7).all())
 
 
-def _widened(covariance: Floats, links: Sequence[Link]) -> Floats:
+def _widened(covariance: Floats, wiring: Sequence[WiredPair]) -> Floats:
     """Add the next term of the delta method for parameters whose reciprocal is what is nearly normal, such as nu.
 
     For a normal x with the relative variance r, that of 1 / x is r (1 + 8 r + ...). The series is of use only for a
     small r, so an error is at most doubled.
     """
-    skewed = np.array([p.reciprocal for link in links for p in specifications(link.pair)], bool)
-    relative = np.divide(covariance.diagonal(), flat_parameters(links) ** 2, out=np.zeros(len(skewed)), where=skewed)
+    skewed = np.array([p.reciprocal for wired in wiring for p in specifications(wired.pair)], bool)
+    relative = np.divide(covariance.diagonal(), flat_parameters(wiring) ** 2, out=np.zeros(len(skewed)), where=skewed)
     factors = np.sqrt(np.minimum(1 + 8 * relative, 4))
     return covariance * np.outer(factors, factors)
 
@@ -131,11 +131,11 @@ class Uncertainty(NamedTuple):
     remarks: list[str]
 
     @classmethod
-    def of(cls, links: Sequence[Link], data: Observations, margins: str, joint: bool) -> Uncertainty:
+    def of(cls, wiring: Sequence[WiredPair], data: Observations, margins: str, joint: bool) -> Uncertainty:
         ranked, data = choice(margins, "margins", ("ranks", "known")) == "ranks", data.weighty()
-        check_differentiable(links if joint else (), data, "standard errors")
-        remarks, weights = _remarks(links), np.ones(data.rows) if data.weights is None else data.weights
-        free, trace = np.array([not remark for remark in remarks], bool), Trace.of(links, data.low, weights)
+        check_differentiable(wiring if joint else (), data, "standard errors")
+        remarks, weights = _remarks(wiring), np.ones(data.rows) if data.weights is None else data.weights
+        free, trace = np.array([not remark for remark in remarks], bool), Trace.of(wiring, data.low, weights)
         ranks = [_Ranks(column, weights) for column in data.low.T] if ranked else []
         wanted, size = free.tolist(), len(remarks)
         slopes, sums, influence = np.zeros((size, size)), np.zeros(size), np.zeros((size, data.rows))
@@ -152,7 +152,7 @@ class Uncertainty(NamedTuple):
             if ranked:
                 influence[k] += sum(ranks[v].effect(pull) for v, pull in equation.pulls.items())
 
-        ends = np.cumsum([len(link.pair.parameters) for link in links], dtype=int)
+        ends = np.cumsum([len(wired.pair.parameters) for wired in wiring], dtype=int)
         for block in np.split(np.arange(size), ends):
             block = block[free[block]]
             if not _is_maximum(slopes[np.ix_(block, block)]):
@@ -167,17 +167,21 @@ class Uncertainty(NamedTuple):
         if (np.linalg.solve(slopes[kept], sums[free]) ** 2 > _FAR**2 * covariance[kept].diagonal()).any():
             method = "joint" if joint else "sequential"
             warn(f"the parameters are far from the {method} estimates for u, which these errors are for: refit first")
-        return cls(_widened(covariance, links), remarks)
+        return cls(_widened(covariance, wiring), remarks)
 
-    def stated(self, links: Sequence[Link], titles: Sequence[str]) -> Floats:
-        """The covariance, with a warning of what it lacks. `titles` names each link."""
+    def stated(self, wiring: Sequence[WiredPair], titles: Sequence[str]) -> Floats:
+        """The covariance, with a warning of what it lacks. `titles` names each pair."""
         rough = [
-            f"{title} is nonparametric" for link, title in zip(links, titles, strict=True) if not link.pair.parameters
+            f"{title} is nonparametric"
+            for wired, title in zip(wiring, titles, strict=True)
+            if not wired.pair.parameters
         ]
         if rough and not self.remarks:
             raise ValueError(f"there are no parameters to give standard errors for: {rough[0]}")
         names = (
-            f"{p.name} of {title}" for link, title in zip(links, titles, strict=True) for p in specifications(link.pair)
+            f"{p.name} of {title}"
+            for wired, title in zip(wiring, titles, strict=True)
+            for p in specifications(wired.pair)
         )
         lacking = rough + [f"{name} ({remark})" for name, remark in zip(names, self.remarks, strict=True) if remark]
         if lacking:
@@ -224,5 +228,5 @@ def pair_covariance(pair: Pair, data: Observations, margins: str) -> Floats:
     return pair_uncertainty(pair, data, margins).stated(_alone(pair), ["the pair"] * (not pair.independent))
 
 
-def _alone(pair: Pair) -> list[Link]:
-    return [] if pair.independent else [Link(pair, (0, 1), (0, 1), (2, 3))]
+def _alone(pair: Pair) -> list[WiredPair]:
+    return [] if pair.independent else [WiredPair(pair, (0, 1), (0, 1), (2, 3))]

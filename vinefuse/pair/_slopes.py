@@ -1,4 +1,4 @@
-"""Derivatives of a parametric pair's density and h-functions, and the chain rule through links of such pairs.
+"""Derivatives of a parametric pair's density and h-functions, and the chain rule through a wiring of such pairs.
 
 Probabilities are differentiated in their logits, in which slopes stay moderate far into both tails.
 """
@@ -24,8 +24,8 @@ from .._numerics.special.probability import Prob
 from .._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
 from ._base import Pair
 from ._kernels import SIGNS, mirrored
-from ._links import Link
 from ._parametric import ParametricPair
+from ._wiring import WiredPair
 from .families import FAMILIES, Family
 from .families._family import Parameter
 from .families.gaussian import unexplained
@@ -114,72 +114,72 @@ def specifications(pair: Pair) -> Sequence[Parameter]:
     return FAMILIES[pair.family].parameters if pair.parameters else ()
 
 
-def flat_parameters(links: Sequence[Link]) -> Floats:
-    return np.array([x for link in links for x in link.pair.parameters], float)
+def flat_parameters(wiring: Sequence[WiredPair]) -> Floats:
+    return np.array([x for wired in wiring for x in wired.pair.parameters], float)
 
 
-def with_parameters(links: Sequence[Link], values: Floats) -> list[Link]:
-    """Parametric links, with these values in place of `flat_parameters`."""
+def with_parameters(wiring: Sequence[WiredPair], values: Floats) -> list[WiredPair]:
+    """Parametric pairs, with these values in place of `flat_parameters`."""
     rest = iter(values.tolist())
     pairs = (
-        ParametricPair(pair.family, tuple(islice(rest, len(pair.parameters))), pair.rotation) for pair, *_ in links
+        ParametricPair(pair.family, tuple(islice(rest, len(pair.parameters))), pair.rotation) for pair, *_ in wiring
     )
-    return [link._replace(pair=pair) for link, pair in zip(links, pairs, strict=True)]
+    return [wired._replace(pair=pair) for wired, pair in zip(wiring, pairs, strict=True)]
 
 
-def check_differentiable(links: Sequence[Link], data: Observations, job: str) -> None:
+def check_differentiable(wiring: Sequence[WiredPair], data: Observations, job: str) -> None:
     if data.has_intervals:
         raise ValueError(f"u holds Intervals, and {job} need single values")
-    if not all(link.pair.parameters for link in links):
+    if not all(wired.pair.parameters for wired in wiring):
         raise ValueError(f"{job} with joint=True need parametric pairs, but the vine has a nonparametric one")
 
 
 class Trace(NamedTuple):
-    """One pass of rows through links. Every column is padded, and the padding has no weight."""
+    """One pass of rows through pairs. Every column is padded, and the padding has no weight."""
 
-    links: Sequence[Link]
+    wiring: Sequence[WiredPair]
     nodes: list[Floats]
     slopes: list[Floats]
     weights: Floats
     loglik: float
 
     @classmethod
-    def of(cls, links: Sequence[Link], points: Floats, weights: Floats) -> Trace:
+    def of(cls, wiring: Sequence[WiredPair], points: Floats, weights: Floats) -> Trace:
         """`points` are folded rows. A nonparametric pair passes its conditionals on, and adds nothing else."""
         nodes, slopes, weights, loglik = [padded(column) for column in points.T], [], padded(weights, 0.0), 0.0
-        for link in links:
-            a, b = (nodes[node] for node in link.inputs)
-            if not link.pair.parameters:
-                nodes += link.pair.conditionals(a, b)[::-1]
+        for wired in wiring:
+            a, b = (nodes[node] for node in wired.inputs)
+            if not wired.pair.parameters:
+                nodes += wired.pair.conditionals(a, b)[::-1]
                 slopes.append(np.zeros((3, 2, len(a))))
                 continue
-            (log_density, *outputs), table = differentiate(link.pair, a, b)
+            (log_density, *outputs), table = differentiate(wired.pair, a, b)
             nodes += outputs
             slopes.append(table)
             loglik += float(np.einsum("n,n->", log_density, weights))
-        return cls(links, nodes, slopes, weights, loglik)
+        return cls(wiring, nodes, slopes, weights, loglik)
 
     def pulled_back(self, pulls: dict[int, Floats]) -> tuple[dict[int, Floats], dict[int, Floats]]:
         """The chain rule, for a function of each row whose slopes in some nodes are `pulls`.
 
-        Returns its slopes in the parameters of each link that it depends on, and those in each such variable.
+        Returns its slopes in the parameters of each pair that it depends on, and those in each such variable.
         """
-        dim, pulls, by_link = len(self.nodes) - 2 * len(self.links), dict(pulls), {}
+        dim, pulls, by_pair = len(self.nodes) - 2 * len(self.wiring), dict(pulls), {}
         while (latest := max(pulls)) >= dim:
             k = (latest - dim) // 2
-            link = self.links[k]
-            terms = [(pulls.pop(node), side) for side, node in enumerate(link.outputs, 1) if node in pulls]
+            wired = self.wiring[k]
+            terms = [(pulls.pop(node), side) for side, node in enumerate(wired.outputs, 1) if node in pulls]
             total = np.sum([pull * self.slopes[k][side] for pull, side in terms], axis=0)
-            for side, node in enumerate(link.inputs):
+            for side, node in enumerate(wired.inputs):
                 pulls[node] = pulls.get(node, 0.0) + total[side]
-            by_link[k] = total[2:]
-        return by_link, pulls
+            by_pair[k] = total[2:]
+        return by_pair, pulls
 
     def scores(self) -> tuple[Floats, Floats]:
         """The slopes of each row's log-density: in all parameters, and in the logits of all variables."""
-        pulls, by_link = np.zeros((len(self.nodes), len(self.weights))), []
-        for link, table in zip(self.links[::-1], self.slopes[::-1], strict=True):
-            total = table[0] + pulls[link.outputs[0]] * table[1] + pulls[link.outputs[1]] * table[2]
-            pulls[list(link.inputs)] += total[:2]
-            by_link.append(total[2:])
-        return np.concatenate(by_link[::-1]), pulls[: len(self.nodes) - 2 * len(self.links)]
+        pulls, by_pair = np.zeros((len(self.nodes), len(self.weights))), []
+        for wired, table in zip(self.wiring[::-1], self.slopes[::-1], strict=True):
+            total = table[0] + pulls[wired.outputs[0]] * table[1] + pulls[wired.outputs[1]] * table[2]
+            pulls[list(wired.inputs)] += total[:2]
+            by_pair.append(total[2:])
+        return np.concatenate(by_pair[::-1]), pulls[: len(self.nodes) - 2 * len(self.wiring)]

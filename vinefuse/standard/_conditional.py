@@ -12,11 +12,11 @@ from .._numerics.arrays import Floats
 from .._numerics.folded import TINY, fold, is_zero
 from ..joint._conditions import Condition, Draws
 from ..joint._copula import JointCopula, engine_of
-from ..pair._links import link_edges
+from ..pair._wiring import wire_edges
 from ..vine._conditional import vine_draws
 from ..vine._engine import VineEngine
 from ..vine._model import Vine
-from ..vine._ordering import links_of
+from ..vine._ordering import wiring_of
 from ._archimedean import Archimedean
 
 _LARGEST_LOG = 600.0
@@ -27,7 +27,7 @@ def draw_given(
 ) -> Draws:
     """n rows of a `Vine` or a `StandardCopula` under the condition. It does not warn of poor ones."""
     if isinstance(copula, Vine):
-        return vine_draws(links_of(copula.dim, copula.edges), condition, n, rng, workers)
+        return vine_draws(wiring_of(copula.dim, copula.edges), condition, n, rng, workers)
     if isinstance(engine := engine_of(copula), Archimedean):
         return _frailty_draws(engine, condition, n, rng)
     order = np.argsort(condition.is_free * 1 - condition.is_point, kind="stable")
@@ -38,7 +38,7 @@ def draw_given(
         for variable, partners, pairs in engine.stages
         for tree, pair in enumerate(pairs)
     )
-    draws = vine_draws(link_edges(copula.dim, edges), Condition(*(end[order] for end in condition)), n, rng, workers)
+    draws = vine_draws(wire_edges(copula.dim, edges), Condition(*(end[order] for end in condition)), n, rng, workers)
     return draws._replace(values=draws.values[:, np.argsort(order)])
 
 

@@ -21,7 +21,7 @@ from .._numerics.compiler.programs import Column, Program, Tape
 from .._numerics.folded import fold, from_normal_score
 from ..joint._conditions import Condition, Draws
 from ..joint._tempering import tempered_sample
-from ..pair._links import Link
+from ..pair._wiring import WiredPair
 from ._ordering import Step, steps_in_order
 from ._sweep import INTERVAL
 
@@ -48,19 +48,19 @@ class _Recording:
         for step in steps:
             variable, chain = step
             random.update([] if points[variable] else [variable])
-            for link in chain:
-                random.update([] if random.isdisjoint(link.inputs) else link.outputs)
-            varies = variable in placed or any(link.inputs[0] in random for link in chain)
+            for wired in chain:
+                random.update([] if random.isdisjoint(wired.inputs) else wired.outputs)
+            varies = variable in placed or any(wired.inputs[0] in random for wired in chain)
             ends, w = [tape.constant(end[variable]) for end in condition], inputs.get(variable, middle)
             if not (points[variable] or free[variable]):
-                for link in () if variable in placed else chain:
-                    ends = [link.pair.hfunc(tape, self.nodes[link.inputs[0]], end) for end in ends]
+                for wired in () if variable in placed else chain:
+                    ends = [wired.pair.hfunc(tape, self.nodes[wired.inputs[0]], end) for end in ends]
                 weights[varies] = tape.call(INTERVAL, [*ends, middle, weights[varies]])[1]
                 w = tape.call(INTERVAL, [*ends, w, middle])[0]
             if points[variable] or variable in placed:
                 self.nodes[variable], self.bounded = ends[0] if points[variable] else w, self.bounded and not varies
-                for link in chain:
-                    weights[varies] = link.observe(tape, self.nodes, weights[varies])
+                for wired in chain:
+                    weights[varies] = wired.observe(tape, self.nodes, weights[varies])
             else:
                 self._draw(step, w)
         self._constant, self.log_weight = tape.program(weights[:1]), tape.program(weights[1:])
@@ -78,14 +78,14 @@ class _Recording:
 
 
 def vine_draws(
-    links: Sequence[Link], condition: Condition, n: int, rng: np.random.Generator, workers: int | None
+    wiring: Sequence[WiredPair], condition: Condition, n: int, rng: np.random.Generator, workers: int | None
 ) -> Draws:
-    """n rows of the vine with these links, under the condition."""
+    """n rows of the vine with this wiring, under the condition."""
     dim = len(condition.low)
-    steps = steps_in_order(links, (1 + condition.is_point - condition.is_free).tolist())
-    whole = _Recording(steps, condition, range(dim))
-    w, log_probability, effective, exact = fold(uniforms(n, dim, rng)), whole.log_constant, float(n), True
-    if latent := np.flatnonzero(whole.log_weight.input_slots >= 0).tolist():
+    steps = steps_in_order(wiring, (1 + condition.is_point - condition.is_free).tolist())
+    all_variables = _Recording(steps, condition, range(dim))
+    w, log_probability, effective, exact = fold(uniforms(n, dim, rng)), all_variables.log_constant, float(n), True
+    if latent := np.flatnonzero(all_variables.log_weight.input_slots >= 0).tolist():
         drawn = _Recording(steps, condition, latent)
         if drawn.bounded and (accepted := _by_rejection(drawn.log_weight, n, rng, workers)):
             w[:, latent], log_probability = accepted[0], log_probability + accepted[1]
@@ -94,8 +94,8 @@ def vine_draws(
             first, other = (partial(_log_weight, x.log_weight, x.log_constant, workers) for x in (drawn, placed))
             (z, log_probability, effective), switched = tempered_sample(first, other, len(latent), n, rng)
             w[:, latent], exact = from_normal_score(z), False
-            whole = _Recording(steps, condition, range(dim), set(latent)) if switched else whole
-    values = whole.tape.program([whole.nodes[v] for v in range(dim)])(w, out=w, workers=workers)
+            all_variables = _Recording(steps, condition, range(dim), set(latent)) if switched else all_variables
+    values = all_variables.tape.program([all_variables.nodes[v] for v in range(dim)])(w, out=w, workers=workers)
     return Draws(values, log_probability, effective, exact)
 
 

@@ -16,8 +16,8 @@ from .._numerics.compiler.programs import Column, Program, Tape
 from .._numerics.folded import TINY, ZERO
 from .._numerics.special.elementary import log, maximum, minimum
 from .._numerics.special.probability import Prob
-from ..pair._links import Link, link_edges
 from ..pair._parametric import INDEPENDENCE
+from ..pair._wiring import WiredPair, wire_edges
 from ._ordering import Step, steps_in_order
 from ._sweep import INTERVAL, Stage
 
@@ -32,15 +32,15 @@ def _weigh(a: Lanes, b: Lanes, mass: Lanes, weight: Lanes, sign_a: Lanes, sign_b
 _WEIGH = Kernel("corner_weight", _weigh, inputs=4, parameters=2)
 
 
-def _closing(links: Sequence[Link], dim: int) -> tuple[list[Step], Link | None] | None:
-    """An order whose last two variables meet only in one link at the top of both their chains, which is taken off."""
+def _closing(wiring: Sequence[WiredPair], dim: int) -> tuple[list[Step], WiredPair | None] | None:
+    """An order whose last two variables meet only in one pair at the top of both their chains, which is taken off."""
     for two in combinations(range(dim), 2):
-        *rest, first, second = steps_in_order(links, [int(v not in two) for v in range(dim)])
-        touched = {first.variable, *(node for link in first.chain for node in link.outputs)}
+        *rest, first, second = steps_in_order(wiring, [int(v not in two) for v in range(dim)])
+        touched = {first.variable, *(node for wired in first.chain for node in wired.outputs)}
         top = first.chain[-1].outputs[1] if first.chain else first.variable
         joint = second.chain[-1] if second.chain and second.chain[-1].inputs[0] == top else None
         chain = second.chain[:-1] if joint else second.chain
-        if touched.isdisjoint(link.inputs[0] for link in chain):
+        if touched.isdisjoint(wired.inputs[0] for wired in chain):
             return [*rest, first, Step(second.variable, chain)], joint
     return None
 
@@ -52,7 +52,7 @@ def corner_program(stages: Sequence[Stage]) -> Program | None:
         for variable, partners, pairs in stages
         for tree, pair in enumerate(pairs)
     )
-    if (closing := _closing(link_edges(len(stages), edges), len(stages))) is None:
+    if (closing := _closing(wire_edges(len(stages), edges), len(stages))) is None:
         return None
     (*rest, first, second), pair = closing[0], closing[1].pair if closing[1] else INDEPENDENCE
     if (routine := pair.routine("cdf")) is None:
@@ -62,16 +62,16 @@ def corner_program(stages: Sequence[Stage]) -> Program | None:
 
     def conditional(step: Step) -> Column:
         x = high[step.variable]
-        for link in step.chain:
-            x = link.pair.hfunc(tape, nodes[link.inputs[0]], x)
+        for wired in step.chain:
+            x = wired.pair.hfunc(tape, nodes[wired.inputs[0]], x)
         return x
 
     for step in rest:
         x, weight = tape.call(INTERVAL, [tape.constant(ZERO), conditional(step), *tape.inputs(1), weight])
-        for link in step.chain[::-1]:
-            nodes[link.outputs[1]], other = x, nodes[link.inputs[0]]
-            x = link.pair.hinv(tape, other, x)
-            nodes[link.outputs[0]] = link.pair.transposed.hfunc(tape, x, other)
+        for wired in step.chain[::-1]:
+            nodes[wired.outputs[1]], other = x, nodes[wired.inputs[0]]
+            x = wired.pair.hinv(tape, other, x)
+            nodes[wired.outputs[0]] = wired.pair.transposed.hfunc(tape, x, other)
         nodes[step.variable] = x
     ends = [conditional(first), conditional(second)]
     return tape.program(tape.call(_WEIGH, [*ends, *tape.call(routine[0], ends, routine[1]), weight], pair.corner))

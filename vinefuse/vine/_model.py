@@ -20,14 +20,14 @@ from ..joint._conditions import ConditionalSample, read_condition, reported
 from ..joint._copula import engine_of
 from ..pair._covariance import Report, Uncertainty, report
 from ..pair._kinds import Families
-from ..pair._links import Link
 from ..pair._model import PAIR_HEADER, copula_of, describe, pair_of
 from ..pair._slopes import check_differentiable, flat_parameters
+from ..pair._wiring import WiredPair
 from ._conditional import vine_draws
 from ._controls import Controls
 from ._edges import edge_label, warn_of_bounds
 from ._joint_fit import joint_maximum
-from ._ordering import links_of
+from ._ordering import wiring_of
 from ._regression import Regression, read_levels, read_predictors
 from ._regular import RegularVine
 from ._select import refit_edges, select_vine
@@ -232,7 +232,7 @@ class Vine(RegularVine, kind="Vine"):
         False
         """
         n, condition = integer(n, "n", least=0), read_condition(given, self.dim, self.names)
-        return reported(vine_draws(self._links, condition, n, np.random.default_rng(rng), workers), condition)
+        return reported(vine_draws(self._wiring, condition, n, np.random.default_rng(rng), workers), condition)
 
     def conditional_cdf(self, u: Data, of: int | str, *, workers: int | None = None) -> Floats:
         """Compute the distribution function of one variable given all the others.
@@ -267,7 +267,7 @@ class Vine(RegularVine, kind="Vine"):
             .on_copula_scale(ends=[v == variable for v in range(self.dim)])
             .values
         )
-        return Regression(self._links, self.dim, variable, workers).cdf(values)
+        return Regression(self._wiring, self.dim, variable, workers).cdf(values)
 
     def conditional_quantile(self, u: Data, of: int | str, q: ArrayLike = 0.5, *, workers: int | None = None) -> Floats:
         """Compute quantiles of one variable given all the others, which is vine quantile regression.
@@ -304,13 +304,13 @@ class Vine(RegularVine, kind="Vine"):
         variable = variable_number(of, "of", self.dim, self.names)
         values = read_predictors(u, variable, self.dim, self.names)
         levels = read_levels(q, len(values))
-        regression = Regression(self._links, self.dim, variable, workers)
+        regression = Regression(self._wiring, self.dim, variable, workers)
         return regression.quantiles(values, levels if levels.ndim == 2 else levels[:, None]).reshape(levels.shape)
 
     @property
     def parameters(self) -> Floats:
         """The parameters of all pairs in one flat array, in the order of `edges`."""
-        return flat_parameters(self._links)
+        return flat_parameters(self._wiring)
 
     def refit(
         self, u: Sample, joint: bool = False, *, weights: ArrayLike | None = None, workers: int | None = None
@@ -345,12 +345,12 @@ class Vine(RegularVine, kind="Vine"):
         """
         data = read_training(u, self.dim, self.names, weights, wide=True).weighty()
         if joint:
-            check_differentiable(self._links, data, "refits")
+            check_differentiable(self._wiring, data, "refits")
         pairs = refit_edges(data, self.structure, self.edges, workers)
-        if joint and self._links:
-            sequential = [link._replace(pair=pair_of(pairs[link.variables])) for link in self._links]
-            links = joint_maximum([sequential, self._links], data, workers)
-            pairs = {link.variables: copula_of(link.pair) for link in links}
+        if joint and self._wiring:
+            sequential = [wired._replace(pair=pair_of(pairs[wired.variables])) for wired in self._wiring]
+            wiring = joint_maximum([sequential, self._wiring], data, workers)
+            pairs = {wired.variables: copula_of(wired.pair) for wired in wiring}
         vine = Vine(self.structure, pairs, self.names)
         warn_of_bounds(vine.edges, vine.names)
         return vine
@@ -393,7 +393,7 @@ class Vine(RegularVine, kind="Vine"):
         (2, 2)
         """
         titles = [f"edge {edge_label(e, self.names)}" for e in self.edges if not pair_of(e.copula).independent]
-        return self._uncertainty(u, margins, joint, weights).stated(self._links, titles)
+        return self._uncertainty(u, margins, joint, weights).stated(self._wiring, titles)
 
     def standard_errors(
         self, u: Sample, margins: str = "ranks", *, joint: bool = False, weights: ArrayLike | None = None
@@ -460,11 +460,11 @@ class Vine(RegularVine, kind="Vine"):
         return report(title, ["tree", "edge"], pairs, self._uncertainty(u, margins, joint, weights))
 
     def _uncertainty(self, u: Sample, margins: str, joint: bool, weights: ArrayLike | None) -> Uncertainty:
-        return Uncertainty.of(self._links, read_training(u, self.dim, self.names, weights, wide=True), margins, joint)
+        return Uncertainty.of(self._wiring, read_training(u, self.dim, self.names, weights, wide=True), margins, joint)
 
     @cached_property
-    def _links(self) -> list[Link]:
-        return links_of(self.dim, self.edges)
+    def _wiring(self) -> list[WiredPair]:
+        return wiring_of(self.dim, self.edges)
 
     def refitted_cells(self, u: Sample, cuts: Data, families: Families = None, criterion: str = "aic") -> RefittedCells:
         """Compute the cells by the paper's Algorithm 2, which fits a vine to each set that is no sub-vine.

@@ -1,7 +1,7 @@
 """The distribution of one variable of a vine, given all the others.
 
 If the variable can come last in an order, a chain of h-functions gives it. Otherwise the density is integrated along
-the variable's normal score, through those links only that depend on it.
+the variable's normal score, through those pairs only that depend on it.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .._numerics.chebyshev_panels import Panels
 from .._numerics.compiler.programs import Column, Tape
 from .._numerics.folded import TINY, fold, from_normal_score, is_upper, tail, to_normal_score, unfold
 from .._numerics.threads import each
-from ..pair._links import Link
+from ..pair._wiring import WiredPair
 from ._ordering import steps_in_order
 
 _ROWS_PER_TASK = 256
@@ -52,21 +52,21 @@ def read_levels(q: Any, rows: int) -> Floats:
 class Regression:
     """Rows hold plain probabilities."""
 
-    def __init__(self, links: Sequence[Link], dim: int, variable: int, workers: int | None) -> None:
+    def __init__(self, wiring: Sequence[WiredPair], dim: int, variable: int, workers: int | None) -> None:
         self.variable, self.workers = variable, workers
-        last = steps_in_order(links, [v != variable for v in range(dim)])[-1]
+        last = steps_in_order(wiring, [v != variable for v in range(dim)])[-1]
         self.chain = last.chain if last.variable == variable else None
-        moving, self.links = {variable}, list[Link]()
+        moving, self.wiring = {variable}, list[WiredPair]()
         tape = Tape()
         nodes, total = dict(enumerate(tape.inputs(dim))), tape.constant(0.0)
-        for link in links:
-            if moving.isdisjoint(link.inputs):
-                link.observe(tape, nodes, total)
+        for wired in wiring:
+            if moving.isdisjoint(wired.inputs):
+                wired.observe(tape, nodes, total)
             else:
-                moving.update(link.outputs)
-                self.links.append(link)
-        self.fixed = sorted({node for link in self.links for node in link.inputs} - moving)
-        """The nodes that these links take from the rest of the vine, which are computed once for each row."""
+                moving.update(wired.outputs)
+                self.wiring.append(wired)
+        self.fixed = sorted({node for wired in self.wiring for node in wired.inputs} - moving)
+        """The nodes that these pairs take from the rest of the vine, which are computed once for each row."""
         self._context = tape.program([nodes[node] for node in (*self.fixed, variable)])
 
     def _start(self) -> tuple[Tape, dict[int, Column]]:
@@ -85,8 +85,8 @@ class Regression:
         else:
             tape, nodes = self._start()
             x = nodes[self.variable]
-            for link in self.chain:
-                x = link.pair.hfunc(tape, nodes[link.inputs[0]], x)
+            for wired in self.chain:
+                x = wired.pair.hfunc(tape, nodes[wired.inputs[0]], x)
             result = unfold(tape.program([x])(context, workers=self.workers)[:, 0])
         ends = u[:, self.variable]
         return np.where((ends == 0) | (ends == 1), ends, _inside(result))
@@ -110,8 +110,8 @@ class Regression:
         else:
             tape, nodes = self._start()
             w = nodes[self.variable]
-            for link in reversed(self.chain):
-                w = link.pair.hinv(tape, nodes[link.inputs[0]], w)
+            for wired in reversed(self.chain):
+                w = wired.pair.hinv(tape, nodes[wired.inputs[0]], w)
             rows = np.column_stack([context[:, :-1].repeat(levels.shape[1], axis=0), levels.ravel()])
             folded = tape.program([w])(rows, workers=self.workers).reshape(levels.shape)
         return _inside(unfold(folded))
@@ -127,8 +127,8 @@ class Regression:
         """Fit each row's density with panels, and `read` a result of this shape from them."""
         tape, nodes = self._start()
         total = tape.constant(0.0)
-        for link in self.links:
-            total = link.observe(tape, nodes, total)
+        for wired in self.wiring:
+            total = wired.observe(tape, nodes, total)
         program, result, errors = tape.program([total]), np.empty((len(cuts), *shape)), np.zeros(len(cuts))
 
         def task(start: int) -> None:
