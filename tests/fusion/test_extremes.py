@@ -19,8 +19,10 @@ def draw(rows, hypothesis, seed=0):
 
 @pytest.mark.parametrize(("rate", "rows"), [(0.1, 10_000), (0.01, 60_000)])
 def test_binary_readings_keep_their_dependence(rate, rows):
-    detector = vf.Detector.fit(*(draw(rows, k) > stats.norm.isf(rate) for k in (0, 1)), thresholds=0.5)
-    np.testing.assert_allclose(detector.rule.p0, one_factor_cells([0.8**0.5] * 3, [1 - rate] * 3), rtol=0.15)
+    h0, h1 = (draw(rows, k) > stats.norm.isf(rate) for k in (0, 1))
+    table, truth = vf.Detector.fit(h0, h1, thresholds=0.5).rule.p0, one_factor_cells([0.8**0.5] * 3, [1 - rate] * 3)
+    np.testing.assert_allclose(table.ravel(), np.bincount(h0 @ [4, 2, 1]) / rows, rtol=0.05)
+    assert (np.abs(table - truth) < 3 * np.sqrt(truth / rows)).all()  # standard errors of the counts
 
 
 def test_rare_independent_alarms_get_no_strong_dependence():

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
+from ..._numerics.folded import TINY
 from ...joint._copula import JointCopula
+from ...margins._support import tally
 from ...standard._fit import check_signs
 from ...standard._model import StandardCopula, fitted_standard
-from ...vine._model import fitted_vine
-from ._base import SensorModel
+from ...vine._model import Vine, fitted_vine
+from ._base import TABULATED_CELLS, SensorModel
 from ._copies import without_copies
 from ._hypotheses import DecisionBoxes, fitted_readings
-from ._likelihoods import ReadingModel
+from ._likelihoods import DecisionModel, ReadingModel
+from ._table import PatternTable
 from ._training import Training
 
 
@@ -22,9 +28,30 @@ def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) 
     if training.quantizers is None:
         h0, h1 = (fitted_readings(copulas[k], training.density_margins(k)) for k in (0, 1))
         return ReadingModel((h0, h1))
-    return training.decision_model(
-        *(DecisionBoxes.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1))
-    )
+    boxes = [DecisionBoxes.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1)]
+    if isinstance(copulas[0], Vine) and math.prod(boxes[0].levels) <= TABULATED_CELLS:
+        coarse = [_as_coarse_as_decisions(training, k, boxes[k]) for k in (0, 1)]
+        if any(coarse):
+            tables = (
+                part.interval_table() if rough else part.table() for part, rough in zip(boxes, coarse, strict=True)
+            )
+            return DecisionModel((boxes[0], boxes[1]), PatternTable(*tables))
+    return training.decision_model(*boxes)
+
+
+def _as_coarse_as_decisions(training: Training, hypothesis: int, boxes: DecisionBoxes) -> bool:
+    """Whether the intervals of the training readings fill, on average, half of their decisions' intervals.
+
+    The higher trees have then learnt the dependence given such intervals, and not given points as an integral assumes.
+    """
+    fills = []
+    for x, quantizer, rates in zip(
+        training.readings[hypothesis].values.T, training.quantizers or (), boxes.rates, strict=True
+    ):
+        values, counts = tally(x, None)
+        shares = counts / max(counts.sum(), 1)
+        fills.append(shares @ np.minimum(shares / (rates[quantizer(values)] + TINY), 1))
+    return len(fills) > 2 and bool(np.mean(fills) > 0.5)
 
 
 def learn_independent(training: Training) -> SensorModel:

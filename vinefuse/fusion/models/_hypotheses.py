@@ -173,6 +173,18 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
         possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
         return self.oriented(engine_of(self.copula).cells(self.cuts, None).value) * possible
 
+    def interval_table(self) -> Floats:
+        """`table` by the likelihood that a vine is fitted to intervals with."""
+        assert self.copula is not None
+        patterns = np.indices(self.levels).reshape(self.sensors, -1)
+        low, high = np.stack([ends[k] for ends, k in zip(self._intervals, patterns, strict=True)], axis=-1).swapaxes(
+            0, 1
+        )
+        logs = log_dependence(self.copula, Observations(low, high), np.zeros(low.shape, bool))
+        independent = reduce(np.multiply.outer, self.rates)
+        table = np.maximum(np.exp(logs).reshape(self.levels) * independent, TINY) * (independent > 0)
+        return table / table.sum()
+
     def oriented(self, cells: Floats) -> Floats:
         """From a copula's cells to patterns of decisions."""
         return np.flip(cells, tuple(j for j, above in enumerate(self.above) if not above))
