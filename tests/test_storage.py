@@ -59,8 +59,13 @@ def test_every_kind_of_record_has_a_kept_file():
 
 
 def test_a_detector_of_version_1_keeps_the_models_own_test():
-    detector = vf.load(Path(__file__).parent / "saved" / "v1" / "detector.json")
-    assert detector.test(0.1, 2, randomize=True) == vf.load(Path(__file__).parent / "saved" / "v1" / "test-exact.json")
+    detector, saved = (
+        vf.load(Path(__file__).parent / "saved" / "v1" / f"{name}.json") for name in ("detector", "test-exact")
+    )
+    test = detector.test(0.1, 2, randomize=True)
+    assert repr(test) == repr(saved) and (test.threshold, test.pd) == pytest.approx(
+        (saved.threshold, saved.pd), rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])

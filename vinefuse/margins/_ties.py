@@ -13,12 +13,14 @@ from ._support import tally
 ATOM = 0.02
 """If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""
 
+_NARROW = 0.01  # an interval of ranks that is no wider is fitted as points all the same
+
 
 def ranked(x: Floats) -> tuple[Floats, Floats]:
     """The folded ends of each reading's ranks. A lost reading is the whole interval.
 
-    In a column without a large atom, equal readings take their ranks in a fixed random order. That hides next to none
-    of the dependence, and points are much quicker to fit than intervals.
+    Equal readings that are few take their ranks in a fixed random order. That hides next to none of the dependence,
+    and points are much quicker to fit than intervals.
     """
     lost = np.isnan(x)
     seen = (~lost).sum(axis=0)
@@ -27,5 +29,7 @@ def ranked(x: Floats) -> tuple[Floats, Floats]:
     high = np.where(lost, ONE, low)
     for j, column in enumerate(x.T):
         if seen[j] and tally(column, None)[1].max() > max(ATOM * seen[j], 1):
-            low[:, j], high[:, j] = map(fold, rank_intervals(column))
+            bottom, top = rank_intervals(column)
+            wide = top - bottom > _NARROW
+            low[wide, j], high[wide, j] = fold(bottom[wide]), fold(top[wide])
     return low, high
