@@ -8,13 +8,17 @@ import pytest
 from scipy import special, stats
 from sklearn.linear_model import LogisticRegression
 
+import vinefuse as vf
 from vinefuse._core.tables import Table
+from vinefuse._numerics.folded import fold
+from vinefuse.fusion.models._hypotheses import DecisionBoxes
 from vinefuse.fusion.models._training import Training
 from vinefuse.fusion.models.stack._boxes import BoostedBoxes, CountedBoxes
 from vinefuse.fusion.models.stack._classes import LatentClasses
 from vinefuse.fusion.models.stack._gaussians import GaussianMixtures
 from vinefuse.fusion.models.stack._member import Examples
 from vinefuse.fusion.models.stack._scale import Reports, Scale, scaled
+from vinefuse.fusion.models.stack._vine import SweptBoxes
 from vinefuse.fusion.models.stack._weights import Labelled, effective_rows, fit_weights
 from vinefuse.vine._controls import Controls
 
@@ -103,7 +107,7 @@ def test_boxes_find_the_ratio_of_two_tables_that_no_single_sensor_shows(kind):
     ratios = member.log_ratios(scaled(np.vstack([patterns, [0, np.nan]]), examples.scales))[:, -1]
     np.testing.assert_allclose(ratios, np.log(4) * np.array([-1, 1, 1, -1, 0]), atol=0.02)
     with pytest.raises(ValueError, match="do not make up the partitions"):
-        replace(member, sensors=np.abs(member.sensors))
+        replace(member, sizes=(*member.sizes, 1))
 
 
 def test_weights_are_those_of_a_balanced_logistic_regression_and_not_negative():
@@ -120,3 +124,11 @@ def test_repeated_rows_count_once():
     fresh, repeated = rng.normal(size=8000), np.repeat(rng.normal(size=400), 20)
     counts = [effective_rows(x, labels) for x in (fresh, repeated)]
     assert 5000 < counts[0] <= 8000 and 250 < counts[1] < 700
+
+
+def test_swept_boxes_are_close_to_integrated_ones_when_they_are_narrow():
+    vine = vf.Vine.fit(vf.StandardCopula("clayton", 3, theta=1.0).sample(300, rng=0), ["clayton"])
+    parts = vine, (fold(np.arange(1, 16) / 16),) * 3, (True, False, True)
+    patterns = np.indices((16, 16, 16), float).reshape(3, -1).T
+    swept, table = np.exp(SweptBoxes(*parts).log_probability(patterns)), DecisionBoxes(*parts).table().ravel()
+    assert abs(swept.sum() - 1) < 1e-2 and np.abs(swept - table).sum() < 0.03

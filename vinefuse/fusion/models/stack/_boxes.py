@@ -42,7 +42,9 @@ class Boxes(Member):
         typed = (self.sensors.dtype, self.cuts.dtype, self.values.dtype) == (np.int16, np.uint8, np.float32)
         if not (shaped and typed and np.isfinite(self.values).all() and min(self.sizes) > 0):
             raise ValueError("each node of a partition needs a sensor, a cut and a finite value")
-        roots = self._links[1]
+        roots, shares = self._links[1], self.values[self.sensors >= 0]
+        if ((shares < 0) | (shares > 1)).any():
+            raise ValueError("the share of a cut's lower side must lie between 0 and 1")
         if len(roots) != sum(self.sizes) + 1 or roots[-1] != len(self.sensors):
             raise ValueError("the nodes do not make up the partitions")
 
