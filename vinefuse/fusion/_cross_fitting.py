@@ -93,6 +93,10 @@ def held_out_scores(
         scores = [
             _out_of_fold(part, marks, model, fold_models, joint) for part, marks in zip(rows, frequent, strict=True)
         ]
+    if own_scores is None and not model.costly:
+        for side, part, marks, values in zip((1, -1), rows, frequent, scores, strict=True):
+            seen = _scores(model, part.decisions[part.chosen[~marks]])
+            values[~marks] = side * _raised_to(side * values[~marks], side * seen)
     if not joint:
         for part, marks, values in zip(rows, frequent, scores, strict=True):
             values[marks] = _scores(model, part.decisions[part.chosen[marks]])
@@ -150,6 +154,15 @@ def _on_final_scale(scores: Floats, final: Floats, held: Booleans) -> Floats:
     seen = np.sort(keys[~held])
     levels = (np.searchsorted(seen, keys[held]) + np.searchsorted(seen, keys[held], "right")) / (2 * len(seen))
     return np.sort(final[~held])[np.minimum((levels * len(seen)).astype(int), len(seen) - 1)]
+
+
+def _raised_to(scores: Floats, seen: Floats) -> Floats:
+    """Raise each score to the one of the same rank that the final model gives its own training rows.
+
+    Fresh rows do no better than those. Where the folds say so, it is because a model from half the rows smooths more.
+    """
+    ranks = np.argsort(np.argsort(scores, kind="stable"), kind="stable")
+    return np.fmax(scores, np.sort(seen)[ranks])
 
 
 def _finite(scores: Floats) -> Floats:

@@ -13,7 +13,7 @@ from ._support import tally
 ATOM = 0.02
 """If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""
 
-_NARROW = 0.01  # an interval of ranks that is no wider is fitted as points all the same
+_NARROW = 0.01  # an interval of ranks that is no wider, and far from both ends, is fitted as points
 
 
 def ranked(x: Floats) -> tuple[Floats, Floats]:
@@ -30,6 +30,6 @@ def ranked(x: Floats) -> tuple[Floats, Floats]:
     for j, column in enumerate(x.T):
         if seen[j] and tally(column, None)[1].max() > max(ATOM * seen[j], 1):
             bottom, top = rank_intervals(column)
-            wide = top - bottom > _NARROW
+            wide = top - bottom > np.minimum(_NARROW, np.minimum(bottom, 1 - top) / 5)
             low[wide, j], high[wide, j] = fold(bottom[wide]), fold(top[wide])
     return low, high
