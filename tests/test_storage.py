@@ -53,9 +53,10 @@ def test_files_of_every_format_version_still_open(path):
 
 
 def test_every_kind_of_record_has_a_kept_file():
+    """All but a margin made of the user's own code, which refuses to be saved."""
     source = " ".join(path.read_text(encoding="utf-8") for path in Path(vf.__file__).parent.rglob("*.py"))
     kept = " ".join(path.read_text(encoding="utf-8") for path in KEPT if path.parent.name == f"v{VERSION}")
-    assert set(re.findall(r'kind="([A-Z]\w+)"', source)) == set(re.findall(r'"kind": "(\w+)"', kept))
+    assert set(re.findall(r'kind="([A-Z]\w+)"', source)) - {"CustomMargin"} == set(re.findall(r'"kind": "(\w+)"', kept))
 
 
 def test_a_detector_of_version_1_keeps_the_models_own_test():

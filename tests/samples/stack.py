@@ -12,7 +12,13 @@ def samples():
     def behaviour(detector):
         return detector.llr(detector.quantize(fresh))
 
-    return {
+    stacks = {
         f"detector-auto-{name}": (vf.Detector.fit(h0, h1, model="auto", bits=bits, truncation=1), behaviour)
         for name, bits in {"table": 1, "decisions": 3, "readings": None}.items()
     }
+    chain = {(j, j + 1): vf.PairCopula("clayton", [6.0]) for j in range(4)}
+    dependent = vf.Vine(vf.Structure.dvine(range(5)), chain).sample(60, rng=0)
+    with_vine = vf.Detector.fit(
+        dependent, rng.random((60, 5)), model="auto", bits=3, families=["clayton"], truncation=1
+    )
+    return stacks | {"detector-auto-vine": (with_vine, behaviour)}

@@ -124,6 +124,7 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         Returns
         -------
         StandardCopula
+            The fitted copula.
 
         References
         ----------
@@ -166,6 +167,7 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         Returns
         -------
         ndarray of shape (rows,)
+            The log-density of each row.
 
         Examples
         --------
@@ -191,6 +193,7 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         Returns
         -------
         ndarray of shape (rows, dim)
+            Columns that are independent and uniform if the copula is right.
 
         Examples
         --------
@@ -220,6 +223,7 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         Returns
         -------
         ndarray of shape (n, dim)
+            The rows, on the copula scale.
 
         Examples
         --------

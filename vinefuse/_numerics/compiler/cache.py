@@ -33,9 +33,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return _refuse_without_jit
     name, code_digest = f"{function.__module__.rpartition('.')[2]}.{function.__name__}", digest(function)
     function.__qualname__ = f"{function.__name__}_{code_digest}"  # symbols from different processes must not clash
-    return _with_disk_cache(
-        numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function), name, code_digest
-    )
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return _with_disk_cache(numba.njit(**options)(function), name, code_digest)
 
 
 def c_function(function: Callable[..., None], signature: Any, name: str, code_digest: str | None) -> Any:
