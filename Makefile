@@ -22,7 +22,7 @@ test: .venv/development
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install -q -c tests/lowest.txt -e '.[test]'
-	.venv-lowest/bin/python -m pip install -q --no-deps pyvinecopulib==1.0.1
+	.venv-lowest/bin/python -m pip install -q --no-deps pyvinecopulib==1.0.1 array-api-compat
 	.venv-lowest/bin/python -m pytest -q -n 2
 
 lint: .venv/development
