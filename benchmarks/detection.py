@@ -9,8 +9,10 @@ loses.
 
 from __future__ import annotations
 
+import sys
 import warnings
 from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -139,7 +141,12 @@ def suite(arguments: Namespace) -> None:
     under 0.05, since no test is randomised. In the six sets in time order, drift moves the rates of all rules.
     """
     sets = data_sets(arguments)
-    results = {(sent, name): compare(data, rates=True, bits=BITS[sent]) for name, data in sets.items() for sent in BITS}
+    cases, results = [(sent, name) for name in sets for sent in BITS], {}
+    with ProcessPoolExecutor() as pool:
+        jobs = {case: pool.submit(compare, sets[case[1]], rates=True, bits=BITS[case[0]]) for case in cases}
+        for case, job in jobs.items():
+            results[case] = job.result()
+            print(*case, results[case], file=sys.stderr, flush=True)
     show(["Sensors send", "Data"], with_means(results))
     if not sets:
         return

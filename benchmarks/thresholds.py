@@ -129,7 +129,7 @@ def serial(arguments: Namespace) -> None:
     table(header, (row(memory, bits) for memory in (0.0, 0.5, 0.8, 0.95) for bits in (1, None)))
 
 
-def window_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, window: int) -> float:
+def sliding_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, window: int) -> float:
     """Of a sliding window that starts again after an alarm, at the lowest threshold that reaches the run length."""
     sums = np.convolve(scores, np.ones(window), "valid").round(9)
 
@@ -148,12 +148,22 @@ def window_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, win
     return float(np.where(fired.any(axis=1), fired.argmax(axis=1) + 1, fired.shape[1]).mean())
 
 
+def fixed_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, window: int) -> float:
+    """Of consecutive windows, where the change comes at any place in its window."""
+    sums = scores[: len(scores) // window * window].reshape(-1, window).sum(axis=1).round(9)
+    threshold, totals = np.quantile(sums, 1 - window / run_length, method="higher"), changed.cumsum(axis=1)
+    fired = (totals[:, window:] - totals[:, :-window]).round(9)[:, 100 - window :] > threshold
+    fired &= (np.arange(fired.shape[1]) + np.arange(len(fired))[:, None]) % window == 0
+    return float(np.where(fired.any(axis=1), fired.argmax(axis=1) + 1, fired.shape[1]).mean())
+
+
 def monitor(arguments: Namespace) -> None:
     """The monitor.
 
     The same sensors, with a run length of 500 asked. It is measured on 1,000,000 fresh rows, for each of the three
-    training sets. For the first of them, the delay is measured on 2,000 changes that follow 100 quiet rows. The rival
-    is the best sliding window of 1 to 48 rows, with its threshold set on the fresh rows to the monitor's run length.
+    training sets. For the first of them, the delay is measured on 2,000 changes that follow 100 quiet rows. The rivals
+    are the best fixed window and the best sliding window of 1 to 96 rows, whose length stands in brackets. Their
+    thresholds are set on the fresh rows, to the monitor's own run length.
     """
 
     def row(memory, bits):
@@ -165,31 +175,25 @@ def monitor(arguments: Namespace) -> None:
         runs = np.hstack([quiet[:200_000].reshape(2000, 100, 3), event.reshape(2000, 500, 3)])
         delay = np.mean([(alarms := watch.alarms(x))[alarms >= 100][0] - 99 for x in runs])
         scores = detector.llr(quiet), detector.llr(runs)
-        rival = min((window_delay(*scores, lengths[-1], n), n) for n in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48))
-        return [
-            memory,
-            bits or "raw",
-            spread(lengths, 0),
-            f"{watch.delay:.1f}",
-            f"{delay:.1f}",
-            f"{rival[0]:.1f}",
-            rival[1],
-        ]
+        sizes = 1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96
+        best = (min((rival(*scores, lengths[-1], n), n) for n in sizes) for rival in (fixed_delay, sliding_delay))
+        delays = f"{watch.delay:.1f}", f"{delay:.1f}", *(f"{rows:.1f} ({n})" for rows, n in best)
+        return [memory, bits or "raw", spread(lengths, 0), *delays]
 
-    header = ["Autocorrelation", "Bits", "Run length", "Reported delay", "Delay", "The best window's delay", "Its rows"]
+    header = ["Autocorrelation", "Bits", "Run length", "Reported delay", "Delay", "Fixed window", "Sliding window"]
     table(header, (row(memory, bits) for memory in (0.0, 0.8) for bits in (1, None)))
 
 
 def sequential(arguments: Namespace) -> None:
     """The sequential test.
 
-    The same sensors, with P_F = 0.01 and P_D = 0.95 asked, on 4,000 fresh runs under each hypothesis. The rival is the
-    shortest fixed window that reaches both rates on those same runs.
+    The same sensors, with P_F = 0.01 and P_D = 0.95 asked, on 2,000 fresh runs of 500 rows under each hypothesis.
+    The rival is the shortest fixed window that reaches both rates on those same runs.
     """
 
     def row(memory, bits):
         detector = learnt(memory, bits, 0)
-        runs = [detector.quantize(fresh(memory, k)).reshape(4000, -1, 3) for k in (0, 1)]
+        runs = [detector.quantize(fresh(memory, k)).reshape(2000, -1, 3) for k in (0, 1)]
         results = [detector.sequential(pf=0.01, pd=0.95).decide(x) for x in runs]
         quiet, event = (detector.llr(x).cumsum(axis=1) for x in runs)
         fixed = np.argmax((event > np.quantile(quiet, 0.99, axis=0)).mean(axis=0) >= 0.95) + 1

@@ -1,5 +1,7 @@
 """Settings of the rendered manual. `make docs` builds it."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
@@ -39,6 +41,12 @@ def _skip_foreign_members(_app, _what, _name, member, skip, _options):
     return skip or not source.startswith("vinefuse")
 
 
+def _hide_private_signature(_app, what, _name, _object, _options, signature, result):
+    """A class whose fields are private is made by a call such as `fit`, not by its constructor."""
+    return ("", result) if what == "class" and re.search(r"[( ]_", signature or "") else None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _hide_private_signature, priority=100)
     app.add_html_math_renderer("mathml", (_write_equation, None), (_write_equation, None))
     app.connect("autodoc-skip-member", _skip_foreign_members)

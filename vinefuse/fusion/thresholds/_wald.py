@@ -25,10 +25,13 @@ class WaldDesign(NamedTuple):
 def design_wald(source: ScoreSource, pf: float, miss: float) -> WaldDesign:
     """Start from the bounds that Wald's inequalities make safe for a right model, whatever reports are lost.
 
-    Held-out scores can only move a bound outwards, until they show its error rate two standard errors under its limit.
+    Dependent rows repeat their evidence, so a bound grows by the number of rows that are worth one. Held-out scores
+    can then only move it further out, until they show its error rate two standard errors under its limit.
     """
-    limits, reach = (pf, miss), [-math.log(pf), -math.log(miss)]
-    recorded = [source.recorded(hypothesis) for hypothesis in (0, 1)]
+    limits, recorded = (pf, miss), [source.recorded(hypothesis) for hypothesis in (0, 1)]
+    reach = [
+        -math.log(limit) * (scores.memory if scores else 1) for limit, scores in zip(limits, recorded, strict=True)
+    ]
     atoms = [source.atoms(0, pf), source.atoms(1)]
     if any(np.abs(part.values).max() < 1e-9 and part.finite == 1 for part in atoms):
         raise ValueError("the sensors carry no evidence: every pattern is as likely under H0 as under H1")
@@ -44,9 +47,6 @@ def design_wald(source: ScoreSource, pf: float, miss: float) -> WaldDesign:
         return source.rows(hypothesis) / (result.rows + scores.memory - 1 if scores else 1)
 
     results = [leave(0), leave(1)]
-    for hypothesis, scores in enumerate(recorded):
-        if scores and limits[hypothesis] * trials(hypothesis, results[hypothesis]) < FEWEST_ALARMS:
-            reach[hypothesis] *= scores.memory  # no error may have been seen, so go by the variance of long sums
     for _ in range(100 if source.held_out else 0):
         results = [leave(0), leave(1)]
         errors = results[0].upward, results[1].downward
