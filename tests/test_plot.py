@@ -71,7 +71,7 @@ def test_contours_of_a_vine(detector):
     vine = detector.copulas[0]
     for ax, edge in zip(plot.contours(vine).axes, vine.edges, strict=True):
         contours = ax.collections[0]
-        z = contours.allsegs[2][0]
+        z = contours.get_paths()[2].vertices
         density = edge.copula.pdf(special.ndtr(z)) * np.exp(-(z**2).sum(axis=1) / 2) / (2 * np.pi)
         np.testing.assert_allclose(density, contours.levels[2], rtol=0.03)
         assert ax.get_title().startswith(vine.names[edge.conditioned[0]]) and edge.copula.family in ax.get_xlabel()
@@ -88,7 +88,7 @@ def test_pairs():
     first, above, below, _ = plot.pairs(vine, u, variables=["a", 1]).axes
     points, contours = below.collections
     np.testing.assert_allclose(np.sort(points.get_offsets(), axis=0), np.sort(special.ndtri(u[:, :2]), axis=0))
-    z = max(contours.allsegs[2], key=len)
+    z = contours.get_paths()[2].vertices
     density = pair.pdf(special.ndtr(z)) * np.exp(-(z**2).sum(axis=1) / 2) / (2 * np.pi)
     assert np.median(np.abs(density / contours.levels[2] - 1)) < 0.06
     assert first.texts[0].get_text() == "a" and above.texts[0].get_text()[-5:] in ("-0.42", "-0.43", "-0.44")
