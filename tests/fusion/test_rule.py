@@ -110,3 +110,10 @@ def test_impossible_patterns():
 def test_wrong_tables(p0, message):
     with pytest.raises(ValueError, match=message):
         vf.FusionRule(p0, [0.5, 0.5])
+
+
+def test_a_window_with_losses_gets_the_test_of_the_sensors_that_are_left():
+    """Under H0, the second sensor fires four times or more in six with the probability 0.017."""
+    p0, p1 = np.outer([0.99, 0.01], [0.8, 0.2]), np.outer([0.05, 0.95], [0.4, 0.6])
+    windows = np.array([[[np.nan, k < ones] for k in range(6)] for ones in range(7)])
+    assert vf.FusionRule(p0, p1).test(0.02, 6).decide(windows).tolist() == [False] * 4 + [True] * 3

@@ -212,3 +212,8 @@ def test_the_reported_errors_are_the_true_spread(bits, window):
         test = detector.test(0.02, window, method="validated")
         misses.append((test.decide(detector.quantize(quiet[:, :3])).mean() - test.pf) / test.pf_error)
     assert 0.55 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
+def test_few_rows_keep_two_standard_errors_within_a_quarter_above_the_limit():
+    test = wrong(None, rows=600).test(0.02, method="validated")
+    assert test.pf + 2 * test.pf_error <= 1.25 * 0.02 * 1.02 and test.pf >= 0.012
