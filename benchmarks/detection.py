@@ -141,9 +141,10 @@ def suite(arguments: Namespace) -> None:
     under 0.05, since no test is randomised. In the six sets in time order, drift moves the rates of all rules.
     """
     sets = data_sets(arguments)
+    rules = ("auto", *RIVALS)
     cases, results = [(sent, name) for name in sets for sent in BITS], {}
     with ProcessPoolExecutor() as pool:
-        jobs = {case: pool.submit(compare, sets[case[1]], rates=True, bits=BITS[case[0]]) for case in cases}
+        jobs = {case: pool.submit(compare, sets[case[1]], rules, rates=True, bits=BITS[case[0]]) for case in cases}
         for case, job in jobs.items():
             results[case] = job.result()
             print(*case, results[case], file=sys.stderr, flush=True)
@@ -155,12 +156,12 @@ def suite(arguments: Namespace) -> None:
     print(f"auto is behind a rival in {len(losses)} of {len(results)} cases{': ' * bool(losses)}{listed}.\n")
     figure, axes = plt.subplots(1, len(BITS), figsize=(11, 4), sharey=True, layout="constrained")
     for ax, sent in zip(axes, BITS, strict=True):
-        for rule, marker in zip(RULES, "osx+1", strict=True):
+        for rule, marker in zip(rules, "ox+1", strict=True):
             ax.plot([results[sent, name][rule].auc for name in sets], list(sets), marker, label=rule, fillstyle="none")
         ax.set(title=sent, xlabel="Test AUC")
         ax.grid(axis="y", alpha=0.3)
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(RULES))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(rules))
     save(figure, arguments, "suite", "The test AUC of each rule on each data set")
 
 

@@ -207,16 +207,16 @@ def sequential(arguments: Namespace) -> None:
 def drift(arguments: Namespace) -> None:
     """A threshold that follows drift.
 
-    The test rows of each set in time order, with the limit 0.05 and a vine of three trees. The live test learns 20
-    rows late which rows were quiet. Each entry is P_F, then P_D.
+    The test rows of each set in time order, with the limit 0.05 and a Gaussian vine of three trees. The live test
+    learns 20 rows late which rows were quiet. Each entry is P_F, then P_D.
     """
 
     def row(name, bits):
         data = datasets.suite(arguments.data, name)
         columns = np.loadtxt(arguments.data / "suite" / f"{name}.csv", delimiter=",", skiprows=1)
         readings, events = columns[columns[:, -1] == 1, :-3], columns[columns[:, -1] == 1, -2] == 1
-        detector = vf.Detector.fit(*data.train, bits=bits, truncation=3)
-        test, decisions = detector.test(0.05), detector.quantize(readings)
+        detector = vf.Detector.fit(*data.train, bits=bits, families=["gaussian"], truncation=3)
+        test, decisions = detector.test(0.05, draws=5000), detector.quantize(readings)
         fixed, live, answers = test.decide(decisions), test.start(), []
         for now, sent in enumerate(decisions):
             answers.append(live.decide(sent))
