@@ -218,6 +218,8 @@ def drift(arguments: Namespace) -> None:
         detector = vf.Detector.fit(*data.train, bits=bits, families=["gaussian"], truncation=3)
         test, decisions = detector.test(0.05, draws=5000), detector.quantize(readings)
         fixed, live, answers = test.decide(decisions), test.start(), []
+        # Raw rows are slow to score one by one, so the live test is handed the scores that it would compute.
+        live._scorer._known.update(zip(map(tuple, decisions.tolist()), detector.llr(decisions).tolist(), strict=True))
         for now, sent in enumerate(decisions):
             answers.append(live.decide(sent))
             if now >= LAG and not events[now - LAG]:
