@@ -56,10 +56,10 @@ CONTROLS = {
 
 
 def race(ours, peer, calls=1) -> tuple[list[str], object, object]:
-    """The best time of each side in the same number of runs: five, or fewer once they have taken two seconds."""
+    """The best time of each side in the same number of runs: five, or fewer once they have taken eight seconds."""
     ours()  # compiles, if need be
     times, results = [], [None, None]
-    while len(times) < 5 and np.sum(times) < 2:
+    while len(times) < 5 and np.sum(times) < 8:
         times.append([])
         for side, work in enumerate((ours, peer)):
             start = time.perf_counter()

@@ -27,8 +27,8 @@ class Ranking(NamedTuple):
 
 
 def ranking(values: Floats) -> Ranking:
-    order = np.argsort(values)
-    return Ranking(order, *_rank(np.ascontiguousarray(values), order))
+    order, ranks = values.argsort(), np.empty(len(values), np.uint32)
+    return Ranking(order, ranks, _rank(np.ascontiguousarray(values), order, ranks))
 
 
 def kendall_tau(x: Ranking, y: Ranking, weights: Floats | None = None) -> float:
@@ -52,15 +52,15 @@ def kendall_taus(x: Ranking, ranks: Integers, untied_pairs: Floats) -> Floats:
 
 
 @compiled
-def _rank(values: Floats, order: Integers) -> tuple[Integers, int]:
-    ranks = np.empty(len(order), np.uint32)
+def _rank(values: Floats, order: Integers, ranks: Integers) -> int:
+    """Writes the ranks, and returns the number of untied pairs."""
     rank = untied = 0
     for i in range(len(order)):
         if values[order[i]] != values[order[rank]]:
             rank = i
         ranks[order[i]] = rank
         untied += rank
-    return ranks, untied
+    return untied
 
 
 @intrinsic

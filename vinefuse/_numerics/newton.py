@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Floats, Integers
 from .compiler.cache import compiled
-from .compiler.inner import inlined, inner
+from .compiler.inner import inlined, inner, short_loops
 from .compiler.jets import partials, value
 from .compiler.kernels import call_kernel
 from .compiler.lanes import Lanes, lift
@@ -43,6 +43,7 @@ def _clipped(x: float, low: float, high: float) -> float:
 @inner
 def _ascent(terms: Floats, size: int, free: Floats, system: Floats, step: Floats) -> bool:
     """Solve for the step in the free parameters. Says whether the Hessian was definite as it stood."""
+    short_loops()
     damping = 0.0
     for _ in range(40):
         for i in range(size):
@@ -68,6 +69,7 @@ def _ascent(terms: Floats, size: int, free: Floats, system: Floats, step: Floats
 @inner
 def _plan(terms: Floats, trial: Floats, size: int, point: Floats, state: Floats, scratch: Floats) -> bool:
     """Take in the value and derivatives at a trial, and plan the next step. Says whether the search has ended."""
+    short_loops()
     x, low, high, step = point[0], point[1], point[2], state[_STEP:]
     best, length, slope = state[_BEST], state[_LENGTH], state[_SLOPE]
     free, check = scratch[MAX_PARAMETERS], 0.0
@@ -108,6 +110,7 @@ def _advance(
     problems: Integers, rows: int, columns: Integers, points: Floats, states: Floats, penalty: float, floor: float
 ) -> bool:
     """Go on for some milliseconds, with the new searches first and then the best. Says whether all have ended."""
+    short_loops()
     terms, trial, scratch = np.empty(_TERMS), np.empty(MAX_PARAMETERS), np.empty(_SCRATCH)
     for _ in range(_ROWS_PER_CALL // rows + 1):
         k, highest = -1, -np.inf

@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from .._numerics.arrays import Floats
+from .._numerics.compiler.kernels import address_of
 from .._numerics.newton import MAX_PARAMETERS, maximise, working_scale
 from ._candidates import Candidate, Lineup, parameters_at
 from ._kernels import FEATURES, SIGNS
@@ -55,8 +56,8 @@ class PointLikelihood:
     def climb(self, lineup: Lineup, penalty: float, floor: float) -> tuple[Floats, Floats]:
         scale, features = working_scale(self.total, self.sample.rows), FEATURES(self.sample.low)
         weights = self.sample.weights if scale == 1 else self.sample.weights * scale
-        columns, points = _INPUTS * features.strides[0] + features.ctypes.data, lineup.points.copy()
-        columns[:, -2] = weights.ctypes.data
+        columns, points = _INPUTS * features.strides[0] + address_of(features), lineup.points.copy()
+        columns[:, -2] = address_of(weights)
         scores = maximise(lineup.problems, len(weights), columns, points, penalty * scale, floor * scale)
         return scores / scale, points[:, 0, :MAX_PARAMETERS]
 

@@ -16,7 +16,7 @@ TreeCriterion: TypeAlias = str | Callable[..., float]
 MEASURES = ("tau", "rho")
 
 _CELLS_PER_TASK = 2**20  # rows times pairs: some milliseconds, after which Ctrl-C is noticed
-_CELLS_FOR_THREADS = 80_000
+_CELLS_FOR_THREADS = 200_000
 
 _Row: TypeAlias = Callable[[int, slice], Floats | Sequence[float]]
 """The measure between one variable and some of the others."""

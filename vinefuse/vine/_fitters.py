@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -26,7 +26,9 @@ from ..pair._variables import Variable, tau_statistic
 from ..pair.families import FAMILIES
 
 _STRONGEST = FAMILIES["gaussian"].parameters[0].search[1]
-_ROWS_FOR_THREADS = 50_000  # with fewer, a Gaussian edge is nearly all Python, which threads cannot share
+# With fewer rows an edge is mostly Python, which threads cannot share.
+_GAUSSIAN_ROWS_FOR_THREADS = 50_000
+_LIGHT_ROWS_FOR_THREADS = 2500  # for points, and families of one parameter
 
 
 class Task(NamedTuple):
@@ -56,10 +58,14 @@ class Fitter(Protocol):
 class SampleFitter:
     """Hands each edge's `PairSample` to a function."""
 
-    threaded = True
-
-    def __init__(self, data: Observations, choose: Callable[[Task, PairSample], Choice]) -> None:
+    def __init__(
+        self, data: Observations, choose: Callable[[Task, PairSample], Choice], families: Iterable[str]
+    ) -> None:
         self.data, self.choose, self.weights, self.total = data, choose, padded_weights(data), data.total
+        light = not data.has_intervals and all(
+            name in FAMILIES and len(FAMILIES[name].parameters) < 2 for name in families
+        )
+        self.threaded = not light or data.rows >= _LIGHT_ROWS_FOR_THREADS
 
     def variable(self, column: int) -> Variable:
         return Variable.of(self.data, column)
@@ -128,7 +134,7 @@ class GaussianFitter:
     """For each tree, as in `PairControls.choose`."""
 
     def __post_init__(self) -> None:
-        self.threaded, self.total = self.data.rows >= _ROWS_FOR_THREADS, self.data.total
+        self.threaded, self.total = self.data.rows >= _GAUSSIAN_ROWS_FOR_THREADS, self.data.total
         self.shares = padded_weights(self.data) / self.total
 
     @staticmethod

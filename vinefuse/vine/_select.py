@@ -122,7 +122,7 @@ def _fitter(data: Observations, controls: Controls) -> Fitter:
 
     if GaussianFitter.suits(data, controls):
         return GaussianFitter(data, controls, cost, hurdle)
-    return SampleFitter(data, lambda task, sample: controls.choose(sample, cost, hurdle(task.tree)))
+    return SampleFitter(data, lambda task, sample: controls.choose(sample, cost, hurdle(task.tree)), controls.families)
 
 
 def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pairs]:
@@ -149,7 +149,8 @@ def refit_edges(data: Observations, structure: Structure, edges: Sequence[Edge],
     def refit(task: Task, sample: PairSample) -> Choice:
         return Choice(own[task.variables].refitted(sample), np.nan)
 
-    selection = _Selection(data, SampleFitter(data, refit), structure, thread_count(workers))
+    fitter = SampleFitter(data, refit, {edge.copula.family for edge in edges})
+    selection = _Selection(data, fitter, structure, thread_count(workers))
     return _pairs(list(selection.trees(edges[-1].tree)))
 
 

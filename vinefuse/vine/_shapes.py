@@ -19,11 +19,11 @@ def _spanning_tree(weights: Floats, first: Booleans) -> list[tuple[int, int]]:
     """Prim's method, which suits a full matrix."""
     latest, size = int(first.argmax()), len(weights)
     heaviest, source, outside = np.full(size, -np.inf), np.zeros(size, int), np.ones(size, bool)
-    edges, marked = [], int(first.sum())
+    edges, marked = [], np.count_nonzero(first)
     for joined in range(1, size):
         outside[latest], heaviest[latest] = False, -np.inf
-        closer = (weights[latest] > heaviest) & outside
-        heaviest[closer], source[closer] = weights[latest][closer], latest
+        source[weights[latest] > heaviest] = latest
+        np.maximum(heaviest, weights[latest], out=heaviest, where=outside)
         latest = int((np.where(first, heaviest, -np.inf) if joined < marked else heaviest).argmax())
         edges.append((int(source[latest]), latest))
     return edges

@@ -11,7 +11,7 @@ import ctypes
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class Kernel:
     def _identity(self) -> tuple[str, str]:
         """A name that suits a file, and a digest that changes with any edit to the formula."""
         shape = self.inputs, self.outputs, self.parameters, self.summed
-        return re.sub(r"[^a-zA-Z0-9]", "_", self.name), digest(self.formula, shape, _write_loop)
+        return re.sub(r"[^a-zA-Z0-9]", "_", self.name), digest(self.formula, shape, _loop_digest())
 
     def assembly(self) -> str:
         """The machine code, compiled afresh because numba does not cache its text."""
@@ -68,8 +68,8 @@ class Kernel:
         """Run on columns that come from `padded` or from another kernel. Returns a row for each output."""
         rows = len(inputs[0])
         results = np.empty((self.outputs, rows))
-        start = results.ctypes.data
-        addresses = [x.ctypes.data for x in inputs] + [start + 8 * rows * k for k in range(self.outputs)]
+        start = address_of(results)
+        addresses = [*map(address_of, inputs), *(start + 8 * rows * k for k in range(self.outputs))]
         _PROTOTYPE(self.address)(
             rows, (ctypes.c_double * len(parameters))(*parameters), (ctypes.c_int64 * len(addresses))(*addresses)
         )
@@ -77,6 +77,13 @@ class Kernel:
 
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+
+
+def address_of(array: Floats) -> int:
+    """``array.ctypes.data``, at half the cost where the array is writable and contiguous."""
+    return (
+        ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.flags.carray and array.size else array.ctypes.data
+    )
 
 
 def padded(column: Floats, filler: float = 0.5) -> Floats:
@@ -106,6 +113,11 @@ def _loop(_context: Any, name: Any, rows: Any, parameters: Any, columns: Any) ->
             BUILDER.reset(token)
 
     return types.void(name, rows, parameters, columns), generate
+
+
+@cache
+def _loop_digest() -> str:
+    return digest(_write_loop)
 
 
 def _write_loop(builder: Any, kernel: Kernel, rows: Any, parameters: Any, columns: Any) -> None:

@@ -164,8 +164,14 @@ def shortcut(mask: Mask, known: Lanes, compute: Callable[[], Lanes]) -> Lanes:
     return Lanes(node)
 
 
-def weighted_sum(term: Callable[[Lanes], Lanes], nodes: Sequence[float], weights: Sequence[float]) -> Lanes:
-    """The sum of ``weight * term(node)``, as a loop, so that the term is compiled only once."""
+def sum_of_fractions(
+    term: Callable[[Lanes], tuple[Real, Real]], nodes: Sequence[float], weights: Sequence[float]
+) -> Lanes:
+    """The weighted sum of the fractions whose numerator and denominator ``term(node)`` gives.
+
+    It is a loop, so that the term is compiled only once. It divides only once too, and so the product of all
+    denominators must stay in range.
+    """
     builder, counter = BUILDER.get(), ADDRESS
     rule = ir.ArrayType(DOUBLES, 2 * len(nodes))(
         [lift(x).code for pair in zip(nodes, weights, strict=True) for x in pair]
@@ -175,16 +181,21 @@ def weighted_sum(term: Callable[[Lanes], Lanes], nodes: Sequence[float], weights
     entry, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(body)
     builder.position_at_end(body)
-    index, total = builder.phi(counter), builder.phi(DOUBLES)
+    index, total, common = builder.phi(counter), builder.phi(DOUBLES), builder.phi(DOUBLES)
     place = offset(builder, builder.ptrtoint(table, ADDRESS), index, 16 * WIDTH)
     node, weight = (Lanes(load(builder, offset(builder, place, ADDRESS(k * WIDTH)), DOUBLES)) for k in (0, 1))
-    result, following = Lanes(total) + weight * term(node), builder.add(index, counter(1))
-    for variable, first, later in ((index, counter(0), following), (total, lift(0.0).code, result.code)):
+    (top, bottom), following = term(node), builder.add(index, counter(1))
+    numerator, denominator = Lanes(total) * bottom + weight * top * Lanes(common), Lanes(common) * bottom
+    for variable, first, later in (
+        (index, counter(0), following),
+        (total, lift(0.0).code, numerator.code),
+        (common, lift(1.0).code, denominator.code),
+    ):
         variable.add_incoming(first, entry)
         variable.add_incoming(later, builder.block)
     builder.cbranch(builder.icmp_signed("<", following, counter(len(nodes))), body, after)
     builder.position_at_end(after)
-    return result
+    return numerator / denominator
 
 
 def gather(address: Lanes, index: Lanes, count: int = 1) -> list[Lanes]:

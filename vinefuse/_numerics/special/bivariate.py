@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from ..compiler.jets import where
-from ..compiler.lanes import Lanes, lift, shortcut, weighted_sum
+from ..compiler.lanes import Lanes, Real, lift, shortcut, sum_of_fractions
 from .elementary import exp, expm1, log1p, maximum, ordered, sqrt
 from .normal import approximate
 from .probability import Prob
@@ -40,23 +40,33 @@ def _up_to(h: Lanes, k: Lanes, survival: Callable[[Lanes], Lanes], at_foot: Lane
 
     A pole that is near is taken out and integrated exactly. The integrand is even, so half of the nodes are enough.
     """
-    pole = where(at_foot > _NEAR_POLE, 1.0, 0.0)
+    pole, unit = where(at_foot > _NEAR_POLE, 1.0, 0.0), 1.0 / (h * h + k * k)
 
-    def term(node: Lanes) -> Lanes:
-        return (survival(k * k * node) - pole) / (h * h + k * k * node)
+    def term(node: Lanes) -> tuple[Real, Real]:
+        return survival(k * k * node) - pole, h * h * unit + k * k * unit * node
 
     nodes, weights = special.roots_legendre(2 * count)
-    return (h * k * weighted_sum(term, nodes[count:] ** 2, weights[count:]) + pole * _angle(h, k)) * (0.5 / math.pi)
+    return (h * k * unit * sum_of_fractions(term, nodes[count:] ** 2, weights[count:]) + pole * _angle(h, k)) * (
+        0.5 / math.pi
+    )
 
 
 def _normal_wedge(h: Lanes, k: Lanes, tail: Lanes) -> Lanes:
     def beyond() -> Lanes:
         square = h * h + k * k
+        along, outward = 1.0 / k, 1.0 / square
 
-        def term(z: Lanes) -> Lanes:
-            return 1.0 / (sqrt(k * k + 2.0 * z) * (square + 2.0 * z))
+        def term(z: Lanes) -> tuple[Real, Real]:
+            return 1.0, sqrt(1.0 + 2.0 * along * along * z) * (1.0 + 2.0 * outward * z)
 
-        return h * exp(-0.5 * square) * weighted_sum(term, *special.roots_laguerre(16)) * (0.5 / math.pi)
+        return (
+            h
+            * along
+            * outward
+            * exp(-0.5 * square)
+            * sum_of_fractions(term, *special.roots_laguerre(16))
+            * (0.5 / math.pi)
+        )
 
     def survival(square: Lanes) -> Lanes:
         return at_foot * approximate(lambda x: np.exp(-0.5 * x), square, 0.0, 9.0, 18)
@@ -71,12 +81,12 @@ def _student_wedge(h: Lanes, k: Lanes, tail: Lanes, nu: Lanes) -> Lanes:
     depth = -0.5 * (nu + 1.0) * log_rest
 
     def beyond() -> Lanes:
-        def term(z: Lanes) -> Lanes:
+        def term(z: Lanes) -> tuple[Real, Real]:
             share = -expm1(log_rest - z * (2.0 / (nu + 1.0)))
-            return 1.0 / (sqrt(share) * (h * h + share) * inverse)
+            return 1.0 / (sqrt(share) * (h * h + share) * inverse), 1.0
 
         scale = h * sqrt(inverse) * at_foot * exp(-depth) / (nu + 1.0)
-        return scale * weighted_sum(term, *special.roots_laguerre(28)) * (0.5 / math.pi)
+        return scale * sum_of_fractions(term, *special.roots_laguerre(28)) * (0.5 / math.pi)
 
     def survival(square: Lanes) -> Lanes:
         return exp(-0.5 * nu * log1p(h * h + square))

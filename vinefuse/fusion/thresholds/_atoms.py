@@ -38,6 +38,10 @@ class Atoms(NamedTuple):
         kept = self.masses[::-1].cumsum()[::-1] >= mass
         return Atoms(self.values[kept], self.masses[kept], self.finite)
 
+    def require_evidence(self) -> None:
+        if np.abs(self.values).max() < TIE and self.finite == 1:
+            raise ValueError("the sensors carry no evidence: every pattern is as likely under H0 as under H1")
+
     def moments(self) -> tuple[float, float]:
         if self.finite < 1:
             raise ValueError(

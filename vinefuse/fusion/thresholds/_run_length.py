@@ -41,8 +41,7 @@ def design_cusum(source: ScoreSource, run_length: float) -> CusumDesign:
 
 def _from_lattice(atoms: Atoms, run_length: float) -> tuple[float, float]:
     """The lowest threshold that reaches the run length, moved off any sum at which the run length jumps."""
-    if np.abs(atoms.values).max() < 1e-9 and atoms.finite == 1:
-        raise ValueError("the sensors carry no evidence: every pattern is as likely under H0 as under H1")
+    atoms.require_evidence()
     highest = 1.05 * math.log(run_length) + 0.1  # enough for a right model, by Lorden's bound
     spread = math.sqrt(atoms.masses @ atoms.values**2)
     highest = min(highest, 1.5 * spread * (math.sqrt(run_length) + 2)) or highest  # and for a faint signal

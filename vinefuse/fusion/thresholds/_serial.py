@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from ..._core.recordings import positions
 from ..._numerics.arrays import Floats, Integers
@@ -22,7 +22,7 @@ def _lagged_products(values: Floats, lengths: Integers, lags: int) -> Floats:
     total, starts = np.zeros(lags + 1), lengths.cumsum() - lengths
     for length in np.unique(lengths):
         parts = values[starts[lengths == length, None] + np.arange(length)]
-        size, reach = fft.next_fast_len(int(length) + min(lags, int(length)), True), min(lags + 1, length)
+        size, reach = 1 << (int(length) + min(lags, int(length)) - 1).bit_length(), min(lags + 1, length)
         total[:reach] += fft.irfft((np.abs(fft.rfft(parts, size)) ** 2).sum(axis=0), size)[:reach]
     return total
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ._observed import FEWEST_ALARMS
 from ._sources import ScoreSource
 from ._walks import Passage, passage
@@ -33,8 +31,8 @@ def design_wald(source: ScoreSource, pf: float, miss: float) -> WaldDesign:
         -math.log(limit) * (scores.memory if scores else 1) for limit, scores in zip(limits, recorded, strict=True)
     ]
     atoms = [source.atoms(0, pf), source.atoms(1)]
-    if any(np.abs(part.values).max() < 1e-9 and part.finite == 1 for part in atoms):
-        raise ValueError("the sensors carry no evidence: every pattern is as likely under H0 as under H1")
+    for part in atoms:
+        part.require_evidence()
 
     def leave(hypothesis: int) -> Passage:
         if scores := recorded[hypothesis]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Floats
+from ..._numerics.compiler.cache import compiled
 from ._atoms import Atoms
 
 _RUN_LENGTH_POINTS = 6000
@@ -49,6 +50,27 @@ class _Steps(NamedTuple):
         return np.append(self.up[:0:-1].cumsum()[::-1], 0) + self.far_up
 
 
+@compiled
+def _levinson(up: Floats, down: Floats, beyond: Floats, visits: Floats, totals: Floats) -> None:
+    """Writes the mean rows of an excursion, and its chance of an alarm, for a lattice of 1, 2, 3, ... points.
+
+    The two rows of `visits` start as zeros. They hold the visits from the lowest point and from the highest, and the
+    second grows towards its front.
+    """
+    size = len(up)
+    visits[0, 0] = visits[1, size - 1] = 1 / max(1 - down[0], 1e-300)
+    rise, fall = 0.0, 0.0
+    for points in range(1, size + 1):
+        bottom, top, scale = visits[0], visits[1, size - points :], 1 / (1 - rise * fall)
+        rows, alarms, next_rise, next_fall = 0.0, 0.0, 0.0, 0.0
+        for i in range(points):
+            bottom[i], top[i] = scale * (bottom[i] + rise * top[i]), scale * (top[i] + fall * bottom[i])
+            rows, alarms = rows + bottom[i], alarms + bottom[i] * beyond[points - 1 - i]
+            if points < size:
+                next_rise, next_fall = next_rise + bottom[i] * up[points - i], next_fall + top[i] * down[i + 1]
+        totals[0, points - 1], totals[1, points - 1], rise, fall = rows, alarms, next_rise, next_fall
+
+
 def run_lengths(atoms: Atoms, hypothesis: int, highest: float) -> tuple[Floats, Floats]:
     """Thresholds from 0 to `highest`, and the mean run length of a CUSUM at each.
 
@@ -57,17 +79,8 @@ def run_lengths(atoms: Atoms, hypothesis: int, highest: float) -> tuple[Floats, 
     """
     size, spacing = _RUN_LENGTH_POINTS, highest / _RUN_LENGTH_POINTS
     steps = _Steps.of(atoms, hypothesis, spacing, size)
-    up, down, beyond = steps.up[::-1].copy(), steps.down, steps.beyond[::-1].copy()
-    from_bottom, from_top = np.zeros(size), np.zeros(size)  # the visits; the second grows towards its front
-    from_bottom[0] = from_top[-1] = 1 / max(1 - down[0], 1e-300)
-    rows, alarms = np.empty(size), np.empty(size)
-    for points in range(1, size + 1):
-        bottom, top = from_bottom[:points], from_top[-points:]
-        if points > 1:
-            rise, fall = bottom @ up[-points:], top @ down[:points]
-            scale = 1 / (1 - rise * fall)
-            bottom[:], top[:] = scale * (bottom + rise * top), scale * (top + fall * bottom)
-        rows[points - 1], alarms[points - 1] = bottom.sum(), bottom @ beyond[-points:]
+    rows, alarms = totals = np.empty((2, size))
+    _levinson(steps.up, steps.down, steps.beyond, np.zeros((2, size)), totals)
     return (np.arange(size) + 0.5) * spacing, rows / np.maximum(alarms, 1e-300 * rows)
 
 
