@@ -5,6 +5,7 @@ It may have `run` (the recording) and `test` (1 for the rows to watch); otherwis
 """
 
 import argparse
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import signal
 import vinefuse as vf
 
 FEEDBACK_LAG = 20
+WORDS = {"": "nan", "NA": "nan", "False": "0", "True": "1", "FALSE": "0", "TRUE": "1"}
 
 
 def simulate() -> dict[str, np.ndarray]:
@@ -24,11 +26,26 @@ def simulate() -> dict[str, np.ndarray]:
     return {**dict(zip(["flow", "pressure", "sound", "heat"], readings.T, strict=True)), "label": label}
 
 
-def read(path: Path) -> dict[str, np.ndarray]:
-    table = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
-    if "label" not in table.dtype.names:
-        raise SystemExit(f"{path} has no column 'label': its columns are {', '.join(table.dtype.names)}")
-    return {name: table[name] for name in table.dtype.names}
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    """An empty field is a lost reading. A column without a name is a frame's index, and is left out."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        names, *rows = (row for row in csv.reader(file, skipinitialspace=True) if row)
+    if not rows or any(len(row) != len(names) for row in rows):
+        raise SystemExit(f"{path} needs rows with a field for each of the {len(names)} names in its header")
+    if "label" not in names:
+        raise SystemExit(f"{path} has no column 'label': its columns are {', '.join(names)}")
+    columns = {}
+    for name, fields in zip(names, zip(*rows, strict=True), strict=True):
+        try:
+            if name == "run":
+                columns[name] = np.unique(fields, return_inverse=True)[1]
+            elif name:
+                columns[name] = np.array([WORDS.get(field, field) for field in fields], dtype=float)
+        except ValueError as error:
+            raise SystemExit(f"{path}: column {name!r} must hold numbers ({error})") from None
+    if set(columns["label"]) != {0, 1}:
+        raise SystemExit(f"{path}: column 'label' must hold both 0 and 1, and nothing else")
+    return columns
 
 
 def stretches(*marks: np.ndarray) -> list[np.ndarray]:
@@ -62,7 +79,7 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, help="where to draw the monitor, which needs matplotlib")
     arguments = parser.parse_args()
 
-    columns = read(arguments.file) if arguments.file else simulate()
+    columns = read_columns(arguments.file) if arguments.file else simulate()
     events = columns.pop("label") == 1
     run = columns.pop("run", np.zeros(len(events)))
     watched = columns.pop("test", np.arange(len(events)) >= len(events) * 2 // 3) == 1
@@ -72,6 +89,8 @@ def main() -> None:
 
     training = [rows for rows in stretches(run, events, watched) if not watched[rows[0]]]
     h0, h1 = ([table(rows) for rows in training if events[rows[0]] == event] for event in (False, True))
+    if not (h0 and h1 and watched.any()):
+        raise SystemExit("Some rows must be watched, and the others must hold both labels: mark them in 'test'")
     detector = vf.Detector.fit(h0, h1, model="auto", bits=2)
     monitor = detector.monitor(arguments.run_length)
     print(detector, monitor, sep="\n\n", end="\n\n")

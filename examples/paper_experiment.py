@@ -5,6 +5,7 @@ third row is kept for testing, unless a column `test` marks those rows. The orde
 """
 
 import argparse
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import vinefuse as vf
 from vinefuse.scenarios import Scenario
 
 PF = 0.01
+WORDS = {"": "nan", "NA": "nan", "False": "0", "True": "1", "FALSE": "0", "TRUE": "1"}
 
 
 def simulate() -> list[np.ndarray]:
@@ -28,13 +30,35 @@ def simulate() -> list[np.ndarray]:
     ]
 
 
-def read(path: Path) -> list[np.ndarray]:
-    table = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
-    if "label" not in table.dtype.names:
-        raise SystemExit(f"{path} has no column 'label': its columns are {', '.join(table.dtype.names)}")
-    kept = table["test"] == 1 if "test" in table.dtype.names else np.arange(len(table)) % 3 == 2
-    readings = table[[name for name in table.dtype.names if name not in ("label", "run", "test")]]
-    return [readings[part & (table["label"] == hypothesis)] for part in (~kept, kept) for hypothesis in (0, 1)]
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    """An empty field is a lost reading. A column without a name is a frame's index, and is left out."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        names, *rows = (row for row in csv.reader(file, skipinitialspace=True) if row)
+    if not rows or any(len(row) != len(names) for row in rows):
+        raise SystemExit(f"{path} needs rows with a field for each of the {len(names)} names in its header")
+    if "label" not in names:
+        raise SystemExit(f"{path} has no column 'label': its columns are {', '.join(names)}")
+    columns = {}
+    for name, fields in zip(names, zip(*rows, strict=True), strict=True):
+        try:
+            if name == "run":
+                columns[name] = np.unique(fields, return_inverse=True)[1]
+            elif name:
+                columns[name] = np.array([WORDS.get(field, field) for field in fields], dtype=float)
+        except ValueError as error:
+            raise SystemExit(f"{path}: column {name!r} must hold numbers ({error})") from None
+    if set(columns["label"]) != {0, 1}:
+        raise SystemExit(f"{path}: column 'label' must hold both 0 and 1, and nothing else")
+    return columns
+
+
+def read(path: Path) -> list[dict[str, np.ndarray]]:
+    columns = read_columns(path)
+    label = columns.pop("label")
+    kept = columns.pop("test", np.arange(len(label)) % 3 == 2) == 1
+    columns.pop("run", None)
+    parts = [part & (label == hypothesis) for part in (~kept, kept) for hypothesis in (0, 1)]
+    return [{name: column[rows] for name, column in columns.items()} for rows in parts]
 
 
 def main() -> None:

@@ -38,7 +38,10 @@ def simulated_returns() -> tuple[list[str], np.ndarray]:
 def recorded_returns(path: Path) -> tuple[list[str], np.ndarray]:
     with path.open(newline="", encoding="utf-8-sig") as file:
         names, *rows = (row for row in csv.reader(file) if row)
-    values = np.array(rows, dtype=float)
+    try:
+        values = np.array(rows, dtype=float)
+    except ValueError as error:
+        raise SystemExit(f"{path} must hold only returns, with no dates or gaps ({error})") from None
     return names, TYPICAL_RETURN.ppf(values) if ((values > 0) & (values < 1)).all() else values
 
 
