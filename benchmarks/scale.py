@@ -46,7 +46,8 @@ def startup(arguments: Namespace) -> None:
             work = partial(subprocess.run, command, env=environment, capture_output=True, check=True)
             return [name, *(f"{timed(work, count, patience=8)[0]:.1f}" for count in (1, 3))]
 
-    cases = {"The example": first, 'With `model="auto"` after it': first + second}
+    libraries = "import numba, numpy, scipy.special"
+    cases = {"The example": first, 'With `model="auto"` after it': first + second, f"Only `{libraries}`": libraries}
     table(["Program", "Empty cache (s)", "Afterwards (s)"], (row(*case) for case in cases.items()))
 
 

@@ -82,13 +82,15 @@ def many_sensors(arguments: Namespace) -> None:
 def cost(arguments: Namespace) -> None:
     """The cost of the held-out scores.
 
-    They are computed at their first use, after the fit of `model="vine"`. The times are in seconds.
+    They are computed at their first use, after the fit of `model="vine"`. The times are in seconds, and the better of
+    two runs.
     """
 
     def row(name, sent):
         data = datasets.suite(arguments.data, name)
-        fitting, detector = timed(partial(vf.Detector.fit, *data.train, bits=BITS[sent], ordered=False), 2)
-        return [name, sent, f"{fitting:.2f}", f"{timed(partial(held_out_of, detector), 1)[0]:.2f}"]
+        fits = [timed(partial(vf.Detector.fit, *data.train, bits=BITS[sent], ordered=False), 1) for _ in range(2)]
+        times = ((fitting, timed(partial(held_out_of, detector), 1)[0]) for fitting, detector in fits)
+        return [name, sent, *(f"{min(both):.2f}" for both in zip(*times, strict=True))]
 
     if has_data(arguments):
         table(
@@ -207,19 +209,18 @@ def sequential(arguments: Namespace) -> None:
 def drift(arguments: Namespace) -> None:
     """A threshold that follows drift.
 
-    The test rows of each set in time order, with the limit 0.05 and a Gaussian vine of three trees. The live test
-    learns 20 rows late which rows were quiet. Each entry is P_F, then P_D.
+    The test rows of each set in time order, with the limit 0.05 and `model="auto"`. The live test learns 20 rows
+    late which rows were quiet. Each entry is P_F, then P_D.
     """
 
     def row(name, bits):
         data = datasets.suite(arguments.data, name)
         columns = np.loadtxt(arguments.data / "suite" / f"{name}.csv", delimiter=",", skiprows=1)
         readings, events = columns[columns[:, -1] == 1, :-3], columns[columns[:, -1] == 1, -2] == 1
-        detector = vf.Detector.fit(*data.train, bits=bits, families=["gaussian"], truncation=3)
-        test, decisions = detector.test(0.05, draws=5000), detector.quantize(readings)
+        detector = vf.Detector.fit(*data.train, model="auto", bits=bits)
+        test, decisions = detector.test(0.05), detector.quantize(readings)
         fixed, live, answers = test.decide(decisions), test.start(), []
-        # Raw rows are slow to score one by one, so the live test is handed the scores that it would compute.
-        live._scorer._known.update(zip(map(tuple, decisions.tolist()), detector.llr(decisions).tolist(), strict=True))
+        live._scorer.remember(decisions)  # the same scores as row by row, and far sooner
         for now, sent in enumerate(decisions):
             answers.append(live.decide(sent))
             if now >= LAG and not events[now - LAG]:

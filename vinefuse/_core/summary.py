@@ -34,3 +34,16 @@ class Summary(NamedTuple):
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         caption = escape(self.title).replace("\n", "<br>")
         return f"<table><caption>{caption}</caption>{body}</table>{notes}"
+
+
+class Printed:
+    """An object that prints as its summary."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()

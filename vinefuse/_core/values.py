@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .records import Recorded, Savable
-from .summary import Summary
+from .summary import Printed
 
 AnyValue = TypeVar("AnyValue", bound="Value")
 
@@ -40,17 +40,8 @@ class Value(Recorded):
         return hash(self._key())
 
 
-class Shown(Value, Savable):
+class Shown(Value, Savable, Printed):
     """A value that prints as a table."""
-
-    def _summary(self) -> Summary:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
 
 def assembled(kind: type[AnyValue], **fields: Any) -> AnyValue:

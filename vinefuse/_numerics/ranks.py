@@ -9,11 +9,16 @@ from .arrays import Floats
 
 def uniform_ranks(x: Floats, rng: np.random.Generator | None = None) -> Floats:
     """Each column's ranks / (n + 1). Ties get their mean rank or, given a generator, a random order."""
-    u, n = np.empty(x.shape), len(x)
-    for j, column in enumerate(x.T):
-        if rng is None:
-            _, position, counts = np.unique(column, return_inverse=True, return_counts=True)
-            u[:, j] = (counts.cumsum() - (counts - 1) / 2)[position]
-        else:
-            u[np.lexsort((rng.random(n), column)), j] = np.arange(1, n + 1)
-    return u / (n + 1)
+    columns, n = np.ascontiguousarray(x.T), len(x)
+    ranks = np.empty(columns.shape)
+    if rng is None:
+        order = columns.argsort(axis=1)
+        ordered, starts = np.take_along_axis(columns, order, axis=1), np.ones(columns.shape, bool)
+        starts[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+        first = np.flatnonzero(starts)
+        counts = np.diff(first, append=starts.size)
+        places = np.repeat(first % max(n, 1) + (counts + 1) / 2, counts).reshape(columns.shape)
+    else:
+        order, places = np.lexsort((rng.random(columns.shape), columns)), np.arange(1.0, n + 1)
+    np.put_along_axis(ranks, order, places, axis=1)
+    return np.ascontiguousarray(ranks.T) / (n + 1)

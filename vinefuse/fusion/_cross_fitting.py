@@ -28,6 +28,7 @@ Learner: TypeAlias = Callable[[Training], tuple[Training, SensorModel]]
 """Learns a model as the final one was learnt, and returns it beside the training data with their quantizers."""
 
 _FOLDS = 2  # so that the folds' models together cost about as much as the final one
+_BLOCKS_PER_FOLD = 4  # so that a model from half of the rows still meets every season of the data
 _FREQUENT = 5  # rows with the same pattern in the other folds
 _COSTLY_ROWS = (10_000, 2000)  # the most distinct rows to score under H0 and H1, if each takes an integration
 _QUICK_TABLE = 3  # sensors; beyond that, integrating the rare patterns alone costs less than a fold's whole table
@@ -59,7 +60,7 @@ class _Rows(NamedTuple):
                 np.diff(chosen, prepend=-2) > 1
             )
             lengths = np.diff(np.flatnonzero(starts), append=len(chosen))
-        return cls(readings, decisions, training.folds(_FOLDS)[hypothesis], chosen, lengths)
+        return cls(readings, decisions, training.folds(_FOLDS, _BLOCKS_PER_FOLD)[hypothesis], chosen, lengths)
 
     def frequent(self) -> Booleans:
         """For each chosen row, whether its pattern is frequent in the other folds."""

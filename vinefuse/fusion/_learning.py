@@ -93,7 +93,7 @@ def learn(
         return replace(training, quantizers=design_quantizers(settings, pairs, names, lambda: readings))
 
     def learn_again(part: Training) -> tuple[Training, SensorModel]:
-        part = with_quantizers(part) if joint else part
+        part = replace(with_quantizers(part) if joint else part, selected=_model_in(learnt).copulas)
         return part, _model_in(MODELS[model](part))
 
     training = with_quantizers(Training((first, second), known, controls, lengths=lengths, executor=executor))

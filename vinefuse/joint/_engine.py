@@ -28,8 +28,8 @@ class Engine:
         """The probability of each row: the folded lower ends of a box, then its upper ends."""
         raise NotImplementedError
 
-    def log_boxes(self, boxes: Floats) -> Floats:
-        """The log of `boxes`, at a fixed and small cost for each."""
+    def log_boxes(self, boxes: Floats, rough: bool = False) -> Floats:
+        """The log of `boxes`, at a fixed and small cost for each. `rough` allows a larger error for less work."""
         raise NotImplementedError
 
     def log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:

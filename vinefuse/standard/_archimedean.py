@@ -112,7 +112,7 @@ class Archimedean(Engine):
     def boxes(self, boxes: Floats, tol: float | None) -> Integral:
         return Integral.of_rules(*np.exp(np.minimum(self._log_integrals(boxes), 0)))
 
-    def log_boxes(self, boxes: Floats) -> Floats:
+    def log_boxes(self, boxes: Floats, rough: bool = False) -> Floats:
         return self._log_integrals(boxes)[0]
 
     def _log_integrals(self, boxes: Floats, points: Booleans | None = None) -> Floats:

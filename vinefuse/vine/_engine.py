@@ -13,7 +13,7 @@ from .._numerics.compiler.programs import Program
 from .._numerics.folded import is_zero, tail
 from ..joint._engine import Engine
 from ..joint.integration._adaptive import LinearModel, log_integral
-from ..joint.integration._boxes import integrate, log_mean
+from ..joint.integration._boxes import integrate, log_mean, rough_log_mean
 from ..joint.integration._estimate import Integral
 from ._cells import cells
 from ._corners import corner_program
@@ -69,7 +69,7 @@ class VineEngine(Engine):
             value[rows], deviations[:, rows] = integrate(self.program("box"), boxes[rows], self.dim - 1, tol, default)
         return Integral(value, deviations)
 
-    def log_boxes(self, boxes: Floats) -> Floats:
+    def log_boxes(self, boxes: Floats, rough: bool = False) -> Floats:
         ends = tail(boxes)
         logs, left, depths = np.empty(len(boxes)), np.ones(len(boxes), bool), ends.min(1, where=ends > 0, initial=1)
         for depth, tolerance in _TABLE_TOLERANCES.items() if self.dim in _LOOKING_AHEAD else ():
@@ -78,7 +78,8 @@ class VineEngine(Engine):
                     self._patterns[tolerance] = PatternIntegrator(self.stages, tolerance)
                 logs[rows], left[rows] = self._patterns[tolerance](boxes[rows]), False
         if left.any():
-            logs[left] = log_mean(self.program("box"), boxes[left], self.dim - 1, _POINTS_PER_BOX)
+            mean = rough_log_mean if rough and self.dim < _LOOKING_AHEAD.start else log_mean
+            logs[left] = mean(self.program("box"), boxes[left], self.dim - 1, _POINTS_PER_BOX)
         return logs
 
     def log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:

@@ -499,7 +499,7 @@ class Vine(RegularVine, kind="Vine"):
         return refitted_cells_of(self, data, self._grid(cuts), Controls.read(families, criterion))
 
     def _refitted(self, u: Floats) -> Vine:
-        return Vine(self.structure, refit_edges(Observations.of_points(u), self.structure, self.edges, 1), self.names)
+        return refitted_vine(self, Observations.of_points(u), 1)
 
     def _summary(self) -> Summary:
         end = f", truncated after tree {self.truncation}" if self.truncation < self.dim - 1 else ""
@@ -513,6 +513,11 @@ class Vine(RegularVine, kind="Vine"):
 def fitted_vine(data: Observations, controls: Controls) -> Vine:
     """`Vine.fit` for data and settings that have been checked."""
     return Vine(*select_vine(data, controls), data.names)
+
+
+def refitted_vine(vine: Vine, data: Observations, workers: int | None) -> Vine:
+    """The same structure and families, with parameters from these data."""
+    return Vine(vine.structure, refit_edges(data, vine.structure, vine.edges, workers), vine.names)
 
 
 def refitted_cells_of(vine: Vine, data: Observations, grid: Sequence[Floats], controls: Controls) -> RefittedCells:

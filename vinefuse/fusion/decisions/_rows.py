@@ -9,18 +9,17 @@ import numpy as np
 from ..._core.tables import Data
 from ..._numerics.arrays import Floats
 from ..models._base import Decisions
-from ..models._statistic import Statistic, model_of, read_decisions
+from ..models._statistic import Statistic, read_decisions
 
 _MEMORY = 2**13
 
 
 class RowScorer:
-    """Remembers the patterns that it has checked and scored, so that a plain row of them costs one look-up."""
+    """Remembers the rows that it has lately checked and scored, so that each costs one look-up when it comes again."""
 
     def __init__(self, statistic: Statistic) -> None:
         self.statistic = statistic
         self._known: dict[tuple[float, ...], float] = {}
-        self._remembers = model_of(statistic).levels is not None
 
     def recall(self, row: Any) -> float | None:
         """The score of a complete row without labels that has been seen before."""
@@ -32,9 +31,12 @@ class RowScorer:
             return None
 
     def remember(self, rows: Decisions, scores: Floats | None = None) -> None:
-        if self._remembers and len(self._known) < _MEMORY:
-            scores, complete = self.statistic.llr(rows) if scores is None else scores, ~np.isnan(rows).any(axis=1)
-            self._known.update(zip(map(tuple, rows[complete].tolist()), scores[complete].tolist(), strict=True))
+        complete = ~np.isnan(rows).any(axis=1)
+        if complete.any():
+            scores = self.statistic.llr(rows[complete]) if scores is None else scores[complete]
+            if len(self._known) >= _MEMORY:
+                self._known.clear()
+            self._known.update(zip(map(tuple, rows[complete].tolist()), scores.tolist(), strict=True))
 
     def __call__(self, row: Data) -> float:
         if (score := self.recall(row)) is not None:

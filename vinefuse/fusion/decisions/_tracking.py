@@ -96,9 +96,11 @@ class LiveTest(Live, kind="LiveTest"):
         >>> live.decide([0]), live.decide([1])
         (False, True)
         """
-        if (total := self._recalled_sum(window)) is not None:
-            return total > self.threshold
-        return bool(window_chances(self._method, self._point, self._read(window), self._shift)[0] == 1)
+        if (total := self._recalled_sum(window)) is None:
+            windows = self._read(window)
+            if (total := self._complete_sum(windows)) is None:
+                return bool(window_chances(self._method, self._point, windows, self._shift)[0] == 1)
+        return total > self.threshold
 
     def confirm(self, window: Data, alarm: bool) -> None:
         """Report that an earlier window was quiet (H0). A bad window is refused, and leaves the state as it was.
@@ -125,7 +127,9 @@ class LiveTest(Live, kind="LiveTest"):
                 raise ValueError(f"alarm must be True or False, as decide gave it, not {alarm!r}")
             alarm = bool(answer.item())
         if (total := self._recalled_sum(window)) is None:
-            total = float(window_sums(self._method.statistic, self._read(window)).item())
+            windows = self._read(window)
+            if (total := self._complete_sum(windows)) is None:
+                total = float(window_sums(self._method.statistic, windows).item())
         self._confirmed += 1
         self._false_alarms += alarm
         self._peak = max(self._peak, total - self._point.boundary.threshold) if self._excess > 0 else 0.0
@@ -170,8 +174,15 @@ class LiveTest(Live, kind="LiveTest"):
             raise ValueError(
                 f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
             )
-        self._scorer.remember(rows)
         return windows
+
+    def _complete_sum(self, windows: Decisions) -> float | None:
+        """None if a report is lost. The rows are remembered, so that confirming them does not score them again."""
+        rows = windows.reshape(-1, windows.shape[-1])
+        if np.isnan(rows).any():
+            return None
+        self._scorer.remember(rows)
+        return self._recalled_sum(rows)
 
     def _summary(self) -> Summary:
         row = [f"{self._method.limit:g}", f"{self.threshold:.6g}", str(self.confirmed), str(self.false_alarms)]

@@ -13,13 +13,15 @@ from ...joint._copula import JointCopula
 from ...margins._support import tally
 from ...standard._fit import check_signs
 from ...standard._model import StandardCopula, fitted_standard
-from ...vine._model import Vine, fitted_vine
+from ...vine._model import Vine, fitted_vine, refitted_vine
 from ._base import TABULATED_CELLS, SensorModel
 from ._copies import without_copies
 from ._hypotheses import DecisionBoxes, fitted_readings
 from ._likelihoods import DecisionModel, ReadingModel
 from ._table import PatternTable
 from ._training import Training
+
+_ROWS_PER_PAIR = 25  # from here on, the selection of a vine flatters its rows too little to be worth repeating
 
 
 def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) -> SensorModel:
@@ -60,10 +62,14 @@ def learn_independent(training: Training) -> SensorModel:
 
 
 def learn_vine(training: Training) -> SensorModel:
-    def learn(kept: Training) -> SensorModel:
-        return _with_copulas(kept, lambda hypothesis: fitted_vine(kept.observations(hypothesis), kept.controls))
+    def fit(kept: Training, hypothesis: int) -> Vine:
+        data, vine = kept.observations(hypothesis), kept.selected[hypothesis]
+        plenty = data.rows >= _ROWS_PER_PAIR * math.comb(data.dim, 2)
+        if isinstance(vine, Vine) and vine.dim == data.dim == training.sensors and plenty:
+            return refitted_vine(vine, data, kept.controls.workers)
+        return fitted_vine(data, kept.controls)
 
-    return without_copies(training, learn)
+    return without_copies(training, lambda kept: _with_copulas(kept, partial(fit, kept)))
 
 
 def learn_standard(family: str, training: Training) -> SensorModel:

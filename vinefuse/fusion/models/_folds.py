@@ -10,8 +10,6 @@ import numpy as np
 from ..._numerics.arrays import Floats, Integers
 from ._base import SensorModel
 
-_BLOCKS_PER_FOLD = 4
-
 
 class CrossFitted(NamedTuple):
     """What a learner returns if it has scored its own training rows out of fold."""
@@ -21,11 +19,10 @@ class CrossFitted(NamedTuple):
     """For each hypothesis, the log-likelihood ratio of each training row."""
 
 
-def assign_folds(rows: int, count: int, lengths: Sequence[int] | None) -> Integers:
-    """Deal the rows out in turn or, if they are recordings of these lengths, in long blocks.
+def assign_folds(rows: int, count: int, blocks: int | None) -> Integers:
+    """Deal the rows out in turn, or in so many `blocks` of consecutive rows for each fold.
 
-    Neighbours in time resemble each other, so a row is new to a model only if its neighbours are too. Each fold
-    gets several blocks, so that it meets every season of the data.
+    Neighbours in time resemble each other, so a row is new to a model only if its neighbours are too.
     """
-    blocks = rows if lengths is None else min(count * _BLOCKS_PER_FOLD, rows)
-    return np.arange(rows) * blocks // rows % count
+    parts = rows if blocks is None else min(count * blocks, rows)
+    return np.arange(rows) * parts // rows % count

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import ClassVar
 
 import numpy as np
 
 from ..._core.copula import uniforms
 from ..._core.observations import Observations
 from ..._core.values import Value
-from ..._numerics.arrays import Booleans, Floats, frozen
+from ..._numerics.arrays import Booleans, Floats, Integers, frozen
 from ..._numerics.folded import ONE, TINY, ZERO, intervals_between, tail, unfold, width
 from ...density._likelihood import ROUGH, log_dependence, log_integrated, on_copula_scale
 from ...joint._copula import JointCopula, engine_of
@@ -115,6 +116,8 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
     """Each sensor's cutoffs on the copula scale, folded."""
     above: tuple[bool, ...]
 
+    rough: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         rising = (
@@ -159,7 +162,7 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
         joint = ((index >= 0).sum(axis=1) > 1) & (logs > -np.inf)
         if self.copula and joint.any():
             boxes = np.stack([ends[k] for ends, k in zip(self._intervals, index[joint].T, strict=True)], axis=-1)
-            logs[joint] = engine_of(self.copula).log_boxes(boxes.reshape(len(boxes), -1))
+            logs[joint] = engine_of(self.copula).log_boxes(boxes.reshape(len(boxes), -1), self.rough)
         return logs
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
@@ -173,14 +176,16 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
         possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
         return self.oriented(engine_of(self.copula).cells(self.cuts, None).value) * possible
 
+    def as_intervals(self, decisions: Integers) -> Observations:
+        """Rows of decisions on the copula scale. -1 stands for a lost report."""
+        low, high = np.stack([ends[k].T for ends, k in zip(self._intervals, decisions.T, strict=True)], axis=-1)
+        return Observations(low, high)
+
     def interval_table(self) -> Floats:
         """`table` by the likelihood that a vine is fitted to intervals with."""
         assert self.copula is not None
-        patterns = np.indices(self.levels).reshape(self.sensors, -1)
-        low, high = np.stack([ends[k] for ends, k in zip(self._intervals, patterns, strict=True)], axis=-1).swapaxes(
-            0, 1
-        )
-        logs = log_dependence(self.copula, Observations(low, high), np.zeros(low.shape, bool))
+        patterns = np.indices(self.levels).reshape(self.sensors, -1).T
+        logs = log_dependence(self.copula, self.as_intervals(patterns), np.zeros(patterns.shape, bool))
         independent = reduce(np.multiply.outer, self.rates)
         table = np.maximum(np.exp(logs).reshape(self.levels) * independent, TINY) * (independent > 0)
         return table / table.sum()
@@ -188,3 +193,9 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
     def oriented(self, cells: Floats) -> Floats:
         """From a copula's cells to patterns of decisions."""
         return np.flip(cells, tuple(j for j, above in enumerate(self.above) if not above))
+
+
+class RoughBoxes(DecisionBoxes):
+    """For the model of a fold. Only the distribution of its scores counts, which a small error hardly widens."""
+
+    rough = True

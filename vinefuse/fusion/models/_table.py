@@ -97,7 +97,7 @@ class PatternTable(SensorModel, kind="PatternTable"):
     def score(self, decisions: Table) -> Floats:
         """Compiled code looks up the complete rows, and leaves the check of all others to Python."""
         rows = decisions.values.reshape(-1, self.sensors)
-        if rows.dtype not in (np.uint8, np.int8, np.int32, np.int64, np.float32):
+        if rows.dtype not in (np.uint8, np.int8, np.int16, np.int32, np.int64, np.float32):
             rows = rows.view(np.uint8) if rows.dtype == bool else rows.astype(float, copy=False)
         scores = _look_up(rows, np.array(self.levels), self.ratios.ravel())
         if scores.size and np.isnan(scores.min()):

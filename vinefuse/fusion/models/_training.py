@@ -15,6 +15,7 @@ from ..._core.observations import Observations
 from ..._core.tables import Table
 from ..._numerics.arrays import Booleans, Floats, Integers
 from ..._numerics.folded import fold, width
+from ...joint._copula import JointCopula
 from ...margins._base import CumulativeMargin, DensityMargin
 from ...margins._empirical import EmpiricalMargin
 from ...margins._kernel import KernelMargin
@@ -25,7 +26,7 @@ from ...margins._ties import ranked
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer
 from ._folds import assign_folds
-from ._hypotheses import DecisionBoxes
+from ._hypotheses import DecisionBoxes, RoughBoxes
 from ._likelihoods import DecisionModel
 
 
@@ -44,11 +45,12 @@ class Training:
     executor: Executor | None = None
     tabulate: bool = True
     """False for a model that scores a few rows only, for which a whole table would not pay."""
+    selected: Sequence[JointCopula | None] = (None, None)
+    """Each hypothesis's copula from a fit to more rows, whose structure and families a vine may take over."""
 
-    def folds(self, count: int) -> list[Integers]:
-        """For each hypothesis, the fold of each row."""
-        lengths = self.lengths or (None, None)
-        return [assign_folds(len(x.values), count, sizes) for x, sizes in zip(self.readings, lengths, strict=True)]
+    def folds(self, count: int, blocks: int) -> list[Integers]:
+        """For each hypothesis, the fold of each row. Of rows in time order, each fold gets so many blocks."""
+        return [assign_folds(len(x.values), count, blocks if self.lengths else None) for x in self.readings]
 
     def subset(self, kept: Sequence[Booleans]) -> Training:
         """The rows that are marked for each hypothesis, under the same quantizers."""
@@ -99,7 +101,10 @@ class Training:
         return Observations(low, high if (width(low, high) > 0).any() else low, None, self.names)
 
     def decision_model(self, h0: DecisionBoxes, h1: DecisionBoxes) -> DecisionModel:
-        return DecisionModel.of(h0, h1) if self.tabulate else DecisionModel((h0, h1), None)
+        if self.tabulate:
+            return DecisionModel.of(h0, h1)
+        first, second = (RoughBoxes(boxes.copula, boxes.cuts, boxes.above) for boxes in (h0, h1))
+        return DecisionModel((first, second), None)
 
     def needs_decisions(self, model: str) -> tuple[Quantizer, ...]:
         if self.quantizers is None:

@@ -20,6 +20,7 @@ QUADRATURE_NODES = {1: (24, 96, 384), 2: (12, 24, 48, 96, 192, 384), 3: (10, 20,
 """For integrals of these dimensions, the tanh-sinh rules to try, by their nodes on each side of the centre."""
 
 _WEIGHTS_PER_TASK = 2**14
+_ROUGH_PARTS = 16
 
 
 def _reduce(log_weights: LogWeights, rows: Floats, points: Floats, reduction: Callable[[Floats], Floats]) -> Floats:
@@ -44,6 +45,14 @@ def _log_row_means(logs: Floats) -> Floats:
 def log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) -> Floats:
     """The log of each row's integral, always from the same `count` points: it depends on no other row."""
     return _reduce(log_weights, rows, fixed_points(dimension, count), _log_row_means)
+
+
+def rough_log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) -> Floats:
+    """Each row takes only a part of the points. The rows take the parts in turn, so that they do not err alike."""
+    logs = np.empty(len(rows))
+    for turn, points in enumerate(np.split(fixed_points(dimension, count), _ROUGH_PARTS)[: len(rows)]):
+        logs[turn::_ROUGH_PARTS] = _reduce(log_weights, rows[turn::_ROUGH_PARTS], points, _log_row_means)
+    return logs
 
 
 def _quadratures(log_weights: LogWeights, dimension: int, slack: float) -> Iterator[Callable[[Floats], Integral]]:

@@ -29,6 +29,7 @@ from ._vine import blend_vine
 from ._weights import Labelled, combined, fit_weights, squashed
 
 _FOLDS = 5
+_BLOCKS_PER_FOLD = 1  # a whole period is left out, so that weight goes to the members that withstand drift
 _MAX_SENSORS = 250  # integrating lost reports out of a Gaussian takes the cube of this
 _FEWEST_ROWS = 25
 _MAX_ROWS = 30_000
@@ -82,7 +83,7 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
     scales = tuple(
         Scale.fit([x[:, j] for x in reports], levels[j] if levels else None) for j in range(training.sensors)
     )
-    folds, kinds, rows = training.folds(_FOLDS), _kinds(levels), np.vstack(reports)
+    folds, kinds, rows = training.folds(_FOLDS, _BLOCKS_PER_FOLD), _kinds(levels), np.vstack(reports)
     labelled = Labelled(rows, np.repeat([0, 1], [len(x) for x in reports]), np.concatenate(folds))
     with progress_bar(training.controls.progress, (len(kinds) + 1) * _FOLDS + 1, "fit") as advance:
         versions = [labelled] if tabulated else [labelled, *_lossy_copies(labelled)]

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from ...._core.executors import spread
-from ...._core.observations import Observations
 from ...._numerics.arrays import Floats, Integers, frozen
 from ....density._likelihood import ROUGH, log_dependence
 from .._base import TABULATED_CELLS, SensorModel
@@ -37,10 +36,9 @@ class SweptBoxes(DecisionBoxes, kind="SweptBoxes"):
 
     def log_probability(self, decisions: Floats) -> Floats:
         lost = np.isnan(decisions)
-        index = np.where(lost, -1, decisions).astype(int)
-        low, high = np.stack([ends[k].T for ends, k in zip(self._intervals, index.T, strict=True)], axis=-1)
+        data = self.as_intervals(np.where(lost, -1, decisions).astype(int))
         alone = DecisionBoxes(None, self.cuts, self.above).log_probability(decisions)
-        return alone + log_dependence(self.copula, Observations(low, high), lost, ROUGH) if self.copula else alone
+        return alone + log_dependence(self.copula, data, lost, ROUGH) if self.copula else alone
 
 
 def _fitted(training: Training, folds: Sequence[Integers], fold: int) -> SensorModel:
