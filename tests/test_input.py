@@ -184,3 +184,14 @@ def test_too_many_columns():
         vf.Vine.fit(u[:20], truncation=1)
     with pytest.raises(ValueError, match="1000"):
         vf.Detector.fit(u[:, :1001], u[:, :1001])
+
+
+def test_errors_name_the_way_out():
+    x = np.random.default_rng(0).normal(size=(50, 3))
+    with pytest.raises(ValueError, match=r"use vinefuse\.pseudo_intervals"):
+        vf.pseudo_obs(np.where(x > 2, np.nan, x))
+    with pytest.raises(TypeError, match=r"'famlies' is no setting of the fit.*families, criterion"):
+        vf.Distribution.fit(x, famlies="all")
+    vine = vf.Vine.fit(dict(zip("abc", vf.pseudo_obs(x).T, strict=True)), ["gaussian"])
+    with pytest.raises(ValueError, match=r"missing \['c'\]"):
+        vine.conditional_quantile({"a": [0.5]}, of="b")

@@ -189,3 +189,13 @@ def test_drift_in_an_office(data_folder):
 def test_wrong_options(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_live_test_of_raw_readings_answers_as_the_fixed_one_until_it_has_feedback():
+    test = learnt(0.0, None).test(0.2, 3, method="validated")
+    live, windows = test.start(), lose(recording(180, seed=3), 0.03).reshape(-1, 3, 3)
+    answers = [live.decide(window) for window in windows]
+    assert answers == test.decide(windows).tolist() == [live.decide(window) for window in windows]
+    for window, answer in zip(windows, answers, strict=True):
+        live.confirm(window, answer)
+    assert (live.confirmed, live.false_alarms) == (60, sum(answers))

@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 import vinefuse as vf
 from benchmarks import datasets
 from tests.fusion.streams import fresh, learnt, lose, recording
+from vinefuse.fusion.models._statistic import held_out_of
 from vinefuse.scenarios import Scenario
 
 CLAYTON = Scenario("noise", vf.StandardCopula("clayton", 5, theta=3), signal=[1.2, 1, 0.8, 0.6, 0.4])
@@ -217,3 +218,18 @@ def test_the_reported_errors_are_the_true_spread(bits, window):
 def test_few_rows_keep_two_standard_errors_within_a_quarter_above_the_limit():
     test = wrong(None, rows=600).test(0.02, method="validated")
     assert test.pf + 2 * test.pf_error <= 1.25 * 0.02 * 1.02 and test.pf >= 0.012
+
+
+def test_the_shortcuts_of_the_folds_keep_the_scores_those_of_fresh_rows():
+    """The folds keep the final structure, and integrate their patterns roughly."""
+    detector = vf.Detector.fit(*(CLAYTON.sample(2000, k, rng=k) for k in (0, 1)), bits=3, ordered=False)
+    scores = detector.llr(detector.quantize(CLAYTON.sample(4000, 0, rng=2)))
+    assert stats.ks_2samp(held_out_of(detector).series[0].present, scores).pvalue > 0.01
+
+
+def test_errors_quote_what_was_asked():
+    detector = wrong(None, rows=300)
+    with pytest.raises(ValueError, match=r"pf=0\.05 with window=20 needs draws=400"):
+        detector.test(0.05, window=20, draws=200)
+    with pytest.raises(ValueError, match="12 rows, which do not fill whole windows of 5"):
+        detector.test(0.1, window=5).decide(np.zeros((12, 5)))

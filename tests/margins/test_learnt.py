@@ -60,3 +60,11 @@ def test_a_guessed_bound_is_never_crossed_but_rules_nothing_out():
     x = np.random.default_rng(0).exponential(size=500)
     assert learnt(x).ppf(1e-14) > 0 and -np.inf < learnt(x).logpdf(-1) < -30
     assert learnt(x, limits=(0, np.inf)).logpdf(-1) == -np.inf
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_count_beyond_its_limits_is_impossible(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.poisson(np.exp(1 + 0.4 * rng.normal(size=800)))
+    assert learnt(x).logpdf(-1) == learnt(-x).logpdf(1) == -np.inf
+    assert learnt(x + 3, limits=(3, 30)).logpdf([2, 31]).tolist() == [-np.inf, -np.inf]

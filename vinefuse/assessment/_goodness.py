@@ -94,7 +94,7 @@ def _selection(model: JointCopula, u: Floats, reselect: bool | Mapping[str, Any]
     if reselect is True or isinstance(reselect, Mapping):
         if not isinstance(model, Vine):
             raise ValueError("reselect repeats the selection of a vine, but the model is a StandardCopula")
-        return Controls.read(**{**({} if reselect is True else reselect), "workers": 1, "progress": False})
+        return Controls.of_keywords({**({} if reselect is True else reselect), "workers": 1, "progress": False})
     if reselect is None and isinstance(model, Vine) and model.dim > 2:
         own, usual = {edge.copula.family for edge in model.edges}, set(read_families(None))
         for families in (usual if own <= usual else "all", own):

@@ -131,7 +131,7 @@ class Distribution(Density, kind="Distribution"):
         >>> model.margins[0]
         Margin: continuous from 0, atoms at 0 (52.4%)
         """
-        settings = Controls.read(**controls)
+        settings = Controls.of_keywords(controls)
         return fitted_distribution(read_readings(x, discrete, margins, bounds, weights), settings)
 
     @property

@@ -125,7 +125,7 @@ class Mixture(Density, kind="Mixture"):
         >>> vf.Mixture.fit(x, families=["gaussian"]).weights.round(2)
         array([0.75, 0.25])
         """
-        settings, sample = Controls.read(**controls), read_readings(x, discrete, margins, bounds, weights)
+        settings, sample = Controls.of_keywords(controls), read_readings(x, discrete, margins, bounds, weights)
         count = None if components is None else integer(components, "components", 1, len(sample.values))
         mixture = _mixture_of(select_components(sample, count, settings))
         if count and len(mixture.components) < count:

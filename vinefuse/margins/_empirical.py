@@ -44,7 +44,8 @@ def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Any:
            [0.25 , 0.625],
            [0.75 , 0.25 ]])
     """
-    values, names, _ = read_table(x, "x").finite()
+    values, names, _ = table = read_table(x, "x").finite(missing=True)
+    table.refuse(np.isnan(values), "has a missing value, NaN", "Drop such rows, or use vinefuse.pseudo_intervals")
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"x must be a column or a (rows, columns) table, but its shape is {values.shape}")
     generator = np.random.default_rng(rng) if choice(ties, "ties", ("average", "random")) == "random" else None

@@ -121,7 +121,8 @@ class LearntMargin(Margin, kind="LearntMargin"):
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = np.log(width(from_normal_score(first), from_normal_score(last)))
                 narrow = (last - first < 1e-5) | (logs == -np.inf)  # the difference has lost its digits
-            logs = np.where(self.is_atom(z), np.where(narrow, self.curve.evaluate(z)[1], logs), -np.inf)
+            possible = self.is_atom(z) & (z >= self.support.bounds[0]) & (z <= self.support.bounds[1])
+            logs = np.where(possible, np.where(narrow, self.curve.evaluate(z)[1], logs), -np.inf)
         else:
             first, logs = self.curve.evaluate(self._inside(z) if nudge else z)
             last = first

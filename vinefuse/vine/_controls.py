@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -43,6 +44,14 @@ class Controls(PairControls):
     """Names or numbers, which only the data can check."""
     workers: int | None
     progress: bool
+
+    @classmethod
+    def of_keywords(cls, keywords: Mapping[str, Any]) -> Controls:
+        """For a call that passes its remaining keywords on."""
+        known = inspect.signature(cls.read).parameters
+        for name in keywords.keys() - known:
+            raise TypeError(f"{name!r} is no setting of the fit. Those of its vine are {', '.join(known)}")
+        return cls.read(**keywords)
 
     @classmethod
     def read(

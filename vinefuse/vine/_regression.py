@@ -31,7 +31,8 @@ def read_predictors(u: Data, variable: int, dim: int, names: Names) -> Floats:
     """Rows with 1/2 for the variable itself, whose column may hold anything or be left out."""
     _, found, _ = table = read_table(u, "u")
     found = found or named_parts(u)[0] if table.values.ndim == 1 else found
-    if table.values.shape[-1:] == (dim - 1,) and not (names and names[variable] in (found or ())):
+    left_out = names[variable] not in found if names and found else table.values.shape[-1:] == (dim - 1,)
+    if left_out:
         others = names and names[:variable] + names[variable + 1 :]
         values = np.insert(read_rows(u, "u", dim - 1, others).values, variable, 0.5, axis=1)
     else:

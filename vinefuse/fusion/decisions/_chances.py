@@ -18,7 +18,12 @@ def read_windows(method: ThresholdMethod, decisions: Data) -> Decisions:
         method.window,
         method.statistic.sensors,
     )
-    if values.ndim <= 2 and values.size // sensors % window == 0:
+    if values.ndim <= 2:
+        if (rows := values.size // sensors) % window:
+            raise ValueError(
+                f"decisions has {rows} rows, which do not fill whole windows of {window}. "
+                f"Give a multiple of {window} rows, or the shape (m, {window}, {sensors})"
+            )
         values = values.reshape(-1, window, sensors)
     if values.shape[-2:] != (window, sensors):
         raise ValueError(

@@ -43,6 +43,8 @@ def _checked_test(request: Request) -> FusionTest:
     )
     if validated.held_out.required or beyond_simulation:
         return _validated_test(validated)
+    if isinstance(own, SimulatedMethod):
+        own.check_draws()  # before the scores are compared at any other limit
     own_point = cache(lambda limit: METHODS["exact"](request._replace(limit=limit)).operating_point())
     if reason := contradiction(validated, own_point):
         return _validated_test(validated, f"{reason} So the threshold comes from those scores.")

@@ -85,14 +85,17 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
     def draws_needed(self) -> int:
         return max(math.ceil(_FEWEST_ALARMS / self.limit), 20 * self.window, 100)
 
+    def check_draws(self) -> None:
+        if self.simulation.draws < self.draws_needed:
+            raise ValueError(
+                f"without a table the threshold is simulated, and pf={self.limit:g} with window={self.window} needs "
+                f"draws={self.draws_needed} or more, not {self.simulation.draws}"
+            )
+
     def operating_point(self) -> OperatingPoint:
         """The estimate of the false-alarm rate is kept two standard errors under the limit."""
-        limit, window, draws = self.limit, self.window, self.simulation.draws
-        if draws < self.draws_needed:
-            raise ValueError(
-                f"without a table the threshold is simulated, and pf={limit:g} with window={window} needs "
-                f"draws={self.draws_needed} or more, not {draws}"
-            )
+        self.check_draws()
+        limit, window = self.limit, self.window
         scores = self.statistic.llr(self._null_pool)
         h0 = [(Atoms.of(scores), window)]
 

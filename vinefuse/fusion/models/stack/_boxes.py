@@ -99,11 +99,6 @@ class CountedBoxes(Boxes, kind="CountedBoxes"):
 
         return cls.of([[partition(least) for _ in range(count)] for least, count in _COUNTED])
 
-    @property
-    def favour(self) -> Floats:
-        """Twice that of other members: counting fails gently where there are few rows."""
-        return 2 * super().favour
-
     def log_ratios(self, reports: Reports) -> Floats:
         return special.logit(np.clip(self._sums(reports) / self.sizes, 1e-4, 1 - 1e-4))
 

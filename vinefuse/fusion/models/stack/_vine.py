@@ -24,7 +24,7 @@ from ._weights import Labelled, combined, evenly, fit_weights
 _WORK = 20_000  # the rows of a hypothesis times the pairs of sensors, within the next two bounds
 _ROWS = (400, 5000)
 _TRIAL_ROWS = 400
-_FEW_ROWS = 500  # of which one fold is too small for a trial
+_FEW_ROWS = 500  # with no more, the other members do as well where the vine is right, and it would get in by chance
 _MAX_EDGES = 200
 _LEAST_TREES = 3
 _LEAST_SHARE = 0.4
@@ -80,7 +80,11 @@ def blend_vine(
     """
     complete = np.isnan(rows).sum(axis=1) == 0
     scores, count = others.columns[:, 0], others.folds.max() + 1
-    if training.sensors == 1 or min(complete[others.labels == k].mean() for k in (0, 1)) < 0.5:
+    if (
+        training.sensors == 1
+        or len(rows) <= _FEW_ROWS
+        or min(complete[others.labels == k].mean() for k in (0, 1)) < 0.5
+    ):
         advance(count + 1)
         return None, scores
     local, members = _for_folds(training), [complete & (others.folds == fold) for fold in range(count)]
@@ -89,7 +93,7 @@ def blend_vine(
     tried = np.concatenate([evenly(np.flatnonzero(members[0] & (held.labels == k)), _TRIAL_ROWS) for k in (0, 1)])
     held.columns[tried, 1] = vine_scores(trial, rows[tried])
     advance(1)
-    if len(rows) > _FEW_ROWS and BlendedVine(trial, _blend(held.take(tried))).share < _LEAST_SHARE:
+    if BlendedVine(trial, _blend(held.take(tried))).share < _LEAST_SHARE:
         advance(count)
         return None, scores
 
