@@ -15,7 +15,7 @@ demo: .venv/runtime
 	$(BIN)/python -m vinefuse
 
 test: .venv/development
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # The lowest versions that pyproject.toml declares, which need Python 3.11. pyvinecopulib asks for a later numpy than
 # it needs, so it is installed without its dependencies.
@@ -23,7 +23,7 @@ test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install -q -c tests/lowest.txt -e '.[test]'
 	.venv-lowest/bin/python -m pip install -q --no-deps pyvinecopulib==1.0.1 array-api-compat
-	.venv-lowest/bin/python -m pytest -q -n 2
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/development
 	$(BIN)/ruff check .

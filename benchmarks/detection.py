@@ -141,10 +141,9 @@ def suite(arguments: Namespace) -> None:
     under 0.05, since no test is randomised. In the six sets in time order, drift moves the rates of all rules.
     """
     sets = data_sets(arguments)
-    rules = ("auto", *RIVALS)
     cases, results = [(sent, name) for name in sets for sent in BITS], {}
     with ProcessPoolExecutor() as pool:
-        jobs = {case: pool.submit(compare, sets[case[1]], rules, rates=True, bits=BITS[case[0]]) for case in cases}
+        jobs = {case: pool.submit(compare, sets[case[1]], rates=True, bits=BITS[case[0]]) for case in cases}
         for case, job in jobs.items():
             results[case] = job.result()
             print(*case, results[case], file=sys.stderr, flush=True)
@@ -156,12 +155,12 @@ def suite(arguments: Namespace) -> None:
     print(f"auto is behind a rival in {len(losses)} of {len(results)} cases{': ' * bool(losses)}{listed}.\n")
     figure, axes = plt.subplots(1, len(BITS), figsize=(11, 4), sharey=True, layout="constrained")
     for ax, sent in zip(axes, BITS, strict=True):
-        for rule, marker in zip(rules, "ox+1", strict=True):
+        for rule, marker in zip(RULES, "osx+1", strict=True):
             ax.plot([results[sent, name][rule].auc for name in sets], list(sets), marker, label=rule, fillstyle="none")
         ax.set(title=sent, xlabel="Test AUC")
         ax.grid(axis="y", alpha=0.3)
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(rules))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(RULES))
     save(figure, arguments, "suite", "The test AUC of each rule on each data set")
 
 
@@ -179,7 +178,7 @@ def joint_thresholds(arguments: Namespace) -> None:
 def little_data(arguments: Namespace) -> None:
     """A hundred training rows
 
-    Each hypothesis has 100 random training rows and up to 400 test rows. A cell is the mean test AUC of two such
+    Each hypothesis has 100 random training rows and up to 400 test rows. A cell is the mean test AUC of four such
     draws, so that differences of about 0.01 on one data set can be chance. The vines have at most five trees.
     """
     rivals = ("vine", "Chair-Varshney", "forest")
@@ -190,7 +189,8 @@ def little_data(arguments: Namespace) -> None:
         return compare(unordered(*parts), ("auto", *rivals), bits=bits, truncation=5)
 
     sets = data_sets(arguments)
-    results = {(sent, name): mean([one(sets[name], BITS[sent], k) for k in (0, 1)]) for name in sets for sent in BITS}
+    cases, seeds = [(sent, name) for name in sets for sent in BITS], range(1 if arguments.quick else 4)
+    results = {(sent, name): mean([one(sets[name], BITS[sent], seed) for seed in seeds]) for sent, name in cases}
     show(["Sensors send", "Data"], with_means(results), rivals)
 
 

@@ -197,15 +197,15 @@ def test_a_local_dask_cluster_gives_the_same_detector():
         assert model_of(auto(*train, bits=2, executor=client.get_executor())) == model_of(auto(*train, bits=2))
 
 
-def test_a_sensor_that_only_tells_the_period_is_not_trusted_later():
+def test_a_sensor_that_only_tells_the_period_is_trusted_less_in_recordings():
     """The second sensor's level changes at random from one period to the next, and so seems to know the hypothesis."""
-    rng = np.random.default_rng(0)
 
-    def periods(count, rows, shift):
-        levels = np.repeat(rng.normal(size=count), rows)
-        return np.column_stack([rng.normal(shift, size=len(levels)), levels + 0.02 * rng.normal(size=len(levels))])
+    def gain(rng):
+        def periods(count, rows, shift):
+            levels = np.repeat(rng.normal(size=count), rows)
+            return np.column_stack([rng.normal(shift, size=len(levels)), rng.normal(levels, 0.02)])
 
-    train, later = ([periods(count, rows, shift) for shift in (0, 1.5)] for count, rows in ((5, 200), (400, 5)))
-    best = auc(lambda z: z[:, 0], later)
-    assert auc(auto(*train, bits=None, ordered=False).llr, later) < best - 0.1
-    assert auc(auto(*train, bits=None).llr, later) > best - 0.05
+        train, later = ([periods(*size, shift) for shift in (0, 1.5)] for size in ((5, 200), (400, 5)))
+        return auc(auto(*train, bits=None).llr, later) - auc(auto(*train, bits=None, ordered=False).llr, later)
+
+    assert np.mean([gain(np.random.default_rng(seed)) for seed in range(4)]) > 0.1

@@ -12,5 +12,5 @@ def test_ties_get_their_mean_rank_or_a_random_order(shape):
     x = np.random.default_rng(0).integers(4, size=shape).astype(float)
     assert uniform_ranks(x) * (len(x) + 1) == pytest.approx(stats.rankdata(x, axis=0))
     ranks = np.round(uniform_ranks(x, np.random.default_rng(1)) * (len(x) + 1))
-    assert (np.sort(ranks, axis=0).T == np.arange(1, len(x) + 1)).all()
+    assert (np.arange(1, len(x) + 1) == np.sort(ranks, axis=0).T).all()
     assert ((stats.rankdata(x, "min", axis=0) <= ranks) & (ranks <= stats.rankdata(x, "max", axis=0))).all()

@@ -16,7 +16,7 @@ from ...standard._model import StandardCopula, fitted_standard
 from ...vine._model import Vine, fitted_vine, refitted_vine
 from ._base import TABULATED_CELLS, SensorModel
 from ._copies import without_copies
-from ._hypotheses import DecisionBoxes, fitted_readings
+from ._hypotheses import DecisionBoxes, RoughBoxes, fitted_readings
 from ._likelihoods import DecisionModel, ReadingModel
 from ._table import PatternTable
 from ._training import Training
@@ -30,7 +30,8 @@ def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) 
     if training.quantizers is None:
         h0, h1 = (fitted_readings(copulas[k], training.density_margins(k)) for k in (0, 1))
         return ReadingModel((h0, h1))
-    boxes = [DecisionBoxes.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1)]
+    kind = DecisionBoxes if training.tabulate else RoughBoxes
+    boxes = [kind.of(copulas[k], training.quantizers, training.cumulative_margins[k]) for k in (0, 1)]
     if isinstance(copulas[0], Vine) and math.prod(boxes[0].levels) <= TABULATED_CELLS:
         coarse = [_as_coarse_as_decisions(training, k, boxes[k]) for k in (0, 1)]
         if any(coarse):

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -129,9 +129,9 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
     @classmethod
     def of(
         cls, copula: JointCopula | None, quantizers: Sequence[Quantizer], margins: Sequence[CumulativeMargin]
-    ) -> DecisionBoxes:
+    ) -> Self:
         cuts = (frozen(margin.cuts(q.cutoffs)) for q, margin in zip(quantizers, margins, strict=True))
-        return DecisionBoxes(copula, tuple(cuts), tuple(q.above for q in quantizers))
+        return cls(copula, tuple(cuts), tuple(q.above for q in quantizers))
 
     @property
     def sensors(self) -> int:

@@ -26,7 +26,7 @@ from ...margins._ties import ranked
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer
 from ._folds import assign_folds
-from ._hypotheses import DecisionBoxes, RoughBoxes
+from ._hypotheses import DecisionBoxes
 from ._likelihoods import DecisionModel
 
 
@@ -101,10 +101,7 @@ class Training:
         return Observations(low, high if (width(low, high) > 0).any() else low, None, self.names)
 
     def decision_model(self, h0: DecisionBoxes, h1: DecisionBoxes) -> DecisionModel:
-        if self.tabulate:
-            return DecisionModel.of(h0, h1)
-        first, second = (RoughBoxes(boxes.copula, boxes.cuts, boxes.above) for boxes in (h0, h1))
-        return DecisionModel((first, second), None)
+        return DecisionModel.of(h0, h1) if self.tabulate else DecisionModel((h0, h1), None)
 
     def needs_decisions(self, model: str) -> tuple[Quantizer, ...]:
         if self.quantizers is None:

@@ -19,12 +19,12 @@ from .._likelihoods import DecisionModel
 from .._training import Training
 from ._member import without_fold
 from ._model import BlendedVine, vine_scores
-from ._weights import Labelled, combined, evenly, fit_weights
+from ._weights import Labelled, combined, effective_rows, evenly, fit_weights
 
 _WORK = 20_000  # the rows of a hypothesis times the pairs of sensors, within the next two bounds
 _ROWS = (400, 5000)
 _TRIAL_ROWS = 400
-_FEW_ROWS = 500  # with no more, the other members do as well where the vine is right, and it would get in by chance
+_FEW_ROWS = 400  # independent ones. With fewer the vine gains nothing even where it is right, and gets in by chance
 _MAX_EDGES = 200
 _LEAST_TREES = 3
 _LEAST_SHARE = 0.4
@@ -80,11 +80,8 @@ def blend_vine(
     """
     complete = np.isnan(rows).sum(axis=1) == 0
     scores, count = others.columns[:, 0], others.folds.max() + 1
-    if (
-        training.sensors == 1
-        or len(rows) <= _FEW_ROWS
-        or min(complete[others.labels == k].mean() for k in (0, 1)) < 0.5
-    ):
+    mostly_lossy = min(complete[others.labels == k].mean() for k in (0, 1)) < 0.5
+    if training.sensors == 1 or mostly_lossy or effective_rows(scores, others.labels) < _FEW_ROWS:
         advance(count + 1)
         return None, scores
     local, members = _for_folds(training), [complete & (others.folds == fold) for fold in range(count)]
