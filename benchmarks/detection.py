@@ -9,6 +9,7 @@ loses.
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -24,6 +25,7 @@ from paper import NOISE, STRONG
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from threadpoolctl import threadpool_limits
 
 import vinefuse as vf
 from vinefuse.scenarios import Scenario
@@ -103,6 +105,22 @@ def compare(data: datasets.Recordings, rules=RULES, rates: bool = False, **optio
     return results | {name: of_classifier(name, designs, data, rates) for name in rules if name in CLASSIFIERS}
 
 
+def keep_to_one_thread() -> None:
+    """Boosting's threads wait actively, and so crawl when they share a core with those of another process."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
+
+
+def side_by_side(jobs: dict[tuple, partial]) -> dict[tuple, dict[str, Result]]:
+    """Runs the comparisons in a process for each core."""
+    results = {}
+    with ProcessPoolExecutor(initializer=keep_to_one_thread) as pool:
+        for case, future in {case: pool.submit(job) for case, job in jobs.items()}.items():
+            results[case] = future.result()
+            print(*case, *(f"{name} {auc:.3f}" for name, (auc, _) in results[case].items()), file=sys.stderr)
+    return results
+
+
 def mean(runs: list[dict[str, Result]]) -> dict[str, Result]:
     return {name: Result(*np.mean([results[name] for results in runs], axis=0)) for name in runs[0]}
 
@@ -141,12 +159,9 @@ def suite(arguments: Namespace) -> None:
     under 0.05, since no test is randomised. In the six sets in time order, drift moves the rates of all rules.
     """
     sets = data_sets(arguments)
-    cases, results = [(sent, name) for name in sets for sent in BITS], {}
-    with ProcessPoolExecutor() as pool:
-        jobs = {case: pool.submit(compare, sets[case[1]], rates=True, bits=BITS[case[0]]) for case in cases}
-        for case, job in jobs.items():
-            results[case] = job.result()
-            print(*case, results[case], file=sys.stderr, flush=True)
+    results = side_by_side(
+        {(sent, name): partial(compare, sets[name], rates=True, bits=BITS[sent]) for name in sets for sent in BITS}
+    )
     show(["Sensors send", "Data"], with_means(results))
     if not sets:
         return
@@ -172,7 +187,8 @@ def joint_thresholds(arguments: Namespace) -> None:
     take the one of these two designs that does better on their folds. The cells are as above.
     """
     sets = data_sets(arguments, datasets.UNORDERED)
-    show(["Data"], {(name,): compare(data, rates=True, thresholds="joint") for name, data in sets.items()})
+    jobs = {(name,): partial(compare, data, rates=True, thresholds="joint") for name, data in sets.items()}
+    show(["Data"], side_by_side(jobs))
 
 
 def little_data(arguments: Namespace) -> None:
@@ -183,14 +199,15 @@ def little_data(arguments: Namespace) -> None:
     """
     rivals = ("vine", "Chair-Varshney", "forest")
 
-    def one(data: datasets.Recordings, bits: int | None, seed: int) -> dict[str, Result]:
+    def job(data: datasets.Recordings, bits: int | None, seed: int) -> partial:
         rng = np.random.default_rng(seed)
         parts = ([rng.permutation(x)[:size] for x in part] for part, size in zip(data.rows, (100, 400), strict=True))
-        return compare(unordered(*parts), ("auto", *rivals), bits=bits, truncation=5)
+        return partial(compare, unordered(*parts), ("auto", *rivals), bits=bits, truncation=5)
 
     sets = data_sets(arguments)
     cases, seeds = [(sent, name) for name in sets for sent in BITS], range(1 if arguments.quick else 4)
-    results = {(sent, name): mean([one(sets[name], BITS[sent], seed) for seed in seeds]) for sent, name in cases}
+    draws = side_by_side({(sent, name, k): job(sets[name], BITS[sent], k) for sent, name in cases for k in seeds})
+    results = {case: mean([draws[*case, k] for k in seeds]) for case in cases}
     show(["Sensors send", "Data"], with_means(results), rivals)
 
 
@@ -200,12 +217,14 @@ def paper_scenarios(arguments: Namespace) -> None:
     Here the dependence does follow a vine. Three sensors get the paper's signal, or a quarter of it. The cells are the
     AUC on 20,000 fresh rows for each hypothesis, after training on 5,000.
     """
-    results = {}
+    jobs = {}
     for case, signal in {"fading": 4, "signal": 2.4, "noise": 2.4}.items():
         for scale in (0.25,) if arguments.quick else (1, 0.25):
             data = simulated(Scenario(case, STRONG, signal=scale * signal, noise=NOISE), 5000, 20_000)
-            results |= {(case, f"{scale * signal:g}", sent): compare(data, MODELS, bits=BITS[sent]) for sent in BITS}
-    show(["Dependent", "Signal", "Sensors send"], results, ["vine"])
+            jobs |= {
+                (case, f"{scale * signal:g}", sent): partial(compare, data, MODELS, bits=BITS[sent]) for sent in BITS
+            }
+    show(["Dependent", "Signal", "Sensors send"], side_by_side(jobs), ["vine"])
 
 
 def many_sensors(arguments: Namespace) -> None:
@@ -214,11 +233,11 @@ def many_sensors(arguments: Namespace) -> None:
     The noise follows a random mixed vine of three trees, the signal is 0.2, and the fitted vines have three trees. The
     cells are the AUC on 1,000 fresh rows for each hypothesis, after training on 500.
     """
-    results = {}
+    jobs = {}
     for sensors in (32,) if arguments.quick else (32, 100):
         data = simulated(Scenario("noise", mixed_vine(sensors, depth=3), signal=0.2), 500, 1000)
-        results |= {(sensors, sent): compare(data, bits=BITS[sent], truncation=3) for sent in ("1 bit", "raw")}
-    show(["Sensors", "Sensors send"], results, RULES[1:])
+        jobs |= {(sensors, sent): partial(compare, data, bits=BITS[sent], truncation=3) for sent in ("1 bit", "raw")}
+    show(["Sensors", "Sensors send"], side_by_side(jobs), RULES[1:])
 
 
 def times(arguments: Namespace) -> None:

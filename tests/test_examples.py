@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def run(monkeypatch, capsys):
     def output(name, *arguments):
         script = str(Path(__file__).parents[1] / "examples" / f"{name}.py")
+        monkeypatch.syspath_prepend(Path(script).parent)  # as Python does for a script
         monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
         runpy.run_path(script, run_name="__main__")
         return capsys.readouterr().out
@@ -44,3 +45,18 @@ def test_monitoring(run, tmp_path):
 def test_monitoring_a_file(run, data_folder):
     text = run("monitoring", data_folder / "suite" / "occupancy.csv")
     assert "Light" in text and float(re.search(r"live threshold for 0.05: P_F (\S+),", text)[1]) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\n1,2\n", "no column 'label'"),
+        ("a,label\n1\n", "a field for each"),
+        ("day,label\nMonday,0\n", "'day' must hold numbers"),
+        ("a,label\n1,1\n2,2\n", "both 0 and 1"),
+    ],
+)
+def test_a_wrong_file_is_refused_with_its_cause(run, tmp_path, text, cause):
+    (tmp_path / "wrong.csv").write_text(text)
+    with pytest.raises(SystemExit, match=cause):
+        run("monitoring", tmp_path / "wrong.csv")

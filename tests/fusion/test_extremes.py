@@ -6,6 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.models import archimedean_cells, one_factor, one_factor_cells
+from vinefuse.fusion.thresholds._simulated import Simulation
 from vinefuse.scenarios import Scenario
 
 
@@ -139,3 +140,10 @@ def test_decisions_outside_a_known_support(sensors):
 def test_a_reading_at_the_end_of_a_support_gets_the_limit():
     detector = vf.Detector.from_models(*[normal(2, 0)] * 2, stats.rayleigh(), stats.rayleigh(scale=2), bits=None)
     assert detector.llr([0, 0]) == pytest.approx(-2 * np.log(4))
+
+
+def test_many_tied_sensors_are_simulated_sparingly():
+    """Each row passes as intervals through every edge, so that 100,000 draws would take minutes."""
+    h0, h1 = (np.round(stats.norm.ppf(normal(11, 0.3).sample(200, rng=k)) + k) for k in (0, 1))
+    detector = vf.Detector.fit(h0, h1, bits=None, families=["gaussian"])
+    assert Simulation.of(detector, None, seed=0, limit=0.05, window=1).draws == 2000

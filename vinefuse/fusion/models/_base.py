@@ -37,7 +37,7 @@ class SensorModel(Value):
 
     @property
     def costly(self) -> bool:
-        """Whether a complete row takes an integration."""
+        """Whether a complete row takes an integration, or as long as one."""
         return False
 
     @property

@@ -24,8 +24,11 @@ from ...margins._base import CumulativeMargin, DensityMargin
 from ...margins._kernel import KernelMargin
 from ...margins._known import KnownMargin
 from ...vine._engine import VineEngine
+from ...vine._model import Vine
 from ..quantizers._quantizer import Quantizer
 from ._base import Decisions
+
+_QUICK_EDGES = 45
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Hypothesis(Value):
 
     @property
     def costly(self) -> bool:
-        """Whether a complete row takes an integration."""
+        """Whether a complete row takes an integration, or as long as one."""
         return self.copula is not None
 
     def log_probability(self, decisions: Floats) -> Floats:
@@ -99,7 +102,8 @@ class TiedReadings(RawReadings, kind="TiedReadings"):
 
     @property
     def costly(self) -> bool:
-        return False
+        """No row takes an integration, but the intervals of a large vine take as long."""
+        return isinstance(self.copula, Vine) and len(self.copula.edges) > _QUICK_EDGES
 
     def _log_dependence(self, copula: JointCopula, data: Observations, lost: Booleans) -> Floats:
         return log_dependence(copula, data, lost, ROUGH)
