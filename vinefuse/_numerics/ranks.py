@@ -19,9 +19,7 @@ def uniform_ranks(x: Floats, rng: np.random.Generator | None = None) -> Floats:
         counts = np.diff(first, append=starts.size)
         places = np.repeat(first % max(n, 1) + (counts + 1) / 2, counts).reshape(columns.shape)
     else:
-        order, places = (
-            np.lexsort((rng.random(columns.shape), columns)),
-            np.broadcast_to(np.arange(1.0, n + 1), columns.shape),
-        )
+        order = np.lexsort((rng.random(columns.shape), columns))
+        places = np.broadcast_to(np.arange(1.0, n + 1), columns.shape)
     np.put_along_axis(ranks, order, places, axis=1)
     return np.ascontiguousarray(ranks.T) / (n + 1)

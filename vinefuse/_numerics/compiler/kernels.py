@@ -81,11 +81,9 @@ _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_vo
 
 def address_of(array: Floats) -> int:
     """``array.ctypes.data``, at half the cost where the array is writable and contiguous."""
-    return (
-        ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-        if array.flags.carray and array.size
-        else array.ctypes.data
-    )
+    if array.flags.carray and array.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
 
 
 def padded(column: Floats, filler: float = 0.5) -> Floats:

@@ -46,9 +46,8 @@ def _up_to(h: Lanes, k: Lanes, survival: Callable[[Lanes], Lanes], at_foot: Lane
         return survival(k * k * node) - pole, h * h * unit + k * k * unit * node
 
     nodes, weights = special.roots_legendre(2 * count)
-    return (h * k * unit * sum_of_fractions(term, nodes[count:] ** 2, weights[count:]) + pole * _angle(h, k)) * (
-        0.5 / math.pi
-    )
+    total = sum_of_fractions(term, nodes[count:] ** 2, weights[count:])
+    return (h * k * unit * total + pole * _angle(h, k)) * (0.5 / math.pi)
 
 
 def _normal_wedge(h: Lanes, k: Lanes, tail: Lanes) -> Lanes:
@@ -59,14 +58,8 @@ def _normal_wedge(h: Lanes, k: Lanes, tail: Lanes) -> Lanes:
         def term(z: Lanes) -> tuple[Real, Real]:
             return 1.0, sqrt(1.0 + 2.0 * along * along * z) * (1.0 + 2.0 * outward * z)
 
-        return (
-            h
-            * along
-            * outward
-            * exp(-0.5 * square)
-            * sum_of_fractions(term, *special.roots_laguerre(16))
-            * (0.5 / math.pi)
-        )
+        scale = h * along * outward * exp(-0.5 * square)
+        return scale * sum_of_fractions(term, *special.roots_laguerre(16)) * (0.5 / math.pi)
 
     def survival(square: Lanes) -> Lanes:
         return at_foot * approximate(lambda x: np.exp(-0.5 * x), square, 0.0, 9.0, 18)

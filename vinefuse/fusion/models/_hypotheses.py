@@ -28,7 +28,7 @@ from ...vine._model import Vine
 from ..quantizers._quantizer import Quantizer
 from ._base import Decisions
 
-_QUICK_EDGES = 45
+_QUICK_EDGES = 45  # those of a whole vine of 10 sensors
 
 
 @dataclass(frozen=True, eq=False)
