@@ -131,6 +131,14 @@ def serial(arguments: Namespace) -> None:
     table(header, (row(memory, bits) for memory in (0.0, 0.5, 0.8, 0.95) for bits in (1, None)))
 
 
+def window_delay(changed: np.ndarray, window: int, threshold: float, every: int) -> float:
+    """The mean rows from the change to an alarm, for a window that is tested at every so many rows."""
+    totals = changed.cumsum(axis=1)
+    fired = (totals[:, window:] - totals[:, :-window]).round(9)[:, 100 - window :] > threshold
+    fired &= (np.arange(fired.shape[1]) + np.arange(len(fired))[:, None]) % every == 0
+    return float(np.where(fired.any(axis=1), fired.argmax(axis=1) + 1, fired.shape[1]).mean())
+
+
 def sliding_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, window: int) -> float:
     """Of a sliding window that starts again after an alarm, at the lowest threshold that reaches the run length."""
     sums = np.convolve(scores, np.ones(window), "valid").round(9)
@@ -145,18 +153,14 @@ def sliding_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, wi
     for _ in range(20):
         middle = (low + high) / 2
         low, high = (middle, high) if alarms(middle) > len(scores) / run_length else (low, middle)
-    totals = changed.cumsum(axis=1)
-    fired = (totals[:, window:] - totals[:, :-window]).round(9)[:, 100 - window :] > high
-    return float(np.where(fired.any(axis=1), fired.argmax(axis=1) + 1, fired.shape[1]).mean())
+    return window_delay(changed, window, high, every=1)
 
 
 def fixed_delay(scores: np.ndarray, changed: np.ndarray, run_length: float, window: int) -> float:
     """Of consecutive windows, where the change comes at any place in its window."""
     sums = scores[: len(scores) // window * window].reshape(-1, window).sum(axis=1).round(9)
-    threshold, totals = np.quantile(sums, 1 - window / run_length, method="higher"), changed.cumsum(axis=1)
-    fired = (totals[:, window:] - totals[:, :-window]).round(9)[:, 100 - window :] > threshold
-    fired &= (np.arange(fired.shape[1]) + np.arange(len(fired))[:, None]) % window == 0
-    return float(np.where(fired.any(axis=1), fired.argmax(axis=1) + 1, fired.shape[1]).mean())
+    threshold = np.quantile(sums, 1 - window / run_length, method="higher")
+    return window_delay(changed, window, threshold, every=window)
 
 
 def monitor(arguments: Namespace) -> None:
