@@ -7,16 +7,19 @@ import re
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.typing import NDArray
+from typing_extensions import TypeAliasType
 
 import vinefuse as vf
 from tests.fuzzing import damaged
 from tests.samples import all_samples
-from vinefuse._core.records import to_record
+from vinefuse._core.records import from_record, to_record
 from vinefuse.storage._files import VERSION, checksum
 
 KEPT = sorted((Path(__file__).parent / "saved").glob("v*/*.json"))
@@ -91,6 +94,27 @@ def test_a_bad_file_is_explained(file, change, message):
     file.write_text(change(file.read_text()))
     with pytest.raises(ValueError, match=rf"model\.json.*{message}"):
         vf.load(file)
+
+
+@pytest.mark.parametrize("fault", [TypeError, AttributeError, KeyError, ValueError])
+def test_a_fault_of_ours_is_not_called_damage(file, monkeypatch, fault):
+    def broken(self):
+        raise fault("a library has changed")
+
+    monkeypatch.setattr(vf.Detector, "__post_init__", broken)
+    with pytest.raises(ValueError, match=r"is intact.*a library has changed.*fault of vinefuse") as caught:
+        vf.load(file)
+    assert "damaged" not in str(caught.value) and isinstance(caught.value.__cause__, fault)
+
+
+def test_records_see_through_type_aliases():
+    item, values = TypeVar("item"), np.array([1.5, 2.5])
+    array = TypeAliasType("array", np.ndarray[Any, np.dtype[item]], type_params=(item,))
+    for annotation in (array, array[Any], TypeAliasType("floats", array[np.float64]), np.ndarray, NDArray[Any]):
+        assert np.array_equal(from_record(to_record(values), annotation), values)
+        assert np.array_equal(from_record(to_record([values]), tuple[annotation, ...])[0], values)
+        with pytest.raises(ValueError, match="stands where a ndarray belongs"):
+            from_record(1.5, annotation)
 
 
 def test_a_failed_save_keeps_the_earlier_file(file, monkeypatch):

@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+MISFITS = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+"""What code raises on a document of another form than it expects. The fault may be the document's or the code's."""
+
 
 @contextmanager
 def parsed(text: str | bytes, what: str) -> Iterator[Any]:
@@ -21,8 +24,7 @@ def parsed(text: str | bytes, what: str) -> Iterator[Any]:
     try:
         yield document
     except KeyError as error:
-        raise ValueError(f"{what} is damaged, or is another kind of file: it lacks the entry {error}") from None
-    except (TypeError, IndexError, AttributeError, ArithmeticError, RecursionError) as error:
-        raise ValueError(f"{what} is damaged: an entry has the wrong form ({error})") from None
-    except ValueError as error:
-        raise ValueError(f"{what} cannot be read: {error}") from None
+        raise ValueError(f"{what} cannot be read: it lacks the entry {error}") from error
+    except MISFITS as error:
+        cause = error if isinstance(error, ValueError) else f"an entry does not have the expected form ({error})"
+        raise ValueError(f"{what} cannot be read: {cause}") from error

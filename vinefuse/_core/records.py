@@ -79,7 +79,7 @@ def to_record(value: Any) -> Any:
 
 def from_record(entry: Any, expected: Any) -> Any:
     """The value of a type that was annotated as `expected`, or a ValueError if the entry is something else."""
-    origin, arguments = get_origin(expected) or expected, get_args(expected)
+    origin, arguments = _origin(expected), get_args(expected)
     if origin in (Union, UnionType):
         fitting = [option for option in arguments if _has_form(entry, option)]
         return from_record(entry, (fitting or arguments)[0])
@@ -126,8 +126,14 @@ def _class_of(record: Record) -> type[Recorded]:
     return _KINDS[record["kind"]]
 
 
+def _origin(annotation: Any) -> Any:
+    """The class behind an annotation, through any aliases. From numpy 2.5 on, `NDArray` is a `type` alias."""
+    origin = get_origin(annotation) or annotation
+    return _origin(origin.__value__) if hasattr(origin, "__value__") else origin
+
+
 def _has_form(entry: Any, expected: Any) -> bool:
-    origin = get_origin(expected) or expected
+    origin = _origin(expected)
     if issubclass(origin, Recorded):
         return isinstance(entry, dict) and issubclass(_class_of(entry), origin)
     if issubclass(origin, tuple):

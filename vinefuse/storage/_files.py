@@ -6,13 +6,16 @@ import hashlib
 import io
 import json
 import os
+import platform
 import re
 import secrets
 import shutil
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from .._core.documents import parsed
+import numpy as np
+
+from .._core.documents import MISFITS, parsed
 from .._core.records import Savable, from_record, to_record
 from ._version1 import upgraded
 
@@ -138,7 +141,14 @@ def _read_file(file: IO[Any], what: str) -> Any:
             )
         if version not in (1, VERSION) or document["sha256"] != checksum(record):
             raise ValueError("it is damaged or has been edited: its version or checksum is wrong")
+    try:
         return from_record(upgraded(record) if version == 1 else record, Savable)
+    except MISFITS as error:
+        raise ValueError(
+            f"{what} is intact, as its checksum shows, but its model cannot be built ({type(error).__name__}: "
+            f"{error}). Unless another program wrote it, this is a fault of vinefuse under Python "
+            f"{platform.python_version()} and numpy {np.__version__}. Keep the file, and report this message"
+        ) from error
 
 
 def _content(file: IO[Any], what: str) -> Any:
