@@ -5,11 +5,11 @@ OUT ?= $(if $(and $(DATA),$(if $(QUICK),,full)),docs/figures,results)
 OPTIONS := --out $(OUT) $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
 
 bench_scripts := speed pairs integrals scale
-detection_scripts := detection thresholds
+detection_scripts := detection thresholds ablation
 accuracy_scripts := accuracy densities inference
 paper_scripts := paper
 
-.PHONY: demo test test-lowest lint docs bench accuracy detection paper
+.PHONY: demo test test-lowest test-newest lint docs bench accuracy detection paper
 
 demo: .venv/runtime
 	$(BIN)/python -m vinefuse
@@ -24,6 +24,13 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install -q -c tests/lowest.txt -e '.[test]'
 	.venv-lowest/bin/python -m pip install -q --no-deps pyvinecopulib==1.0.1 array-api-compat
 	.venv-lowest/bin/python -m pytest -q -n 2 --dist worksteal
+
+# The newest Python that pyproject.toml declares, with the newest libraries. pyenv's is taken if the path has none.
+NEWEST := 3.13
+test-newest:
+	PYENV_VERSION=$$(pyenv latest $(NEWEST) 2>/dev/null) python$(NEWEST) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e '.[test]' pyvinecopulib==1.0.1
+	.venv-newest/bin/python -m pytest -q $(or $(TESTS),-n 2 --dist worksteal)
 
 lint: .venv/development
 	$(BIN)/ruff check .
