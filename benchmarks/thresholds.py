@@ -20,7 +20,7 @@ from common import mixed_vine, run, save, table, timed
 import vinefuse as vf
 from tests.fusion.streams import recording
 from vinefuse import plot
-from vinefuse.fusion.models._statistic import held_out_of
+from vinefuse.fusion.scores._statistic import held_out_of
 from vinefuse.scenarios import Scenario
 
 BITS = {"1 bit": 1, "3 bits": 3, "raw": None}
@@ -224,7 +224,7 @@ def drift(arguments: Namespace) -> None:
         detector = vf.Detector.fit(*data.train, model="auto", bits=bits)
         test, decisions = detector.test(0.05), detector.quantize(readings)
         fixed, live, answers = test.decide(decisions), test.start(), []
-        live._scorer.remember(decisions)  # the same scores as row by row, and far sooner
+        live._cache.remember(decisions, detector.llr(decisions))  # the same scores as row by row, and far sooner
         for now, sent in enumerate(decisions):
             answers.append(live.decide(sent))
             if now >= LAG and not events[now - LAG]:

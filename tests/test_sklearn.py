@@ -1,11 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vinefuse as vf
@@ -13,9 +15,16 @@ from vinefuse._numerics.resampling import copies_together, has_copies
 from vinefuse.sklearn import FusionClassifier
 
 
+def binary(y):
+    return np.where(y == y.min(), y, y.min() + 1) if y.size else y
+
+
 @pytest.mark.filterwarnings("ignore:.*(too few for a copula|always sends)")
 @parametrize_with_checks([FusionClassifier(), FusionClassifier(bits=None)])
-def test_estimator_checks(estimator, check):
+def test_estimator_checks(estimator, check, monkeypatch):
+    if sklearn.__version__ == "1.6.0":
+        # It makes labels binary by comparing them with the first, so a check that shuffles its rows gets other labels.
+        monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", lambda _, y: binary(y))
     check(estimator)
 
 

@@ -1,3 +1,4 @@
+import base64
 import gzip
 import io
 import json
@@ -5,6 +6,7 @@ import os
 import pickle
 import re
 import tracemalloc
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -130,15 +132,34 @@ def test_a_failed_save_keeps_the_earlier_file(file, monkeypatch):
     assert file.read_bytes() == before and os.listdir(file.parent) == [file.name]
 
 
+def entries(array):
+    """Of a saved array, read here without the package's help."""
+    if "packed" in array:
+        content = zlib.decompress(base64.b64decode(array["packed"]))
+        return np.frombuffer(content, np.dtype(array["type"]).newbyteorder("<")).reshape(array["shape"])
+    return np.array(array["values"], array["type"]).reshape(array["shape"])
+
+
 def is_part_of(ours, theirs):
-    """Whether every entry of our record stands in theirs. An array may be spelled in other ways."""
+    """Whether every entry of our record stands in theirs, with the same value. A number may be spelled otherwise."""
+    if isinstance(ours, dict) and "shape" in ours:
+        return np.array_equal(entries(ours), entries(theirs), equal_nan=True)
     if isinstance(ours, dict) and ours.get("kind") == "Vine":  # edges that are left out are independent
-        return ours["names"] == theirs["names"]
-    if isinstance(ours, dict) and "kind" in ours:
+        given = {frozenset(edge["variables"]): edge["copula"] for edge in theirs["edges"]}
+        pairs = ((edge["copula"], given.get(frozenset(edge["variables"]))) for edge in ours["edges"])
+        return ours["names"] == theirs["names"] and all(is_part_of(own, other or own) for own, other in pairs)
+    if isinstance(ours, dict):
         return all(key in theirs and is_part_of(value, theirs[key]) for key, value in ours.items())
-    if isinstance(ours, dict) or (isinstance(ours, list) and ours and isinstance(ours[0], list | dict)):
-        return len(ours) <= len(theirs)
-    return ours == theirs or np.array_equal(np.ravel(ours).astype(float), np.ravel(theirs).astype(float))
+    if isinstance(ours, list):
+        return len(ours) == len(theirs) and all(map(is_part_of, ours, theirs))
+    return ours == theirs or float(ours) == float(theirs)
+
+
+def test_the_comparison_of_records_sees_one_changed_entry():
+    small, large = (to_record(np.arange(size) / 7) for size in (5, 2000))
+    assert is_part_of([small, large], [small, large])
+    for size, record in ((5, small), (2000, large)):
+        assert not is_part_of([record], [to_record(np.append(np.arange(size - 1) / 7, 0))])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -16,9 +16,9 @@ from ._core.settings import choice, integer, numbers, one_or_each
 from ._core.summary import Summary
 from ._core.values import Shown
 from ._numerics.arrays import Floats, Seed
-from .fusion import Detector, Roc
-from .fusion.models._statistic import window_sums
-from .fusion.thresholds._roc import sample_roc
+from .fusion._detector import Detector
+from .fusion.scores._statistic import window_sums
+from .fusion.thresholds.sums._roc import Roc, sample_roc
 from .joint._copula import JointCopula
 
 __all__ = ["Scenario"]
@@ -171,7 +171,7 @@ class Scenario(Shown):
 
     def _sums(self, detector: Detector, count: int, window: int, rng: np.random.Generator) -> Floats:
         readings = (self.sample(count * window, k, rng).reshape(count, window, -1) for k in (0, 1))
-        return np.array([window_sums(detector, detector.quantize(z)) for z in readings])
+        return np.array([window_sums(detector, detector.quantize(z), window) for z in readings])
 
     def _summary(self) -> Summary:
         shown = ["signal", "noise", *{"fading": ["fading"], "signal": ["spread"]}.get(self.case, [])]

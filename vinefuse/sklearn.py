@@ -16,13 +16,13 @@ from ._core.optional import require
 from ._core.settings import choice, numbers
 from ._core.tables import MIN_ROWS, Data, Table, read_rows
 from ._numerics.arrays import Floats
-from ._numerics.resampling import copies_together, has_copies, weighted_rows
+from ._numerics.resampling import copies_together, first_copies, has_copies, weighted_rows
 from ._numerics.threads import at_most, thread_count
 from .fusion import Detector
-from .fusion._learning import learn
+from .fusion._learning import MODELS, learn
 from .fusion.decisions._window import excess_over_threshold
-from .fusion.models._registry import MODELS
 from .fusion.quantizers._design import QuantizerSettings
+from .fusion.scores._folds import Layout
 from .vine._controls import Controls
 
 require("sklearn", "sklearn")
@@ -180,9 +180,10 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         ):
             warn(f"a class has {fewest} rows, too few for a copula: taking the sensors as independent")
             model = "independent"
-        lengths = None
-        if any(map(has_copies, samples)):  # as recordings, so that no row is held out from a model of its copies
-            samples, lengths = tuple(map(copies_together, samples)), ([len(samples[0])], [len(samples[1])])
+        first, second = (Layout(len(rows)) for rows in samples)
+        if any(map(has_copies, samples)):  # no row may be held out from a model of its copies
+            samples = tuple(map(copies_together, samples))
+            first, second = (Layout(len(rows), groups=first_copies(rows)) for rows in samples)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         h0, h1 = (Table(rows, names, "X") for rows in samples)
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
@@ -190,7 +191,7 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
             self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
         )
         controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
-        return Detector(*learn(h0, h1, model, None, settings, controls, lengths=lengths))
+        return Detector(*learn(h0, h1, (first, second), model, None, settings, controls))
 
     def _decisions(self, X: Data) -> NDArray[Any]:
         check_is_fitted(self)

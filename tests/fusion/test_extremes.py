@@ -6,7 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.models import archimedean_cells, one_factor, one_factor_cells
-from vinefuse.fusion.thresholds._simulated import Simulation
+from vinefuse.fusion.thresholds.windows._exact import Simulation
 from vinefuse.scenarios import Scenario
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.models import one_factor
-from vinefuse.fusion.models._cache import PatternCache
+from vinefuse.fusion.models._model import PatternCache
 from vinefuse.scenarios import Scenario
 
 
@@ -63,19 +63,27 @@ def test_simulated_threshold_and_its_uncertainty(window):
         detector.test(1e-6, window)
 
 
-@pytest.mark.parametrize(
-    ("options", "window"), [({"truncation": 1}, 1), ({"truncation": 1}, 3), ({"bits": None, "truncation": 1}, 1)]
-)
-def test_a_dead_sensor_keeps_the_limit_without_a_table(options, window):
+@pytest.mark.parametrize(("bits", "window"), [(1, 1), (1, 3), (None, 1)])
+def test_a_dead_sensor_keeps_the_limit_without_a_table(bits, window):
     scenario = network(14, signal=1.0)
-    bits = {"bits": options.get("bits", 1)}
-    detector = vf.Detector.from_models(scenario.copula, scenario.copula, stats.norm(), stats.norm(1.0), **bits)
+    detector = vf.Detector.from_models(scenario.copula, scenario.copula, stats.norm(), stats.norm(1.0), bits=bits)
     test, rates = detector.test(0.05, window, draws=2000), []
     for hypothesis in (0, 1):
         z = scenario.sample(3000 * window, hypothesis, rng=3)
         z[:, 2:9] = np.nan
         rates.append(test.decide(detector.quantize(z)).mean())
     assert 0.015 < rates[0] < 0.06 and rates[1] > 0.6 * test.pd
+
+
+@pytest.mark.parametrize("bits", [1, None])
+def test_a_truncated_vine_is_learnt_and_keeps_the_limit_with_dead_sensors(bits):
+    scenario = network(14, signal=1.0)
+    detector, z = fitted(scenario, bits=bits, truncation=1), scenario.sample(3000, 0, rng=3)
+    for vine in detector.copulas:
+        dependent = {frozenset(edge.conditioned) for edge in vine.edges if edge.copula.family != "independence"}
+        assert dependent == {frozenset((j, j + 1)) for j in range(13)}
+    z[:, 2:9] = np.nan
+    assert 0.01 < detector.test(0.05, draws=2000).decide(detector.quantize(z)).mean() < 0.065
 
 
 def test_a_hundred_sensors():

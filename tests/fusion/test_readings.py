@@ -80,12 +80,20 @@ def test_a_copy_stands_in_for_its_lost_original():
     assert detector.llr([np.nan, 0, 1, 3]) == pytest.approx(detector.llr([1, 0, 1, 3])) and "repeats" in repr(detector)
 
 
-@pytest.mark.parametrize("fault", [lambda e: e + 0.1, lambda e: 3 * e], ids=["offset", "noise"])
-def test_a_disagreement_between_twins_stays_evidence(fault):
+@pytest.mark.parametrize(
+    ("fault", "best"),
+    [(lambda e: e + 0.1, stats.norm.cdf(2**0.5)), (lambda e: 3 * e, 2 / np.pi * np.arctan(3))],
+    ids=["offset", "noise"],
+)
+def test_a_disagreement_between_twins_stays_evidence(fault, best):
+    """`best` is the AUC of the twins' difference, which holds all the evidence."""
+
     def rows(n, hypothesis, seed):
         rng = np.random.default_rng([seed, hypothesis])
         x, error = rng.normal(size=n), 0.05 * rng.normal(size=n)
         return np.column_stack([x, x + (fault(error) if hypothesis else error)])
 
     detector = vf.Detector.fit(rows(2000, 0, 0), rows(2000, 1, 0), model="vine", bits=None, **GAUSSIAN)
-    assert detector.copulas[0] is not None
+    h0, h1 = (rows(3000, k, 1) for k in (0, 1))
+    found = stats.mannwhitneyu(detector.llr(h1), detector.llr(h0)).statistic / 3000**2
+    assert found > best - 0.07 and "repeats" not in repr(detector)

@@ -13,9 +13,10 @@ from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
 from vinefuse._core.tables import Table
-from vinefuse.fusion.models._statistic import model_of
+from vinefuse.fusion.models._model import model_of
 from vinefuse.fusion.models._training import Training
 from vinefuse.fusion.models.stack._learning import learn_stack
+from vinefuse.fusion.scores._folds import Layout
 from vinefuse.scenarios import Scenario
 from vinefuse.vine._controls import Controls
 
@@ -119,7 +120,8 @@ def test_a_rows_score_does_not_depend_on_the_rows_around_it():
 def test_held_out_scores_are_no_better_than_fresh_ones_and_lost_readings_are_learnt_from():
     h0, h1 = with_losses(regimes(800, 11), 0.15)
     tables, controls = (Table(h0, None, "h0"), Table(h1, None, "h1")), Controls.read(truncation=0)
-    model, scores = learn_stack(Training(tables, [[None] * 5] * 2, controls))
+    model, scores = learn_stack(Training(tables, (Layout(800), Layout(800)), [[None] * 5] * 2, controls))
+    scores = np.split(scores, 2)
     fresh = with_losses(regimes(1500, 12), 0.15)
     assert abs(auc(np.asarray, [x[:, None] for x in scores]) - auc(model.log_ratio, fresh)) < 0.025
     assert 0.03 < np.mean(model.log_ratio(fresh[0]) > np.quantile(scores[0], 0.95)) < 0.07

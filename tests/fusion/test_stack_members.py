@@ -11,21 +11,26 @@ from sklearn.linear_model import LogisticRegression
 import vinefuse as vf
 from vinefuse._core.tables import Table
 from vinefuse._numerics.folded import fold
-from vinefuse.fusion.models._hypotheses import DecisionBoxes
+from vinefuse.fusion.models._hypotheses import DecisionBoxes, SweptBoxes
 from vinefuse.fusion.models._training import Training
-from vinefuse.fusion.models.stack._boxes import BoostedBoxes, CountedBoxes
 from vinefuse.fusion.models.stack._classes import LatentClasses
 from vinefuse.fusion.models.stack._gaussians import GaussianMixtures
 from vinefuse.fusion.models.stack._member import Examples
 from vinefuse.fusion.models.stack._scale import Reports, Scale, scaled
-from vinefuse.fusion.models.stack._vine import SweptBoxes
-from vinefuse.fusion.models.stack._weights import Labelled, effective_rows, fit_weights
+from vinefuse.fusion.models.stack._trees import ExtraTrees, GradientBoosting
+from vinefuse.fusion.models.stack._weights import Labelled, fit_weights
+from vinefuse.fusion.scores._folds import Layout
 from vinefuse.vine._controls import Controls
 
 
 def examples_of(h0, h1, levels=None):
     sensors = h0.shape[1]
-    training = Training((Table(h0, None, "h0"), Table(h1, None, "h1")), [[None] * sensors] * 2, Controls.read())
+    training = Training(
+        (Table(h0, None, "h0"), Table(h1, None, "h1")),
+        (Layout(len(h0)), Layout(len(h1))),
+        [[None] * sensors] * 2,
+        Controls.read(),
+    )
     scales = [Scale.fit([h0[:, j], h1[:, j]], levels) for j in range(sensors)]
     return Examples.of(training, scales, min(len(h0), len(h1)))
 
@@ -98,32 +103,33 @@ def test_latent_classes_of_very_many_sensors_do_not_underflow():
     assert np.isfinite(ratios).all() and ratios.min() > 1000
 
 
-@pytest.mark.parametrize("kind", [CountedBoxes, BoostedBoxes])
-def test_boxes_find_the_ratio_of_two_tables_that_no_single_sensor_shows(kind):
+@pytest.mark.parametrize("kind", [ExtraTrees, GradientBoosting])
+def test_trees_find_the_ratio_of_two_tables_that_no_single_sensor_shows(kind):
     patterns = np.array(list(itertools.product([0.0, 1.0], repeat=2)))
     h0, h1 = np.repeat(patterns, [4000, 1000, 1000, 4000], axis=0), np.repeat(patterns, [200, 800, 800, 200], axis=0)
     examples = examples_of(h0, h1, 2)
     member = kind.fit(examples, np.random.default_rng(4))
     ratios = member.log_ratios(scaled(np.vstack([patterns, [0, np.nan]]), examples.scales))[:, -1]
     np.testing.assert_allclose(ratios, np.log(4) * np.array([-1, 1, 1, -1, 0]), atol=0.02)
-    with pytest.raises(ValueError, match="do not make up the partitions"):
+    with pytest.raises(ValueError, match="do not make up the trees"):
         replace(member, sizes=(*member.sizes, 1))
 
 
 def test_weights_are_those_of_a_balanced_logistic_regression_and_not_negative():
     rng, labels = np.random.default_rng(5), np.repeat([0, 1], [5000, 2000])
     columns = rng.normal(size=(7000, 3)) + np.outer(labels, [1.0, 0.3, -0.5])
-    weights = fit_weights(Labelled(columns, labels, labels), np.ones(3))
+    weights = fit_weights(Labelled(columns, labels, labels, np.arange(7000), False), np.ones(3))
     peer = LogisticRegression(C=1e6, class_weight="balanced").fit(columns[:, :2], labels)
     assert weights[2] == 0
     np.testing.assert_allclose(weights[[0, 1, 3]], [*peer.coef_[0], *peer.intercept_], atol=0.08)
 
 
 def test_repeated_rows_count_once():
-    rng, labels = np.random.default_rng(6), np.repeat([0, 1], 4000)
+    rng, labels, rows = np.random.default_rng(6), np.repeat([0, 1], 4000), np.arange(8000)
     fresh, repeated = rng.normal(size=8000), np.repeat(rng.normal(size=400), 20)
-    counts = [effective_rows(x, labels) for x in (fresh, repeated)]
+    counts = [Labelled(None, labels, labels, rows, True).effective_rows(x) for x in (fresh, repeated)]
     assert 5000 < counts[0] <= 8000 and 250 < counts[1] < 700
+    assert Labelled(None, labels, labels, rows // 20, False).effective_rows(repeated) == pytest.approx(400)
 
 
 def test_swept_boxes_are_close_to_integrated_ones_when_they_are_narrow():

@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 import vinefuse as vf
 from benchmarks import datasets
 from tests.fusion.streams import fresh, learnt, lose, recording
-from vinefuse.fusion.models._statistic import held_out_of
+from vinefuse.fusion.scores._statistic import held_out_of
 from vinefuse.scenarios import Scenario
 
 CLAYTON = Scenario("noise", vf.StandardCopula("clayton", 5, theta=3), signal=[1.2, 1, 0.8, 0.6, 0.4])
@@ -215,9 +215,14 @@ def test_the_reported_errors_are_the_true_spread(bits, window):
     assert 0.55 < np.sqrt(np.mean(np.square(misses))) < 1.5
 
 
-def test_few_rows_keep_two_standard_errors_within_a_quarter_above_the_limit():
-    test = wrong(None, rows=600).test(0.02, method="validated")
-    assert test.pf + 2 * test.pf_error <= 1.25 * 0.02 * 1.02 and test.pf >= 0.012
+def test_few_rows_seldom_give_a_rate_a_quarter_above_the_limit():
+    """Two standard errors promise that for all but a few percent of fits. The plain quantile fails in a fifth."""
+    quiet, rates = CLAYTON.sample(40_000, 0, rng=999)[:, :2], []
+    for seed in range(0, 120, 2):
+        samples = (CLAYTON.sample(600, k, rng=seed + k)[:, :2] for k in (0, 1))
+        detector = vf.Detector.fit(*samples, model="independent", bits=None)
+        rates.append(detector.test(0.02, method="validated").decide(quiet).mean())
+    assert np.mean(np.array(rates) > 1.25 * 0.02) <= 0.1 and np.mean(rates) > 0.012
 
 
 def test_the_shortcuts_of_the_folds_keep_the_scores_those_of_fresh_rows():

@@ -20,12 +20,6 @@ class Recordings(NamedTuple):
     """The rows of all recordings, one after the other."""
     lengths: Integers
 
-    def windows(self, window: int) -> Floats:
-        """Each recording cut into consecutive windows, without the rows left over: (m, window, columns)."""
-        values = self.table.values
-        whole_rows = np.repeat(self.lengths // window * window, self.lengths)
-        return values[positions(self.lengths) < whole_rows].reshape(-1, window, values.shape[1])
-
     def shuffled(self) -> Recordings:
         """As one recording, in a fixed random order."""
         values = np.random.default_rng(0).permutation(self.table.values)
@@ -35,6 +29,12 @@ class Recordings(NamedTuple):
 def positions(lengths: Integers) -> Integers:
     """For each row, its place in its own recording."""
     return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+
+
+def windows_of(rows: Floats, lengths: Integers, window: int) -> Floats:
+    """Each recording cut into consecutive windows along a new first axis, without the rows that are left over."""
+    whole_rows = np.repeat(lengths // window * window, lengths)
+    return rows[positions(lengths) < whole_rows].reshape(-1, window, *rows.shape[1:])
 
 
 def _axes(data: Any) -> int:

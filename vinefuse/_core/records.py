@@ -10,7 +10,7 @@ from __future__ import annotations
 import base64
 import math
 import zlib
-from dataclasses import fields
+from dataclasses import Field, field, fields
 from functools import cache
 from types import UnionType
 from typing import Any, ClassVar, Self, TypeAlias, Union, get_args, get_origin, get_type_hints
@@ -41,17 +41,28 @@ class Recorded:
 
     def _record(self) -> Record:
         """The entries to save. They may hold arrays and other recorded values."""
-        return {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        values = ((f, getattr(self, f.name)) for f in fields(self))
+        return {_key(f): value for f, value in values if not (value is None and "later" in f.metadata)}
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         """The value for entries as `to_record` has left them. The constructor checks that they fit together."""
         hints = _annotations(cls)  # type: ignore[arg-type]
-        return cls(**{f.name: from_record(record[f.name.lstrip("_")], hints[f.name]) for f in fields(cls)})
+        saved = [f for f in fields(cls) if _key(f) in record or "later" not in f.metadata]
+        return cls(**{f.name: from_record(record[_key(f)], hints[f.name]) for f in saved})
 
 
 class Savable(Recorded):
     """What a user may save on its own. Other recorded classes are parts of these."""
+
+
+def later() -> Any:
+    """A field that earlier files lack. It is None for them, and has an entry only where it is not None."""
+    return field(default=None, metadata={"later": True})
+
+
+def _key(member: Field[Any]) -> str:
+    return member.name.lstrip("_")
 
 
 @cache

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Floats, distinct_rows
+from .arrays import Floats, Integers, distinct_rows
 
 _COPIES = 0.05
 _CONTINUOUS = 0.5
@@ -37,3 +37,9 @@ def copies_together(rows: Floats) -> Floats:
     """The rows with equal ones side by side, in an order that is otherwise shuffled and ignores the given one."""
     distinct, position = distinct_rows(rows)
     return rows[np.argsort(np.random.default_rng(0).permutation(len(distinct))[position], kind="stable")]
+
+
+def first_copies(rows: Floats) -> Integers:
+    """For each row, the first that equals it."""
+    position = distinct_rows(rows)[1]
+    return np.unique(position, return_index=True)[1][position]

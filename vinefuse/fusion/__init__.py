@@ -8,7 +8,7 @@ from .decisions._monitor import LiveMonitor, Monitor
 from .decisions._sequential import SequentialTest, Verdicts
 from .decisions._tracking import LiveTest
 from .decisions._window import FusionTest
-from .thresholds._roc import Roc
+from .thresholds.sums._roc import Roc
 
 __all__ = [
     "Detector",

@@ -20,24 +20,24 @@ from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
 from ..pair._kinds import Families
-from ..vine import Structure
 from ..vine._controls import Controls
+from ..vine._structure import Structure
 from ._learning import assemble_known, learn
 from ._rule import FusionRule
 from ._streaming import Streaming
-from .decisions._choice import plain_test, requested_test
+from .decisions._choice import METHODS, Request, plain_test, requested_test
 from .decisions._window import FusionTest
-from .models._base import Decisions, SensorModel
-from .models._held_out import DeferredHeldOut
-from .models._statistic import window_sums
+from .models._model import SensorModel
 from .models._table import table_of
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer, quantized
-from .thresholds._calibrated import calibrated_method
-from .thresholds._registry import METHODS, Request
-from .thresholds._roc import Roc, sample_roc
-from .thresholds._simulated import Simulation, seed_from
-from .thresholds._tabulated import table_roc
+from .scores._folds import Layout
+from .scores._scorer import Decisions
+from .scores._series import DeferredHeldOut
+from .scores._statistic import window_sums
+from .thresholds.sums._roc import Roc, sample_roc
+from .thresholds.windows._calibrated import calibrated_method
+from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"
 
@@ -172,10 +172,9 @@ class Detector(Streaming, kind="Detector"):
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
-        lengths = (first.lengths.tolist(), second.lengths.tolist()) if ordered else None
-        return cls(
-            *learn(first.table, second.table, model, margins, settings, controls, lengths=lengths, executor=executor)
-        )
+        quiet, changed = (Layout(len(table.values), lengths if ordered else None) for table, lengths in (first, second))
+        layouts = quiet, changed
+        return cls(*learn(first.table, second.table, layouts, model, margins, settings, controls, executor=executor))
 
     @classmethod
     def from_models(
@@ -370,9 +369,8 @@ class Detector(Streaming, kind="Detector"):
         if randomize:
             raise ValueError("randomize=True does not go with calibration")
         level = 0.95 if confidence is None else fraction(confidence, "confidence")
-        return plain_test(
-            calibrated_method(request, self._decisions(calibration, "calibration", ordered), level, ordered)
-        )
+        fresh = self._decisions(calibration, "calibration", ordered)
+        return plain_test(calibrated_method(*request[:3], fresh, level, request.simulation(1.0), ordered))
 
     def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
         """Measure the receiver operating characteristic on fresh readings.
@@ -404,10 +402,10 @@ class Detector(Streaming, kind="Detector"):
         window = integer(window, "window")
 
         def sums(readings: Readings, what: str) -> Floats:
-            windows = self._decisions(readings, what, ordered).windows(window)
-            if not len(windows):
+            table, lengths = self._decisions(readings, what, ordered)
+            if not (lengths >= window).any():
                 raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
-            return window_sums(self, windows)
+            return window_sums(self, table.values, window, lengths)
 
         return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
 

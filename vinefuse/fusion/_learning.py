@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -17,21 +17,33 @@ from .._core.tables import Table, label
 from .._numerics.arrays import Floats, frozen
 from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin
+from ..standard._model import STANDARD
 from ..vine._controls import Controls
-from ._cross_fitting import held_out_scores
-from .models._base import SensorModel
-from .models._folds import CrossFitted
-from .models._held_out import DeferredHeldOut
-from .models._hypotheses import DecisionBoxes, RawReadings
-from .models._likelihoods import DecisionModel, ReadingModel
-from .models._registry import MODELS
-from .models._training import Training
+from ._held_out import held_out_scores
+from .models._copulas import learn_independent, learn_standard, learn_subsets, learn_vine
+from .models._counted import learn_counts
+from .models._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
+from .models._model import SensorModel
+from .models._training import CrossFitted, Training
+from .models.stack._learning import learn_stack
 from .quantizers._design import QuantizerSettings, design_quantizers
 from .quantizers._quantizer import Quantizer
+from .scores._folds import Layout
+from .scores._series import DeferredHeldOut
 
-MAX_SENSORS = 1000
+MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
+    "vine": learn_vine,
+    "auto": learn_stack,
+    "independent": learn_independent,
+    "empirical": learn_counts,
+    "vine-subsets": learn_subsets,
+    **{family: partial(learn_standard, family) for family in STANDARD},
+}
 
-_DESIGN_DRAWS = 50_000
+
+MAX_SENSORS = 1000  # a whole vine of so many has half a million edges
+
+_DESIGN_DRAWS = 50_000  # of known distributions, for joint cutoffs: ten for each cell of the largest context
 
 
 class Network(NamedTuple):
@@ -65,15 +77,14 @@ def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> Non
 def learn(
     h0: Table,
     h1: Table,
+    layouts: tuple[Layout, Layout],
     model: str,
     margins: Any,
     settings: QuantizerSettings,
     controls: Controls,
     *,
-    lengths: tuple[Sequence[int], Sequence[int]] | None = None,
     executor: Executor | None = None,
 ) -> Network:
-    """`lengths` has those of the recordings in each table, or is None if the order of the rows means nothing."""
     check_executor(executor)
     model, names, sensors = choice(model, "model", MODELS), h1.names, h0.values.shape[1]
     if sensors > MAX_SENSORS:
@@ -96,7 +107,7 @@ def learn(
         part = replace(with_quantizers(part) if joint else part, selected=_model_in(learnt).copulas)
         return part, _model_in(MODELS[model](part))
 
-    training = with_quantizers(Training((first, second), known, controls, lengths=lengths, executor=executor))
+    training = with_quantizers(Training((first, second), layouts, known, controls, executor=executor))
     learnt = MODELS[model](training)
     held_out = partial(held_out_scores, training, learnt, learn_again, joint)
     deferred = DeferredHeldOut(held_out if executor is None else held_out())  # an executor may soon be shut down

@@ -16,15 +16,14 @@ from .._core.summary import Summary
 from .._numerics.arrays import Floats
 from ..joint.integration._tables import subsets
 from ._streaming import Streaming
-from .decisions._choice import requested_test
+from .decisions._choice import Request, requested_test
 from .decisions._window import FusionTest
 from .models._table import PatternTable
-from .thresholds._registry import Request
-from .thresholds._roc import Roc
-from .thresholds._tabulated import table_roc, table_windows
-from .thresholds._window_sums import window_moments
+from .thresholds.sums._boundary import window_moments
+from .thresholds.sums._roc import Roc
+from .thresholds.windows._exact import table_roc, table_windows
 
-_SHOWN_PATTERNS = 32
+_SHOWN_PATTERNS = 32  # all those of five one-bit sensors, which fit on a screen
 
 
 class Moments(NamedTuple):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from .._numerics.arrays import Seed
 from .decisions._monitor import Monitor, make_monitor
 from .decisions._sequential import SequentialTest, make_sequential
-from .models._statistic import Statistic
-from .thresholds._sources import ScoreSource
+from .scores._statistic import Statistic
+from .thresholds.streams._design import ScoreSource
 
 
 class Streaming(Statistic):

@@ -12,10 +12,12 @@ from .._core.containers import in_row_order
 from .._core.settings import integer, numbers
 from .._core.tables import Data
 from .._numerics.arrays import Floats
-from ..fusion import Detector, FusionRule, Roc
+from ..fusion._detector import Detector
+from ..fusion._rule import FusionRule
 from ..fusion.decisions._monitor import Monitor
-from ..fusion.models._statistic import model_of
+from ..fusion.models._model import model_of
 from ..fusion.models._table import table_of
+from ..fusion.thresholds.sums._roc import Roc
 from ._canvas import axes_or_new
 
 if TYPE_CHECKING:

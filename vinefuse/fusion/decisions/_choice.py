@@ -2,22 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 from ..._core.messages import warn
 from ..._core.settings import choice
-from ..models._statistic import held_out_of, lacks_folds
-from ..thresholds._base import OperatingPoint, ThresholdMethod
-from ..thresholds._checking import contradiction
-from ..thresholds._registry import METHODS, Request
-from ..thresholds._simulated import SimulatedMethod
-from ..thresholds._validated import ValidatedMethod
+from ..models._model import SensorModel, model_of
+from ..scores._statistic import Statistic, held_out_of, lacks_folds, scorer_of
+from ..thresholds.windows._exact import ExactMethod, GaussianMethod, SimulatedMethod, Simulation
+from ..thresholds.windows._method import OperatingPoint, ThresholdMethod
+from ..thresholds.windows._observed import WINDOWS_PER_RECORDING
+from ..thresholds.windows._validated import ValidatedMethod, contradiction
 from ._window import FusionTest
 
 _UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
-_FAR_UNDER = 0.5
-_WORTHWHILE_GAIN = 1.1
+_FAR_UNDER = 0.5  # of the limit; a test that reaches more loses too little to be worth a warning
+_WORTHWHILE_GAIN = 1.1, 0.05  # in the detection rate, as a factor or as a difference
+
+
+class Request(NamedTuple):
+    """The arguments of `test`."""
+
+    statistic: Statistic
+    limit: float
+    window: int
+    randomize: bool
+    draws: int | None = None
+    seed: int = 0
+    """Drawn once from `rng`, so that all methods for one request simulate alike."""
+
+    def simulation(self, limit: float) -> Simulation:
+        return Simulation.of(self.statistic, self.draws, self.seed, limit, self.window)
+
+
+def _exact(request: Request) -> ThresholdMethod:
+    """From the model's own distribution: its table, or else draws from it."""
+    if model_of(request.statistic, "method='exact'").tabulated:
+        return ExactMethod(*request[:3], request.randomize)
+    return SimulatedMethod(*request[:3], request.simulation(request.limit), request.randomize)
+
+
+def _gaussian(request: Request) -> ThresholdMethod:
+    if not scorer_of(request.statistic).tabulated:
+        raise ValueError("method='gaussian' needs a detector with a table")
+    if request.randomize:
+        raise ValueError("randomize=True needs method='exact'")
+    return GaussianMethod(*request[:3])
+
+
+METHODS: dict[str, Callable[[Request], ThresholdMethod]] = {
+    "exact": _exact,
+    "gaussian": _gaussian,
+    "validated": lambda request: ValidatedMethod(*request[:3], request.randomize),
+}
 
 
 def requested_test(request: Request, method: str | None) -> FusionTest:
@@ -37,15 +76,14 @@ def plain_test(method: ThresholdMethod, notes: tuple[str, ...] = ()) -> FusionTe
 
 
 def _checked_test(request: Request) -> FusionTest:
-    validated, own = ValidatedMethod(*request[:3], request.randomize), METHODS["exact"](request)
-    beyond_simulation = (
-        isinstance(own, SimulatedMethod) and not request.draws and own.simulation.draws < own.draws_needed
-    )
-    if validated.held_out.required or beyond_simulation:
+    validated = ValidatedMethod(*request[:3], request.randomize)
+    if validated.held_out.required or not isinstance(scorer_of(request.statistic), SensorModel):
         return _validated_test(validated)
-    if isinstance(own, SimulatedMethod):
+    if isinstance(own := _exact(request), SimulatedMethod):
+        if not request.draws and own.simulation.draws < own.draws_needed:
+            return _validated_test(validated)
         own.check_draws()  # before the scores are compared at any other limit
-    own_point = cache(lambda limit: METHODS["exact"](request._replace(limit=limit)).operating_point())
+    own_point = cache(lambda limit: _exact(request._replace(limit=limit)).operating_point())
     if reason := contradiction(validated, own_point):
         return _validated_test(validated, f"{reason} So the threshold comes from those scores.")
     point = own_point(request.limit)
@@ -71,10 +109,11 @@ def _validated_test(method: ValidatedMethod, *notes: str) -> FusionTest:
 
 def _shortfall(method: ValidatedMethod) -> str:
     series = method.quiet.series
-    too_short = method.quiet.dependent and series.lengths is not None and series.lengths.max() < 5 * method.window
+    length = WINDOWS_PER_RECORDING * method.window
+    too_short = method.quiet.dependent and series.lengths is not None and series.lengths.max() < length
     return (
         f"To check pf={method.limit:g} with window={method.window} needs about {method.rows_needed} rows under H0"
-        f"{f', in recordings of {5 * method.window} rows or more' if too_short else ''}, "
+        f"{f', in recordings of {length} rows or more' if too_short else ''}, "
         f"and {len(series.present)} were scored."
     )
 
@@ -92,7 +131,7 @@ def _warn_if_wasteful(method: ThresholdMethod, point: OperatingPoint) -> None:
     _warn_if_silent(method, point)
     if point.pd > 0 and point.pf < _FAR_UNDER * method.limit and not point.boundary.share:
         randomised = replace(method, randomize=True).operating_point()  # type: ignore[call-arg]
-        if randomised.pd > min(_WORTHWHILE_GAIN * point.pd, point.pd + 0.05):
+        if randomised.pd > min(_WORTHWHILE_GAIN[0] * point.pd, point.pd + _WORTHWHILE_GAIN[1]):
             warn(
                 f"this test reaches a false-alarm rate of only {point.pf:.2g}, far under its limit of "
                 f"{method.limit:g}, and detects {point.pd:.2f}. With randomize=True it detects {randomised.pd:.2f}; "

@@ -11,18 +11,18 @@ from numbers import Real
 import numpy as np
 
 from ..._core.messages import warn
+from ..._core.records import later
 from ..._core.summary import Summary
 from ..._core.tables import Data, read_rows
 from ..._core.values import Shown
 from ..._numerics.arrays import Floats, Integers
-from ..models._statistic import Statistic
-from ..thresholds._paths import cusum
-from ..thresholds._run_length import CusumDesign, design_cusum
-from ..thresholds._sources import ScoreSource
-from ._live import Live
-from ._rows import RowScorer
+from ..scores._scorer import State
+from ..scores._statistic import Statistic, next_scores, read_decisions
+from ..thresholds.streams._design import CusumDesign, ScoreSource, design_cusum
+from ..thresholds.streams._paths import cusum, cusum_step
+from ._live import Live, RowCache
 
-_CHUNK = 2**16
+_CHUNK = 2**16  # rows, so that the memory taken does not grow with the recording
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -139,10 +139,11 @@ class Monitor(Shown, kind="Monitor"):
 
     def _chunks(self, decisions: Data) -> Iterator[tuple[int, Floats]]:
         table = read_rows(decisions, "decisions", self._statistic.sensors, self._statistic.names, compact=True)
-        level = 0.0
+        level, state = 0.0, None
         for start in range(0, len(table.values), _CHUNK):
+            rows = table._replace(values=table.values[start : start + _CHUNK])
             try:
-                scores = self._statistic.llr(table.values[start : start + _CHUNK])
+                scores, state = next_scores(self._statistic, rows, state)
             except ValueError as error:
                 raise (ValueError(f"counting from row {start}: {error}") if start else error) from None
             levels = cusum(scores, level, self.threshold)
@@ -155,7 +156,7 @@ class Monitor(Shown, kind="Monitor"):
         return Summary(f"Monitor ({self.method})", ["threshold", "run length", "delay"], [row], notes=notes)
 
 
-@dataclass(repr=False)
+@dataclass(repr=False, eq=False)
 class LiveMonitor(Live, kind="LiveMonitor"):
     """A monitor that takes one row at a time, made by `Monitor.start`. It can be saved, to go on later.
 
@@ -169,6 +170,7 @@ class LiveMonitor(Live, kind="LiveMonitor"):
     _monitor: Monitor
     _level: float
     _rows: int
+    _state: State = later()
 
     def __post_init__(self) -> None:
         if not (self._level >= 0 and self._rows >= 0):
@@ -208,14 +210,26 @@ class LiveMonitor(Live, kind="LiveMonitor"):
         >>> [live.update([decision]) for decision in (1, np.nan, 1)]
         [False, False, True]
         """
-        score, threshold = self._scorer(row), self._monitor.threshold
-        self._level = max((0.0 if self._level > threshold else self._level) + score, 0.0)
+        threshold, score = self._monitor.threshold, self._cache.recall(row)
+        self._level = cusum_step(self._score(row) if score is None else score, self._level, threshold)
         self._rows += 1
         return self._level > threshold
 
+    def _score(self, row: Data) -> float:
+        statistic = self._monitor._statistic
+        table = read_decisions(statistic, row)
+        if table.values.size != statistic.sensors:
+            raise ValueError(
+                f"row must hold one decision for each of the {statistic.sensors} sensors, "
+                f"but its shape is {table.values.shape}"
+            )
+        scores, self._state = next_scores(statistic, table, self._state)
+        self._cache.remember(table.values.reshape(1, -1), scores)
+        return float(scores[0])
+
     @cached_property
-    def _scorer(self) -> RowScorer:
-        return RowScorer(self._monitor._statistic)
+    def _cache(self) -> RowCache:
+        return RowCache(self._monitor._statistic)
 
     def _summary(self) -> Summary:
         row = [str(self.rows), f"{self.level:.6g}", f"{self.monitor.threshold:.6g}"]

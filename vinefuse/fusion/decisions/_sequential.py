@@ -14,10 +14,9 @@ from ..._core.settings import fraction
 from ..._core.summary import Summary
 from ..._core.values import Shown
 from ..._numerics.arrays import Integers
-from ..models._statistic import Statistic
-from ..thresholds._paths import first_exits
-from ..thresholds._sources import ScoreSource
-from ..thresholds._wald import WaldDesign, design_wald
+from ..scores._statistic import Statistic, scores_of
+from ..thresholds.streams._design import ScoreSource, WaldDesign, design_wald
+from ..thresholds.streams._paths import first_exits
 
 
 class Verdicts(NamedTuple):
@@ -126,7 +125,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
         array([ 0, -1])
         """
         table, lengths = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
-        sums, rows = first_exits(self._statistic.llr(table.values), lengths, self.lower, self.upper)
+        sums, rows = first_exits(scores_of(self._statistic, table, lengths), lengths, self.lower, self.upper)
         verdict = np.select([sums > self.upper, sums <= self.lower], [1, 0], -1)
         return Verdicts(verdict, rows) if is_list_of_recordings(decisions) else Verdicts(verdict[0], rows[0])
 

@@ -12,20 +12,18 @@ import numpy as np
 
 from ..._core.summary import Summary
 from ..._core.tables import Data
-from ..models._base import Decisions
-from ..models._statistic import window_sums
-from ..thresholds._base import OperatingPoint, ThresholdMethod
-from ..thresholds._sources import ScoreSource
-from ._chances import read_windows, window_chances
-from ._live import Live
-from ._rows import RowScorer
+from ..scores._statistic import read_decisions, scorer_of
+from ..thresholds.streams._design import ScoreSource
+from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, Windows, read_windows, window_chances
+from ._live import Live, RowCache
 
-_STEP_IN_SPREADS = 0.1
+_STEP_IN_SPREADS = 0.1  # ten excess alarms then move the threshold by the spread of a quiet sum
+_STEP_DRAWS = 2000  # of a model without a table, which give that spread to a few percent
 _LINEAR_REACH = 2.0  # excess alarms, beyond which the threshold rises ever faster
 _CREEP = 0.1  # of a step for each excess alarm, once the threshold has passed all quiet sums
 
 
-@dataclass(repr=False)
+@dataclass(repr=False, eq=False)
 class LiveTest(Live, kind="LiveTest"):
     """A test whose threshold follows drift, made by `FusionTest.start`. It can be saved, to go on later.
 
@@ -55,6 +53,7 @@ class LiveTest(Live, kind="LiveTest"):
     """How far confirmed sums have risen above the first threshold, since the excess was last 0 or less."""
 
     def __post_init__(self) -> None:
+        scorer_of(self._method.statistic).require("a live test", memoryless=True)
         if not 0 < self._step < math.inf:
             raise ValueError(f"step must be a positive number, not {self._step!r}")
         if not math.isfinite(self._point.boundary.threshold):
@@ -96,11 +95,7 @@ class LiveTest(Live, kind="LiveTest"):
         >>> live.decide([0]), live.decide([1])
         (False, True)
         """
-        if (total := self._recalled_sum(window)) is None:
-            windows = self._read(window)
-            if (total := self._complete_sum(windows)) is None:
-                return bool(window_chances(self._method, self._point, windows, self._shift)[0] == 1)
-        return total > self.threshold
+        return bool(window_chances(self._method, self._point, self._read(window), self._shift) == 1)
 
     def confirm(self, window: Data, alarm: bool) -> None:
         """Report that an earlier window was quiet (H0). A bad window is refused, and leaves the state as it was.
@@ -126,10 +121,7 @@ class LiveTest(Live, kind="LiveTest"):
             if answer.size != 1 or answer.dtype.kind not in "biu" or answer.item() not in (0, 1):
                 raise ValueError(f"alarm must be True or False, as decide gave it, not {alarm!r}")
             alarm = bool(answer.item())
-        if (total := self._recalled_sum(window)) is None:
-            windows = self._read(window)
-            if (total := self._complete_sum(windows)) is None:
-                total = float(window_sums(self._method.statistic, windows).item())
+        total = float(self._read(window).sums)
         self._confirmed += 1
         self._false_alarms += alarm
         self._peak = max(self._peak, total - self._point.boundary.threshold) if self._excess > 0 else 0.0
@@ -150,11 +142,24 @@ class LiveTest(Live, kind="LiveTest"):
         return min(rising, self._peak + _CREEP * self._step * excess)
 
     @cached_property
-    def _scorer(self) -> RowScorer:
-        return RowScorer(self._method.statistic)
+    def _cache(self) -> RowCache:
+        return RowCache(self._method.statistic)
+
+    def _read(self, window: Data) -> Windows:
+        """One window, with a number for its sum. Its rows are remembered, so confirming it does not score it again."""
+        if (total := self._recalled_sum(window)) is not None:
+            return Windows(total)
+        rows = read_decisions(self._method.statistic, window).values.reshape(-1, self._method.statistic.sensors)
+        if len(rows) != self._method.window:
+            raise ValueError(
+                f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
+            )
+        windows = read_windows(self._method, rows)
+        self._cache.remember(rows, windows.scores)
+        return windows._replace(sums=windows.sums.reshape(()))
 
     def _recalled_sum(self, window: Any) -> float | None:
-        if self._method.window == 1 and (score := self._scorer.recall(window)) is not None:
+        if self._method.window == 1 and (score := self._cache.recall(window)) is not None:
             return score
         if type(window) is np.ndarray and window.dtype.kind in "biuf":
             window = window.tolist()
@@ -162,27 +167,10 @@ class LiveTest(Live, kind="LiveTest"):
             return None
         total = 0.0
         for row in window:
-            if (score := self._scorer.recall(row)) is None:
+            if (score := self._cache.recall(row)) is None:
                 return None
             total += score
         return None if math.isnan(total) else total
-
-    def _read(self, window: Data) -> Decisions:
-        windows = read_windows(self._method, window)
-        rows = windows.reshape(-1, windows.shape[-1])
-        if len(rows) != self._method.window:
-            raise ValueError(
-                f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
-            )
-        return windows
-
-    def _complete_sum(self, windows: Decisions) -> float | None:
-        """None if a report is lost. The rows are remembered, so that confirming them does not score them again."""
-        rows = windows.reshape(-1, windows.shape[-1])
-        if np.isnan(rows).any():
-            return None
-        self._scorer.remember(rows)
-        return self._recalled_sum(rows)
 
     def _summary(self) -> Summary:
         row = [f"{self._method.limit:g}", f"{self.threshold:.6g}", str(self.confirmed), str(self.false_alarms)]
@@ -191,7 +179,7 @@ class LiveTest(Live, kind="LiveTest"):
 
 def start_tracking(method: ThresholdMethod, point: OperatingPoint, step: float | None) -> LiveTest:
     if step is None:
-        atoms = ScoreSource(method.statistic, draws=2000).atoms(0)
+        atoms = ScoreSource(method.statistic, draws=_STEP_DRAWS).atoms(0)
         variance = atoms._replace(finite=1.0).moments()[1] * method.window
         step = _STEP_IN_SPREADS * (math.sqrt(variance) or 1.0)
     elif isinstance(step, bool) or not isinstance(step, Real):

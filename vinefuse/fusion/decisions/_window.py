@@ -11,9 +11,8 @@ from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..._core.values import Shown
 from ..._numerics.arrays import Booleans, Floats, Seed
-from ..models._statistic import Statistic, window_sums
-from ..thresholds._base import OperatingPoint, ThresholdMethod
-from ._chances import read_windows, window_chances
+from ..scores._statistic import Statistic
+from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, read_windows, window_chances
 from ._tracking import LiveTest, start_tracking
 
 
@@ -123,11 +122,9 @@ class FusionTest(Shown, kind="FusionTest"):
         >>> rule.test(pf=0.05, window=3).decide([[1], [0], [1], [0], [0], [1]])
         array([ True, False])
         """
-        windows = read_windows(self._method, decisions)
-        chance = window_chances(self._method, self._point, windows)
+        chance = window_chances(self._method, self._point, read_windows(self._method, decisions))
         certain = (chance % 1 == 0).all()
-        fired = chance > (0.5 if certain else np.random.default_rng(rng).random(len(chance)))
-        return fired.reshape(windows.shape[:-2])
+        return chance > (0.5 if certain else np.random.default_rng(rng).random(chance.shape))
 
     def start(self, step: float | None = None) -> LiveTest:
         """Begin a live test whose threshold follows drift, from quiet windows that are confirmed later.
@@ -164,6 +161,6 @@ class FusionTest(Shown, kind="FusionTest"):
 def excess_over_threshold(test: FusionTest, decisions: Data) -> Floats:
     """Each window's sum less the threshold. With lost reports it is moved to the side on which the test decides."""
     windows = read_windows(test._method, decisions)
-    margins = window_sums(test._statistic, windows).ravel() - test.threshold
+    margins = windows.sums - test.threshold
     fired = window_chances(test._method, test._point, windows) > 0.5
     return np.where(fired, np.maximum(margins, 1e-300), np.minimum(margins, 0))

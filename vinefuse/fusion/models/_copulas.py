@@ -1,4 +1,4 @@
-"""Models made of each sensor's margins and one copula for each hypothesis."""
+"""Models made of each sensor's margins and a copula for each hypothesis, and the paper's Algorithm 2."""
 
 from __future__ import annotations
 
@@ -8,19 +8,22 @@ from functools import partial
 
 import numpy as np
 
-from ..._numerics.folded import TINY
+from ..._numerics.arrays import Floats
+from ..._numerics.folded import TINY, fold, unfold
 from ...joint._copula import JointCopula
 from ...margins._support import tally
 from ...standard._fit import check_signs
 from ...standard._model import StandardCopula, fitted_standard
-from ...vine._model import Vine, fitted_vine, refitted_vine
-from ._base import TABULATED_CELLS, SensorModel
-from ._copies import without_copies
-from ._hypotheses import DecisionBoxes, RoughBoxes, fitted_readings
-from ._likelihoods import DecisionModel, ReadingModel
+from ...vine._controls import Controls
+from ...vine._model import Vine, fitted_vine, refitted_cells_of, refitted_vine
+from ...vine._subsets import check_refittable
+from ._hypotheses import DecisionBoxes, DecisionModel, ReadingModel, RoughBoxes, fitted_readings
+from ._model import TABULATED_CELLS, SensorModel
+from ._near_copies import without_copies
 from ._table import PatternTable
 from ._training import Training
 
+_FILL = 0.5  # halfway between readings that are points, and readings that are the decisions themselves
 _ROWS_PER_PAIR = 25  # from here on, the selection of a vine flatters its rows too little to be worth repeating
 
 
@@ -43,7 +46,7 @@ def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) 
 
 
 def _as_coarse_as_decisions(training: Training, hypothesis: int, boxes: DecisionBoxes) -> bool:
-    """Whether the intervals of the training readings fill, on average, half of their decisions' intervals.
+    """Whether the intervals of the training readings fill, on average, most of their decisions' intervals.
 
     The higher trees have then learnt the dependence given such intervals, and not given points as an integral assumes.
     """
@@ -54,7 +57,7 @@ def _as_coarse_as_decisions(training: Training, hypothesis: int, boxes: Decision
         values, counts = tally(x, None)
         shares = counts / max(counts.sum(), 1)
         fills.append(shares @ np.minimum(shares / (rates[quantizer(values)] + TINY), 1))
-    return len(fills) > 2 and bool(np.mean(fills) > 0.5)
+    return len(fills) > 2 and bool(np.mean(fills) > _FILL)
 
 
 def learn_independent(training: Training) -> SensorModel:
@@ -80,3 +83,23 @@ def learn_standard(family: str, training: Training) -> SensorModel:
         return fitted_standard(data, family)
 
     return without_copies(training, lambda kept: _with_copulas(kept, partial(fit, kept)))
+
+
+def learn_subsets(training: Training) -> SensorModel:
+    quantizers, controls = training.needs_decisions("vine-subsets"), training.controls
+    check_refittable([quantizer.levels for quantizer in quantizers])
+    if training.sensors == 1:
+        return learn_independent(training)
+
+    subset_controls = Controls.read(controls.families, controls.criterion)
+
+    def learn(hypothesis: int) -> tuple[DecisionBoxes, Floats, float]:
+        data = training.observations(hypothesis)
+        vine = fitted_vine(data, controls)
+        boxes = DecisionBoxes.of(vine, quantizers, training.cumulative_margins[hypothesis])
+        cuts = np.minimum(unfold(np.concatenate(boxes.cuts)), 1 - 2**-53)
+        cells = refitted_cells_of(vine, data, list(fold(cuts)[:, None]), subset_controls)
+        return boxes, boxes.oriented(cells.value), cells.negative_mass
+
+    (h0, p0, negative0), (h1, p1, negative1) = learn(0), learn(1)
+    return DecisionModel((h0, h1), PatternTable(p0, p1), (negative0, negative1))

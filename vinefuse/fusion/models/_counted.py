@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._numerics.arrays import Floats, Integers, by_mask, frozen
 from ..._numerics.threads import checkpoint
-from ..quantizers._quantizer import quantized
-from ._base import Decisions, SensorModel
+from ..scores._scorer import Decisions
 from ._hypotheses import DecisionBoxes
+from ._model import SensorModel
 from ._training import Training
 
-_SWEEPS = 6
+_SWEEPS = 6  # each passes the dependence on by one more sensor, and few rows have lost more
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def learn_counts(training: Training) -> SensorModel:
 
     def counted(hypothesis: int) -> CountedPatterns:
         boxes = DecisionBoxes.of(None, quantizers, training.cumulative_margins[hypothesis])
-        patterns = _completed(quantized(training.readings[hypothesis].values, quantizers), boxes)
+        patterns = _completed(training.parted(training.decisions)[hypothesis], boxes)
         return CountedPatterns(None, boxes.cuts, boxes.above, frozen(patterns, np.uint8))
 
     return training.decision_model(counted(0), counted(1))

@@ -1,4 +1,4 @@
-"""What the sensors send under one hypothesis.
+"""What the sensors send under one hypothesis, and the models that are one such distribution for each.
 
 A decision is an interval of a sensor's reading, and a pattern is a box under the copula. A raw reading is an
 interval of no width unless it is an atom, and a lost report is the whole line.
@@ -6,6 +6,7 @@ interval of no width unless it is an atom, and a lost report is the whole line.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -15,8 +16,9 @@ import numpy as np
 
 from ..._core.copula import uniforms
 from ..._core.observations import Observations
+from ..._core.tables import Table
 from ..._core.values import Value
-from ..._numerics.arrays import Booleans, Floats, Integers, frozen
+from ..._numerics.arrays import Booleans, Floats, frozen
 from ..._numerics.folded import ONE, TINY, ZERO, intervals_between, tail, unfold, width
 from ...density._likelihood import ROUGH, log_dependence, log_integrated, on_copula_scale
 from ...joint._copula import JointCopula, engine_of
@@ -26,7 +28,9 @@ from ...margins._known import KnownMargin
 from ...vine._engine import VineEngine
 from ...vine._model import Vine
 from ..quantizers._quantizer import Quantizer
-from ._base import Decisions
+from ..scores._scorer import Decisions, State
+from ._model import TABULATED_CELLS, SensorModel, log_quotient
+from ._table import PatternTable
 
 _QUICK_EDGES = 45  # those of a whole vine of 10 sensors
 
@@ -35,6 +39,9 @@ _QUICK_EDGES = 45  # those of a whole vine of 10 sensors
 class Hypothesis(Value):
     copula: JointCopula | None
     """None for independent sensors."""
+
+    swept: ClassVar[bool] = False
+    """Whether a complete row gets the interval likelihood, by one sweep through the vine, in place of the integral."""
 
     def __post_init__(self) -> None:
         if not self.sensors or (self.copula and self.copula.dim != self.sensors):
@@ -51,7 +58,20 @@ class Hypothesis(Value):
 
     def log_probability(self, decisions: Floats) -> Floats:
         """Of each row, with its NaN entries integrated out."""
+        alone, data = self._independent(decisions)
+        lost = np.isnan(decisions)
+        if self.copula is None:
+            return alone
+        if self.swept:
+            return alone + log_dependence(self.copula, data, lost, ROUGH)
+        return self._integrated(self.copula, alone, data, lost)
+
+    def _independent(self, decisions: Floats) -> tuple[Floats, Observations]:
+        """Each row's log-probability for independent sensors, and its intervals on the copula scale."""
         raise NotImplementedError
+
+    def _integrated(self, copula: JointCopula, alone: Floats, data: Observations, lost: Booleans) -> Floats:
+        return alone + log_integrated(copula, data, lost)
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
         raise NotImplementedError
@@ -84,12 +104,8 @@ class RawReadings(Hypothesis, kind="RawReadings"):
         learnt = ([margin for margin in pair if isinstance(margin, KernelMargin)] for pair in pairs)
         return np.clip(z, *np.transpose([some[0].core if len(some) == 1 else (-np.inf, np.inf) for some in learnt]))
 
-    def log_probability(self, decisions: Floats) -> Floats:
-        total, data = on_copula_scale(self.margins, decisions)
-        return total + self._log_dependence(self.copula, data, np.isnan(decisions)) if self.copula else total
-
-    def _log_dependence(self, copula: JointCopula, data: Observations, lost: Booleans) -> Floats:
-        return log_integrated(copula, data, lost)
+    def _independent(self, decisions: Floats) -> tuple[Floats, Observations]:
+        return on_copula_scale(self.margins, decisions)
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
         u = self._uniforms(n, rng)
@@ -100,13 +116,12 @@ class RawReadings(Hypothesis, kind="RawReadings"):
 class TiedReadings(RawReadings, kind="TiedReadings"):
     """Under a vine that was fitted to intervals, complete rows are scored by the likelihood of that fit."""
 
+    swept = True
+
     @property
     def costly(self) -> bool:
         """No row takes an integration, but the intervals of a large vine take as long."""
         return isinstance(self.copula, Vine) and len(self.copula.edges) > _QUICK_EDGES
-
-    def _log_dependence(self, copula: JointCopula, data: Observations, lost: Booleans) -> Floats:
-        return log_dependence(copula, data, lost, ROUGH)
 
 
 def fitted_readings(copula: JointCopula | None, margins: tuple[DensityMargin, ...]) -> RawReadings:
@@ -159,15 +174,18 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
         """For each sensor, the probability of each decision. It is 0 outside a known margin's support."""
         return [np.where(x > TINY, x, 0.0) for x in (width(*ends[:-1].T) for ends in self._intervals)]
 
-    def log_probability(self, decisions: Floats) -> Floats:
-        index = np.where(np.isnan(decisions), -1, decisions).astype(int)
+    def _independent(self, decisions: Floats) -> tuple[Floats, Observations]:
+        columns = np.where(np.isnan(decisions), -1, decisions).astype(int).T
         with np.errstate(divide="ignore"):
-            logs = np.sum([np.append(np.log(p), 0)[k] for p, k in zip(self.rates, index.T, strict=True)], axis=0)
-        joint = ((index >= 0).sum(axis=1) > 1) & (logs > -np.inf)
-        if self.copula and joint.any():
-            boxes = np.stack([ends[k] for ends, k in zip(self._intervals, index[joint].T, strict=True)], axis=-1)
-            logs[joint] = engine_of(self.copula).log_boxes(boxes.reshape(len(boxes), -1), self.rough)
-        return logs
+            logs = np.sum([np.append(np.log(p), 0)[k] for p, k in zip(self.rates, columns, strict=True)], axis=0)
+        low, high = np.stack([ends[k].T for ends, k in zip(self._intervals, columns, strict=True)], axis=-1)
+        return logs, Observations(low, high)
+
+    def _integrated(self, copula: JointCopula, alone: Floats, data: Observations, lost: Booleans) -> Floats:
+        """Every side is an interval, so all rows go through one integration of boxes, whatever they have lost."""
+        if (joint := ((~lost).sum(axis=1) > 1) & (alone > -np.inf)).any():
+            alone[joint] = engine_of(copula).log_boxes(np.hstack([data.low[joint], data.high[joint]]), self.rough)
+        return alone
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
         u = self._uniforms(n, rng)
@@ -180,16 +198,11 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
         possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
         return self.oriented(engine_of(self.copula).cells(self.cuts, None).value) * possible
 
-    def as_intervals(self, decisions: Integers) -> Observations:
-        """Rows of decisions on the copula scale. -1 stands for a lost report."""
-        low, high = np.stack([ends[k].T for ends, k in zip(self._intervals, decisions.T, strict=True)], axis=-1)
-        return Observations(low, high)
-
     def interval_table(self) -> Floats:
         """`table` by the likelihood that a vine is fitted to intervals with."""
         assert self.copula is not None
         patterns = np.indices(self.levels).reshape(self.sensors, -1).T
-        logs = log_dependence(self.copula, self.as_intervals(patterns), np.zeros(patterns.shape, bool))
+        logs = log_dependence(self.copula, self._independent(patterns)[1], np.zeros(patterns.shape, bool))
         independent = reduce(np.multiply.outer, self.rates)
         table = np.maximum(np.exp(logs).reshape(self.levels) * independent, TINY) * (independent > 0)
         return table / table.sum()
@@ -203,3 +216,91 @@ class RoughBoxes(DecisionBoxes):
     """For the model of a fold. Only the distribution of its scores counts, which a small error hardly widens."""
 
     rough = True
+
+
+@dataclass(frozen=True, eq=False)
+class SweptBoxes(DecisionBoxes, kind="SweptBoxes"):
+    """For a member of a stack. The sweep is far faster than the integral, and the closer to it the more bits."""
+
+    swept = True
+
+
+class LikelihoodModel(SensorModel):
+    hypotheses: tuple[Hypothesis, Hypothesis]
+
+    def __post_init__(self) -> None:
+        if self.hypotheses[0].sensors != self.hypotheses[1].sensors:
+            raise ValueError("the two hypotheses differ in their sensors")
+
+    @property
+    def sensors(self) -> int:
+        return self.hypotheses[0].sensors
+
+    @property
+    def costly(self) -> bool:
+        return any(hypothesis.costly for hypothesis in self.hypotheses)
+
+    @property
+    def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
+        return self.hypotheses[0].copula, self.hypotheses[1].copula
+
+    def sample(self, hypothesis: int, n: int, rng: np.random.Generator) -> Decisions:
+        return self.hypotheses[hypothesis].sample(n, rng)
+
+    def log_ratio(self, rows: Floats) -> Floats:
+        return log_quotient(*(hypothesis.log_probability(rows) for hypothesis in self.hypotheses))
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingModel(LikelihoodModel, kind="ReadingModel"):
+    """For sensors that send their raw readings."""
+
+    hypotheses: tuple[RawReadings, RawReadings]
+
+    @property
+    def levels(self) -> None:
+        return None
+
+    def log_ratio(self, rows: Floats) -> Floats:
+        h0, h1 = self.hypotheses
+        return super().log_ratio(h0.comparable(rows, h1))
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionModel(LikelihoodModel, kind="DecisionModel"):
+    """For sensors that quantize."""
+
+    hypotheses: tuple[DecisionBoxes, DecisionBoxes]
+    table: PatternTable | None
+    """Where there is one, all scores come from it."""
+    repaired: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if any(part.levels != self.levels for part in (self.hypotheses[1], self.table) if part):
+            raise ValueError("the hypotheses and their table differ in their decisions")
+
+    @classmethod
+    def of(cls, h0: DecisionBoxes, h1: DecisionBoxes) -> DecisionModel:
+        small = math.prod(h0.levels) <= TABULATED_CELLS
+        return cls((h0, h1), PatternTable(h0.table(), h1.table()) if small else None)
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return self.hypotheses[0].levels
+
+    @property
+    def incoherence(self) -> tuple[float, float] | None:
+        return self.repaired
+
+    @property
+    def tabulated(self) -> bool:
+        return self.table is not None
+
+    def tables(self) -> tuple[Floats, Floats]:
+        return self.table.tables() if self.table else (self.hypotheses[0].table(), self.hypotheses[1].table())
+
+    def decision_rates(self, hypothesis: int) -> list[Floats]:
+        return self.hypotheses[hypothesis].rates
+
+    def score(self, decisions: Table, state: State = None) -> tuple[Floats, State]:
+        return self.table.score(decisions) if self.table else super().score(decisions)

@@ -12,7 +12,8 @@ from ..._core.settings import numbers
 from ..._core.tables import Table
 from ..._numerics.arrays import Booleans, Floats, Integers, by_mask, frozen
 from ..._numerics.compiler.cache import compiled
-from ._base import Decisions, SensorModel, check_levels, log_quotient
+from ..scores._scorer import Decisions, State
+from ._model import SensorModel, log_quotient
 
 
 @compiled
@@ -94,17 +95,16 @@ class PatternTable(SensorModel, kind="PatternTable"):
             scores[group] = self.without(lost)[0][tuple(np.where(lost, 0, rows[group]).astype(int).T)]
         return scores
 
-    def score(self, decisions: Table) -> Floats:
+    def score(self, decisions: Table, state: State = None) -> tuple[Floats, State]:
         """Compiled code looks up the complete rows, and leaves the check of all others to Python."""
         rows = decisions.values.reshape(-1, self.sensors)
         if rows.dtype not in (np.uint8, np.int8, np.int16, np.int32, np.int64, np.float32):
             rows = rows.view(np.uint8) if rows.dtype == bool else rows.astype(float, copy=False)
         scores = _look_up(rows, np.array(self.levels), self.ratios.ravel())
         if scores.size and np.isnan(scores.min()):
-            check_levels(decisions, self.levels)
             left = np.flatnonzero(np.isnan(scores))
-            scores[left] = self.log_ratio(rows[left])
-        return scores
+            scores[left] = self.log_ratio(self.checked(decisions)[left])
+        return scores, None
 
 
 def table_of(model: SensorModel) -> PatternTable:

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.containers import Names
+from ..._core.lazy import lazy
 from ..._core.observations import Observations
 from ..._core.tables import Table
 from ..._numerics.arrays import Booleans, Floats, Integers
@@ -24,39 +25,56 @@ from ...margins._learnt import LearntMargin
 from ...margins._support import Support
 from ...margins._ties import ranked
 from ...vine._controls import Controls
-from ..quantizers._quantizer import Quantizer
-from ._folds import assign_folds
-from ._hypotheses import DecisionBoxes
-from ._likelihoods import DecisionModel
+from ..quantizers._quantizer import Quantizer, quantized
+from ..scores._folds import Layout
+from ._hypotheses import DecisionBoxes, DecisionModel
+from ._model import SensorModel
 
 
 @dataclass(frozen=True)
 class Training:
-    """Each pair has H0 first."""
+    """Each pair has H0 first. Where the rows of both are numbered or marked together, those of H0 come first too."""
 
     readings: tuple[Table, Table]
+    layouts: tuple[Layout, Layout]
     known_margins: Sequence[Sequence[KnownMargin | None]]
     """For each hypothesis and sensor; None where the margin is to be learnt."""
     controls: Controls
     quantizers: tuple[Quantizer, ...] | None = None
     """None for raw readings."""
-    lengths: tuple[Sequence[int], Sequence[int]] | None = None
-    """The rows of each recording, as they follow each other in `readings`. None if their order means nothing."""
     executor: Executor | None = None
     tabulate: bool = True
     """False for a model that scores a few rows only, for which a whole table would not pay."""
     selected: Sequence[JointCopula | None] = (None, None)
     """Each hypothesis's copula from a fit to more rows, whose structure and families a vine may take over."""
 
-    def folds(self, count: int, blocks: int) -> list[Integers]:
-        """For each hypothesis, the fold of each row. Of rows in time order, each fold gets so many blocks."""
-        return [assign_folds(len(x.values), count, blocks if self.lengths else None) for x in self.readings]
+    def subset(self, kept: Booleans, most: int | None = None, seed: int = 0) -> Training:
+        """The marked rows under the same quantizers, or a random choice of `most` of them for each hypothesis."""
+        rng, marks = np.random.default_rng(seed), self.parted(kept.copy())
+        for part in marks if most else ():
+            part[rng.permutation(np.flatnonzero(part))[most:]] = False
+        h0, h1 = (table._replace(values=table.values[rows]) for table, rows in zip(self.readings, marks, strict=True))
+        first, second = map(Layout.take, self.layouts, marks)
+        return replace(self, readings=(h0, h1), layouts=(first, second))
 
-    def subset(self, kept: Sequence[Booleans]) -> Training:
-        """The rows that are marked for each hypothesis, under the same quantizers."""
-        h0, h1 = (table._replace(values=table.values[rows]) for table, rows in zip(self.readings, kept, strict=True))
-        lengths = None if self.lengths is None else ([len(h0.values)], [len(h1.values)])
-        return replace(self, readings=(h0, h1), lengths=lengths)
+    def parted(self, values: Floats) -> list[Floats]:
+        """Values for all rows, as those of H0 and those of H1."""
+        return np.split(values, [self.layouts[0].rows])
+
+    @lazy
+    def decisions(self) -> Floats:
+        """What the sensors sent, in all rows."""
+        return np.vstack([quantized(table.values, self.quantizers) for table in self.readings], dtype=float)
+
+    @property
+    def labels(self) -> Integers:
+        """The hypothesis of each row."""
+        return np.repeat([0, 1], [layout.rows for layout in self.layouts])
+
+    @property
+    def groups(self) -> Integers:
+        """The first row of each row's group."""
+        return np.append(self.layouts[0].leaders, self.layouts[1].leaders + self.layouts[0].rows)
 
     @property
     def names(self) -> Names:
@@ -107,3 +125,10 @@ class Training:
         if self.quantizers is None:
             raise ValueError(f"model={model!r} needs decisions, so it does not go with bits=None")
         return self.quantizers
+
+
+class CrossFitted(NamedTuple):
+    """What a learner returns if it has scored its own training rows out of fold."""
+
+    model: SensorModel
+    scores: Floats

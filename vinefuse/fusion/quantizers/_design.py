@@ -17,8 +17,8 @@ from ._joint import joint_cutoffs
 from ._quantizer import MAX_BITS, Quantizer, pooled_quantiles, read_cutoffs
 
 _DIRECTIONS = {"auto": None, "above": True, "below": False}
-_LOCAL_PF = 0.1
-_GRID = 64
+_LOCAL_PF = 0.1  # as in the paper's experiments
+_GRID = 64  # quantiles from which a joint design chooses; finer steps are within the noise of the counts
 
 
 class QuantizerSettings(NamedTuple):

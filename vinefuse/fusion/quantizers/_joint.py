@@ -8,28 +8,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from ..._numerics.arrays import Floats, Integers
-from ..._numerics.ranks import uniform_ranks
+from ..._numerics.ranks import normal_scores
 from ._objectives import Goal, Objective, bhattacharyya, detection_at, quality_of
 
-_ROWS_PER_CELL = 10
-_MAX_CELLS = 4096
-_CONTEXTS = 64
-_SWEEPS = 8
-_SHIFTS = (0, 6, 12, 18, -6)
-
-
-def _normal_scores(sample: Floats) -> Floats:
-    """A lost reading, which ranks last, scores 0."""
-    lost = np.isnan(sample)
-    ranks = uniform_ranks(np.where(lost, np.inf, sample), np.random.default_rng(0))
-    return special.ndtri(np.where(lost, 0.5, ranks * ((len(sample) + 1) / ((~lost).sum(axis=0) + 1))))
+_ROWS_PER_CELL = 10  # on average, so that the search does not chase the noise of the counts
+_MAX_CELLS = 4096  # bounds the work for one trial of a cutoff
+_CONTEXTS = 64  # bins of the other sensors' sum, for a one-bit sensor
+_SWEEPS = 8  # the ascent usually stops by itself well before
+_SHIFTS = (0, 6, 12, 18, -6)  # places of the grid; a small false-alarm rate mostly wants stricter cutoffs
 
 
 def _neighbours(samples: Sequence[Floats], levels: Sequence[int]) -> list[list[int]]:
-    scores = [_normal_scores(x) for x in samples]
+    scores = [normal_scores(x, np.random.default_rng(0)) for x in samples]
     closeness = sum(np.abs(np.einsum("ni,nj->ij", z, z)) / len(z) for z in scores)
     room, result = min(min(map(len, samples)) / _ROWS_PER_CELL, _MAX_CELLS), []
     for sensor, row in enumerate(np.asarray(closeness)):

@@ -15,7 +15,7 @@ from ..._numerics.folded import complement, unfold
 from ...margins._base import CumulativeMargin
 from ...margins._empirical import between
 
-MAX_BITS = 8
+MAX_BITS = 8  # so that a decision fits in a byte
 
 
 def read_cutoffs(value: Any, what: str) -> Floats:

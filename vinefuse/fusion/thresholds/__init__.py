@@ -1,1 +1,1 @@
-"""The methods that set a test's threshold, and the distributions of sums that they rest on."""
+"""From the distribution of scores to thresholds: `sums`, and on those the tests of `windows` and `streams`."""

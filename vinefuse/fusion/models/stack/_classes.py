@@ -18,13 +18,13 @@ from ...._numerics.threads import checkpoint
 from ._member import Examples, Source
 from ._scale import Reports, Scale
 
-_SIZES = (2, 4, 8, 16, 32, 64)
-_ROWS_PER_CLASS = 10
-_MAX_ROWS = 10_000
-_ROUNDS = 25
-_PRIOR_ROWS = 2.0
-_BLUR = 0.02
-_LEAST_RATE = 1e-6
+_SIZES = (2, 4, 8, 16, 32, 64)  # doubling, so that all together cost twice the largest
+_ROWS_PER_CLASS = 10  # fewer would estimate no rate
+_MAX_ROWS = 10_000  # distinct ones, which bounds the time
+_ROUNDS = 25  # of EM, which is stopped early, since its later rounds overfit
+_PRIOR_ROWS = 2.0  # with the rates of all rows, in each class: Laplace's rule
+_BLUR = 0.02  # the share of a count that goes to a neighbouring level, since the levels have an order
+_LEAST_RATE = 1e-6  # keeps a log-ratio finite
 _RESCALE = 32  # so many rates of at least _LEAST_RATE cannot underflow
 
 

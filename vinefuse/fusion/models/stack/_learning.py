@@ -1,55 +1,58 @@
-"""Cross-fitting: each member is fitted without each fold, and weighted by how it scores the fold left out."""
+"""Learning a stack: each member is fitted without each fold, and weighted by how it scores the fold left out."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.executors import spread
 from ...._core.messages import warn
 from ...._core.optional import progress_bar
 from ...._numerics.arrays import Floats, Integers, distinct_rows, frozen
-from ...quantizers._quantizer import quantized
-from .._base import TABULATED_CELLS, SensorModel
+from ...scores._folds import Fold, cross_fit, split
 from .._copulas import learn_independent
-from .._folds import CrossFitted
-from .._training import Training
-from ._boxes import BoostedBoxes, CountedBoxes
+from .._model import TABULATED_CELLS, SensorModel
+from .._training import CrossFitted, Training
 from ._classes import LatentClasses
 from ._gaussians import GaussianMixtures
-from ._member import Examples, Member, Source, without_fold
+from ._member import Examples, Member, Source
 from ._model import BlendedVine, Credits, Ensemble, Stack, StackTable, weights_at
 from ._scale import Reports, Scale, scaled
-from ._sensors import OwnRatios
+from ._sensors import IndependentSensors
+from ._trees import ExtraTrees, GradientBoosting
 from ._vine import blend_vine
 from ._weights import Labelled, combined, fit_weights, squashed
 
-_FOLDS = 5
+_FOLDS = 5  # so that each fit sees most rows; the mean of the five is the member
 _BLOCKS_PER_FOLD = 1  # a whole period is left out, so that weight goes to the members that withstand drift
 _MAX_SENSORS = 250  # integrating lost reports out of a Gaussian takes the cube of this
-_FEWEST_ROWS = 25
-_MAX_ROWS = 30_000
-_MAX_CLASS_LEVELS = 16
-_LOSS_RATES = (0.2, 0.5, 0.8)
-_LOSSY_ROWS = 1000
-_LOSSY_REPORTS = 25_000
-_CREDIT_SCORES = 4000
+_FEWEST_ROWS = 25  # five for each fold
+_MAX_ROWS = 30_000  # of a hypothesis in one fit, which bounds its time
+_MAX_CLASS_LEVELS = 16  # with more, a latent class has too many rates, and the Gaussian mixtures do its job
+_LOSS_RATES = (0.2, 0.5, 0.8)  # between which the weights are interpolated
+_LOSSY_ROWS = 1000  # of each hypothesis, which is plenty for some thirty weights
+_LOSSY_REPORTS = 25_000  # fewer rows of many sensors, since each lossy row needs a factorisation of its own
+_CREDIT_SCORES = 4000  # for the sensors' weights in a summary, which need two digits only
 
 
-class _Task(NamedTuple):
-    kind: type[Member]
+class _Part(NamedTuple):
+    """The data of one fold."""
+
     examples: Examples
     unseen: Reports
+    """Its distinct rows."""
+    position: Integers
+    """Of each of its rows among those."""
     seed: int
 
 
-def _run(task: _Task) -> tuple[Member, Floats]:
-    member = task.kind.fit(task.examples, np.random.default_rng(task.seed))
-    return member, squashed(member.log_ratios(task.unseen))
+def _fit(kind: type[Member], part: _Part) -> tuple[Member, Floats]:
+    member = kind.fit(part.examples, np.random.default_rng(part.seed))
+    return member, squashed(member.log_ratios(part.unseen))[part.position]
 
 
 def _kinds(levels: Sequence[int] | None) -> list[type[Member]]:
@@ -57,7 +60,7 @@ def _kinds(levels: Sequence[int] | None) -> list[type[Member]]:
     mixtures: list[type[Member]] = [LatentClasses, GaussianMixtures]
     if levels is None or (max(levels) > _MAX_CLASS_LEVELS and math.prod(levels) > TABULATED_CELLS):
         mixtures.remove(LatentClasses)
-    return [*mixtures, BoostedBoxes, CountedBoxes, OwnRatios]
+    return [*mixtures, GradientBoosting, ExtraTrees, IndependentSensors]
 
 
 def learn_stack(training: Training) -> SensorModel | CrossFitted:
@@ -77,19 +80,18 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
     if training.sensors == 1 and all(margins[0] for margins in training.known_margins):
         return learn_independent(training)
 
-    reports = [quantized(table.values, training.quantizers).astype(float) for table in training.readings]
+    rows = training.decisions
     levels = [quantizer.levels for quantizer in training.quantizers] if training.quantizers else None
     tabulated = levels is not None and math.prod(levels) <= TABULATED_CELLS
-    scales = tuple(
-        Scale.fit([x[:, j] for x in reports], levels[j] if levels else None) for j in range(training.sensors)
-    )
-    folds, kinds, rows = training.folds(_FOLDS, _BLOCKS_PER_FOLD), _kinds(levels), np.vstack(reports)
-    labelled = Labelled(rows, np.repeat([0, 1], [len(x) for x in reports]), np.concatenate(folds))
+    scales = tuple(Scale.fit(training.parted(x), levels[j] if levels else None) for j, x in enumerate(rows.T))
+    folds, kinds = split(training.layouts, _FOLDS, _BLOCKS_PER_FOLD), _kinds(levels)
+    fold_of, ordered = np.argmax([fold.held for fold in folds], axis=0), training.layouts[0].lengths is not None
+    labelled = Labelled(rows, training.labels, fold_of, training.groups, ordered)
     with progress_bar(training.controls.progress, (len(kinds) + 1) * _FOLDS + 1, "fit") as advance:
         versions = [labelled] if tabulated else [labelled, *_lossy_copies(labelled)]
-        members, held = _cross_fit(training, folds, scales, kinds, versions, advance)
+        members, held = _fit_members(training, folds, scales, kinds, versions, advance)
         ensemble, scores = _weigh(scales, members, versions, held)
-        vine, scores = blend_vine(training, folds, rows, labelled._replace(columns=scores[:, None]), advance)
+        vine, scores = blend_vine(training, folds, labelled._replace(columns=scores[:, None]), advance)
 
     source = members[0][0]
     assert isinstance(source, Source)
@@ -99,7 +101,7 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
         tables, shift = model.shifted_tables()
         model, scores = StackTable(*tables, model.rates, credits), scores + shift
     scores[np.isnan(rows).all(axis=1)] = 0
-    return CrossFitted(model, np.split(scores, [len(reports[0])]))
+    return CrossFitted(model, scores)
 
 
 def _lossy_copies(labelled: Labelled) -> list[Labelled]:
@@ -114,9 +116,9 @@ def _lossy_copies(labelled: Labelled) -> list[Labelled]:
     return copies[1:]
 
 
-def _cross_fit(
+def _fit_members(
     training: Training,
-    folds: Sequence[Integers],
+    folds: Sequence[Fold],
     scales: Sequence[Scale],
     kinds: Sequence[type[Member]],
     versions: Sequence[Labelled],
@@ -124,20 +126,18 @@ def _cross_fit(
 ) -> tuple[tuple[tuple[Member, ...], ...], list[Labelled]]:
     """Each kind of member without each fold, and their scores of each version of the rows."""
     rows, fold_of = np.vstack([x.columns for x in versions]), np.concatenate([x.folds for x in versions])
-    size, local = min(len(x) for x in folds) * (_FOLDS - 1) // _FOLDS, replace(training, executor=None)
-    unseen = [distinct_rows(rows[fold_of == fold]) for fold in range(_FOLDS)]
-    parts = [
-        (Examples.of(without_fold(local, folds, fold, _MAX_ROWS), scales, size), scaled(distinct, scales), fold)
-        for fold, (distinct, _) in enumerate(unseen)
-    ]
-    tasks = [_Task(kind, *part) for kind in kinds for part in parts]
-    results = spread(_run, tasks, training.executor, training.controls.workers, advance)
-    members = tuple(tuple(member for member, _ in results[k : k + _FOLDS]) for k in range(0, len(tasks), _FOLDS))
-    columns = np.empty((len(rows), sum(fits[0].variants for fits in members)))
-    for fold, (_, position) in enumerate(unseen):
-        columns[fold_of == fold] = np.hstack([scores for _, scores in results[fold::_FOLDS]])[position]
-    pieces = np.split(columns, np.cumsum([len(x.labels) for x in versions]))
-    return members, [version._replace(columns=piece) for version, piece in zip(versions, pieces, strict=False)]
+    size, local = min(x.rows for x in training.layouts) * (_FOLDS - 1) // _FOLDS, replace(training, executor=None)
+
+    def prepare(fold: Fold) -> _Part:
+        distinct, position = distinct_rows(rows[fold.held])
+        examples = Examples.of(local.subset(fold.train, _MAX_ROWS, fold.number + 1), scales, size)
+        return _Part(examples, scaled(distinct, scales), position, fold.number)
+
+    learners, folds = [partial(_fit, kind) for kind in kinds], [x._replace(held=fold_of == x.number) for x in folds]
+    fitted = cross_fit(learners, folds, prepare, training.controls.workers, training.executor, advance)
+    members, columns = zip(*fitted, strict=True)
+    pieces = np.split(np.hstack(columns), np.cumsum([len(x.labels) for x in versions[:-1]], dtype=int))
+    return members, [version._replace(columns=piece) for version, piece in zip(versions, pieces, strict=True)]
 
 
 def _weigh(
@@ -147,12 +147,12 @@ def _weigh(
     held: Sequence[Labelled],
 ) -> tuple[Ensemble, Floats]:
     """The weighted members, and the score of each row under weights that have not seen its fold either."""
-    favour = np.concatenate([fits[0].favour for fits in members])
+    prior = np.concatenate([fits[0].prior for fits in members])
     lost = np.isnan(versions[0].columns).mean(axis=1)
     shares = frozen([np.isnan(version.columns).mean() for version in versions])
 
     def weights_without(fold: int, count: int) -> Floats:
-        return frozen([fit_weights(version.take(version.folds != fold), favour) for version in held[:count]])
+        return frozen([fit_weights(version.take(version.folds != fold), prior) for version in held[:count]])
 
     scores, needed = np.empty(len(lost)), len(held) if lost.any() else 1
     for fold in range(_FOLDS):

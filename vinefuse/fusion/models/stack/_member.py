@@ -9,17 +9,8 @@ import numpy as np
 
 from ...._core.values import Value
 from ...._numerics.arrays import Floats, Integers, distinct_rows
-from ...quantizers._quantizer import quantized
 from .._training import Training
 from ._scale import Reports, Scale, scaled
-
-
-def without_fold(training: Training, folds: Sequence[Integers], fold: int, most: int) -> Training:
-    """The rows of the other folds, or a random choice of so many for each hypothesis."""
-    rng, kept = np.random.default_rng(fold + 1), [x != fold for x in folds]
-    for marks in kept:
-        marks[rng.permutation(np.flatnonzero(marks))[most:]] = False
-    return training.subset(kept)
 
 
 class Examples(NamedTuple):
@@ -35,9 +26,8 @@ class Examples(NamedTuple):
 
     @classmethod
     def of(cls, training: Training, scales: Sequence[Scale], size: int) -> Examples:
-        rows = [quantized(table.values, training.quantizers).astype(float) for table in training.readings]
-        distinct, position = distinct_rows(np.vstack(rows))
-        counts = [np.bincount(part, minlength=len(distinct)) for part in np.split(position, [len(rows[0])])]
+        distinct, position = distinct_rows(training.decisions)
+        counts = [np.bincount(part, minlength=len(distinct)) for part in training.parted(position)]
         return cls(scaled(distinct, scales), np.array(counts, float), scales, size, training)
 
     def under(self, hypothesis: int, most: int, rng: np.random.Generator) -> tuple[Reports, Floats]:
@@ -65,8 +55,8 @@ class Member(Value):
         raise NotImplementedError
 
     @property
-    def favour(self) -> Floats:
-        """Each variant's claim to weight before any row is seen. One that has none is a correction of either sign."""
+    def prior(self) -> Floats:
+        """Each variant's share of the weight before any row is seen. One without any is a signed correction."""
         return np.full(self.variants, 1 / self.variants)
 
     def suits(self, scales: Sequence[Scale]) -> bool:

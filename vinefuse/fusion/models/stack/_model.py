@@ -9,17 +9,19 @@ import numpy as np
 from scipy import special
 
 from ...._core.summary import Summary
-from ...._core.tables import Table
 from ...._core.values import Value
 from ...._numerics.arrays import Floats, distinct_rows
+from ...._numerics.bisection import bisect
 from ...._numerics.threads import each
-from .._base import Decisions, SensorModel
+from ...scores._scorer import Decisions
+from .._model import SensorModel
 from .._table import PatternTable
 from ._member import Member, Source
 from ._scale import Scale, scaled
 from ._weights import combined, squashed
 
-_CHUNK = 2048
+_CHUNK = 2048  # rows, which stay in the cache while all trees pass over them
+_CERTAIN = 1e3  # stands for the infinite evidence that a known margin can give
 
 
 def weights_at(lost: Floats, shares: Floats, weights: Floats) -> Floats:
@@ -77,7 +79,7 @@ class BlendedVine(Value, kind="BlendedVine"):
 
 def vine_scores(model: SensorModel, rows: Floats) -> Floats:
     """Squashed, and finite even where known margins rule a row out."""
-    return squashed(np.clip(np.nan_to_num(model.score(Table(rows, None, "rows"))), -1e3, 1e3))
+    return squashed(np.clip(np.nan_to_num(model.score_each(rows)), -_CERTAIN, _CERTAIN))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,9 +177,8 @@ class Stack(SensorModel, kind="Stack"):
         if self.vine:
             mean += self.vine.share * (np.mean(self.vine.model.tables(), axis=0).ravel() - mean)
         ratios = self.log_ratio(patterns)
-        shift, reach = 0.0, np.abs(ratios).max()
-        for halving in range(1, 55):
-            shift -= np.sign((mean * np.tanh((ratios + shift) / 2)).sum()) * reach / 2**halving
+        reach = np.abs(ratios).max()
+        shift = bisect(lambda x: (mean * np.tanh((ratios + x) / 2)).sum() >= 0, -reach, reach, halvings=54)[1]
         p0, p1 = (np.maximum(mean, 1e-200) * special.expit(sign * (ratios + shift)) for sign in (-1, 1))
         return (p0.reshape(levels) / p0.sum(), p1.reshape(levels) / p1.sum()), shift
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...._core.values import Value
 from ...._numerics.arrays import Floats, Integers, frozen
+from ...._numerics.ranks import tied_scores
 
-MAX_KNOTS = 256
+MAX_KNOTS = 256  # so that a cut of a tree fits in a byte
 
 
 class Reports(NamedTuple):
@@ -52,11 +52,7 @@ class Scale(Value, kind="StackScale"):
         masses = sum(np.bincount(np.searchsorted(values, x), minlength=len(values)) / max(len(x), 1) for x in seen)
         masses = np.maximum(masses, 0.25 / max(map(len, samples)))
         masses /= masses.sum()
-        tops = masses.cumsum()
-        edges = np.concatenate([[-8.0], special.ndtri(tops[:-1]), [8.0]])
-        heights = np.exp(-0.5 * edges**2) / np.sqrt(2 * np.pi)
-        means = -np.diff(heights) / masses
-        spreads = np.clip(1 - np.diff(edges * heights) / masses - means**2, 0, np.diff(edges) ** 2 / 12)
+        edges, means, spreads = tied_scores(masses)
         kept = np.arange(len(values))
         if len(values) > MAX_KNOTS:
             kept = np.unique(np.searchsorted(edges[1:-1], np.linspace(means[0], means[-1], MAX_KNOTS)))

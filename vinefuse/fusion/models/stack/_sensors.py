@@ -8,17 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...._numerics.arrays import Floats, frozen
+from ...scores._folds import Layout
 from .._copulas import learn_independent
 from .._training import Training
 from ._member import Examples, Member
 from ._scale import Reports, Scale
 
 _CERTAIN = 50.0  # stands for the infinite evidence that a known margin can give
-_FEWEST_REPORTS = 5
+_FEWEST_REPORTS = 5  # under a hypothesis; a sensor with fewer gets no margin, and gives no evidence
 
 
 @dataclass(frozen=True, eq=False)
-class OwnRatios(Member, kind="OwnRatios"):
+class IndependentSensors(Member, kind="OwnRatios"):
     """The first variant is the rule of Chair and Varshney, and the others are its terms, one for each sensor."""
 
     ratios: tuple[Floats, ...]
@@ -31,7 +32,7 @@ class OwnRatios(Member, kind="OwnRatios"):
             raise ValueError("each sensor needs a finite log-ratio for each of its knots")
 
     @classmethod
-    def fit(cls, examples: Examples, rng: np.random.Generator) -> OwnRatios:
+    def fit(cls, examples: Examples, rng: np.random.Generator) -> IndependentSensors:
         return cls(tuple(_own_ratio(examples.training, j, scale) for j, scale in enumerate(examples.scales)))
 
     @property
@@ -39,7 +40,7 @@ class OwnRatios(Member, kind="OwnRatios"):
         return len(self.ratios) + 1
 
     @property
-    def favour(self) -> Floats:
+    def prior(self) -> Floats:
         return np.append(1.0, np.zeros(len(self.ratios)))
 
     def suits(self, scales: Sequence[Scale]) -> bool:
@@ -59,7 +60,7 @@ def _own_ratio(training: Training, sensor: int, scale: Scale) -> Floats:
         readings=(h0._replace(names=None), h1._replace(names=None)),
         known_margins=[[margins[sensor]] for margins in training.known_margins],
         quantizers=training.quantizers and (training.quantizers[sensor],),
-        lengths=None,
+        layouts=(Layout(len(h0.values)), Layout(len(h1.values))),
     )
     ratios = learn_independent(alone).log_ratio(scale.knots[:, None])
     return frozen(np.clip(np.nan_to_num(ratios), -_CERTAIN, _CERTAIN), np.float32)

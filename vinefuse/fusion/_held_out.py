@@ -1,0 +1,174 @@
+"""Held-out scores for the training rows of any model.
+
+Each row is scored by a model, quantizers included, that was learnt without it. That alone would not do for decisions:
+a frequent pattern fires as a whole or not at all, and the folds' models give it slightly other scores than the final
+one. So a pattern that is frequent gets its final score, which no single row has moved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from .._core.messages import silenced
+from .._core.tables import MIN_ROWS
+from .._numerics.arrays import Booleans, Floats, distinct_rows, frozen
+from .models._model import SensorModel
+from .models._training import CrossFitted, Training
+from .quantizers._quantizer import quantized
+from .scores._folds import Fold, cross_fit, evenly, split
+from .scores._series import HeldOut
+
+Learner: TypeAlias = Callable[[Training], tuple[Training, SensorModel]]
+"""Learns a model as the final one was learnt, and returns it beside the training data with their quantizers."""
+
+_FOLDS = 2  # so that the folds' models together cost about as much as the final one
+_BLOCKS_PER_FOLD = 4  # so that a model from half of the rows still meets every season of the data
+_FREQUENT = 5  # rows with the same pattern in the other folds, beside which one more hardly moves its score
+_QUICK_TABLE = 3  # sensors; beyond that, integrating the rare patterns alone costs less than a fold's whole table
+_RAISING_ROWS = 1000  # both models score the same rows, so that these show the difference closely
+_ENOUGH_COMPLETE = 500  # rows, which check a rate of 0.01 however many others have losses
+_QUIET_ENTRIES = 100_000  # bounds a saved file
+_QUIET_ROWS = 2000  # are kept however many sensors there are, for 20 alarms at a rate of 0.01
+
+
+def held_out_scores(
+    training: Training, learnt: SensorModel | CrossFitted, learner: Learner, joint: bool
+) -> HeldOut | None:
+    """None if the folds support no model.
+
+    `joint` says that the cutoffs were tuned on the patterns, which makes even frequent ones optimistic.
+    """
+    model, own_scores = learnt if isinstance(learnt, CrossFitted) else (learnt, None)
+    folds = split(training.layouts, _FOLDS, _BLOCKS_PER_FOLD)
+    frequent = _frequent(training, folds)
+    if joint:
+        scores = _with_own_cutoffs(training, learner, folds, model, frequent)
+    elif own_scores is not None or frequent.all():
+        scores = np.empty(len(frequent)) if own_scores is None else own_scores.copy()
+    else:
+        scores = _of_rare_rows(training, learner, folds, model, ~frequent)
+    if scores is None:
+        return None
+    if not joint:
+        scores[frequent] = model.score_each(training.decisions[frequent])
+    return _assemble(training, scores, required=own_scores is not None)
+
+
+def _frequent(training: Training, folds: Sequence[Fold]) -> Booleans:
+    """Whether each row's pattern is frequent under its hypothesis in the other folds. A group counts once."""
+    frequent, first = np.zeros(len(training.decisions), bool), np.sort(training.decisions[:, 0])
+    if (first[_FREQUENT:] == first[:-_FREQUENT]).any() or np.isnan(first[-1]):  # else as with most raw readings
+        pattern = 2 * distinct_rows(training.decisions)[1] + training.labels
+        counted = training.groups == np.arange(len(pattern))
+        for fold in folds:
+            counts = np.bincount(pattern, counted & fold.train)
+            frequent[fold.held] = counts[pattern[fold.held]] >= _FREQUENT
+    return frequent
+
+
+def _out_of_fold(
+    training: Training,
+    learner: Learner,
+    folds: Sequence[Fold],
+    score: Callable[[Fold, Training, SensorModel], Floats],
+) -> Floats | None:
+    """`score` gives the scores of a fold's rows, from what was learnt without them."""
+    if min(layout.rows for layout in training.layouts) < _FOLDS * MIN_ROWS:
+        return None
+    quietly = replace(
+        training, controls=replace(training.controls, progress=False), tabulate=training.sensors <= _QUICK_TABLE
+    )
+
+    def learn(fold: Fold) -> tuple[None, Floats]:
+        with silenced():
+            return None, score(fold, *learner(quietly.subset(fold.train)))
+
+    if not all(part.any() for fold in folds for part in training.parted(fold.train)):
+        return None
+    try:
+        return cross_fit([learn], folds, lambda fold: fold, training.controls.workers)[0][1]
+    except ValueError:  # such as a sensor that reported in one fold only
+        return None
+
+
+def _of_rare_rows(
+    training: Training, learner: Learner, folds: Sequence[Fold], model: SensorModel, rare: Booleans
+) -> Floats | None:
+    rows, folds = training.decisions, [fold._replace(held=fold.held & rare) for fold in folds]
+    scores = _out_of_fold(training, learner, folds, lambda fold, _, own: own.score_each(rows[fold.held]))
+    for hypothesis, side in enumerate((1, -1)):
+        own = np.flatnonzero(rare & (training.labels == hypothesis))
+        if scores is not None and len(own):
+            some = evenly(own, _RAISING_ROWS)
+            scores[own] = side * _raised(side * scores[own], side * scores[some], side * model.score_each(rows[some]))
+    return scores
+
+
+def _raised(scores: Floats, some: Floats, seen: Floats) -> Floats:
+    """Raise the quantiles of held-out scores to those that the final model gives its own training rows.
+
+    Fresh rows do no better than those. Where the folds say so, it is because a model from half the rows smooths more.
+    The two are compared on `some` of the scores, whose rows the final model has `seen`.
+    """
+    finite = np.isfinite(some) & np.isfinite(seen)
+    some, seen = np.sort(some[finite]), np.sort(seen[finite])
+    return scores + np.interp(scores, some, np.maximum(seen - some, 0)) if finite.any() else scores
+
+
+def _with_own_cutoffs(
+    training: Training, learner: Learner, folds: Sequence[Fold], model: SensorModel, frequent: Booleans
+) -> Floats | None:
+    """Each fold quantizes anew. Where most patterns are frequent, its scores are then put on the final scale."""
+    finals = [
+        model.score_each(rows) if marks.mean() > 0.5 else None
+        for rows, marks in zip(training.parted(training.decisions), training.parted(frequent), strict=True)
+    ]
+
+    def score(fold: Fold, part: Training, own: SensorModel) -> Floats:
+        pieces = []
+        for table, final, held in zip(training.readings, finals, training.parted(fold.held), strict=True):
+            rows = quantized(table.values, part.quantizers)
+            pieces.append(
+                own.score_each(rows[held]) if final is None else _on_final_scale(own.score_each(rows), final, held)
+            )
+        return np.concatenate(pieces)
+
+    return _out_of_fold(training, learner, folds, score)
+
+
+def _on_final_scale(scores: Floats, final: Floats, held: Booleans) -> Floats:
+    """Give each held-out row the final score that ranks, among training rows, as its own score does in its fold.
+
+    A fold's cutoffs make other patterns than the final ones, so only ranks can be compared. Complex numbers sort by
+    their real part first, which lets the final scores break the ties.
+    """
+    keys = _finite(scores) + 1j * _finite(final)
+    seen = np.sort(keys[~held])
+    levels = (np.searchsorted(seen, keys[held]) + np.searchsorted(seen, keys[held], "right")) / (2 * len(seen))
+    return np.sort(final[~held])[np.minimum((levels * len(seen)).astype(int), len(seen) - 1)]
+
+
+def _finite(scores: Floats) -> Floats:
+    """Known margins can rule out a hypothesis. Such a row just counts as the most extreme of all."""
+    finite = scores[np.isfinite(scores)]
+    return np.clip(scores, finite.min(initial=0) - 1, finite.max(initial=0) + 1)
+
+
+def _assemble(training: Training, scores: Floats, required: bool) -> HeldOut:
+    """Thresholds are set for complete windows, so rows with losses are left out if enough others remain."""
+    series, quiet = [], None
+    for k, (layout, rows, values) in enumerate(
+        zip(training.layouts, training.parted(training.decisions), training.parted(scores), strict=True)
+    ):
+        complete = ~np.isnan(rows).any(axis=1)
+        usable = complete.mean() >= 0.5 or complete.sum() >= _ENOUGH_COMPLETE
+        series.append(layout.series(np.where(complete | (not usable), _finite(values), np.nan)))
+        if usable and k == 0:
+            quiet = np.random.default_rng(0).permutation(rows[complete])
+            quiet = quiet[: max(_QUIET_ENTRIES // training.sensors, _QUIET_ROWS)]
+            quiet = frozen(quiet, np.uint8 if training.quantizers else float)
+    return HeldOut((series[0], series[1]), quiet, required)

@@ -1,0 +1,130 @@
+"""Members made of extremely randomised trees, averaged or boosted. They assume no shape of the readings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from ...._numerics.arrays import Floats, Integers, frozen
+from ...._numerics.threads import checkpoint
+from ._growing import Growth, add_up, grow, link
+from ._member import Examples, Member
+from ._scale import Reports, Scale
+
+_LEAVES = ((2, 30), (20, 15))
+"""For fine trees and for coarse ones: the fewest rows in a leaf, and the number of trees."""
+_MOST_LEAVES = 5000  # with more rows than fill so many of the smallest leaves, all leaves grow in proportion
+_STAGES = ((1, 50, 0.3), (3, 40, 0.2), (12, 25, 0.15), (12, 50, 0.15))
+"""The depth of each stage's trees, their number, and the learning rate. Stumps come first, since they add up the
+sensors' own effects, and the weights of the stack then decide how much interaction the rows support."""
+_SUREST = 1e-4  # the least probability that trees may give a hypothesis
+
+
+@dataclass(frozen=True, eq=False)
+class Forest(Member):
+    """Groups of trees, with the nodes of `grow` end to end. Each group gives a variant."""
+
+    sizes: tuple[int, ...]
+    sensors: Integers
+    cuts: Integers
+    values: Floats
+
+    def __post_init__(self) -> None:
+        shaped = self.sensors.ndim == 1 and self.sensors.shape == self.cuts.shape == self.values.shape
+        typed = (self.sensors.dtype, self.cuts.dtype, self.values.dtype) == (np.int16, np.uint8, np.float32)
+        if not (shaped and typed and np.isfinite(self.values).all() and min(self.sizes) > 0):
+            raise ValueError("each node of a tree needs a sensor, a cut and a finite value")
+        roots, shares = self._links[1], self.values[self.sensors >= 0]
+        if ((shares < 0) | (shares > 1)).any():
+            raise ValueError("the share of a cut's lower side must lie between 0 and 1")
+        if len(roots) != sum(self.sizes) + 1 or roots[-1] != len(self.sensors):
+            raise ValueError("the nodes do not make up the trees")
+
+    @classmethod
+    def of(cls, groups: Sequence[Sequence[Floats]]) -> Self:
+        sensors, cuts, values = np.vstack([nodes for group in groups for nodes in group]).T
+        values = values.astype(np.float16)  # three digits are plenty, and halve a saved file
+        arrays = frozen(sensors, np.int16), frozen(cuts, np.uint8), frozen(values, np.float32)
+        return cls(tuple(map(len, groups)), *arrays)
+
+    @property
+    def variants(self) -> int:
+        return len(self.sizes)
+
+    def suits(self, scales: Sequence[Scale]) -> bool:
+        return bool(self.sensors.max() < len(scales))
+
+    @cached_property
+    def _links(self) -> tuple[Integers, Integers, Floats]:
+        return link(self.sensors, self.values)
+
+    def _sums(self, reports: Reports) -> Floats:
+        upper, roots, means = self._links
+        groups = (roots[start:stop] for start, stop in pairwise(np.cumsum([0, *self.sizes])))
+        return np.column_stack(
+            [add_up(reports.codes, x, self.sensors, self.cuts, self.values, upper, means) for x in groups]
+        )
+
+
+def _balanced(examples: Examples) -> tuple[Integers, Floats, Floats, Floats]:
+    """The codes by sensor, each row's weight under H0 and H1 when both weigh the same, and its count."""
+    totals = examples.counts.sum(axis=1, keepdims=True)
+    h0, h1 = examples.counts / totals * math.sqrt(totals.prod())
+    return np.ascontiguousarray(examples.reports.codes.T), h0, h1, examples.counts.sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ExtraTrees(Forest, kind="CountedBoxes"):
+    """Both hypotheses' rows are counted in the leaves of random trees: fine ones, and coarse ones."""
+
+    name = "extra trees"
+
+    @classmethod
+    def fit(cls, examples: Examples, rng: np.random.Generator) -> ExtraTrees:
+        codes, h0, h1, counts = _balanced(examples)
+        terms, tries = np.array([h1, h0 + h1, counts]), math.ceil(1.5 * math.sqrt(len(codes)))
+        stretch = max(len(counts) / _MOST_LEAVES / _LEAVES[0][0], 1.0)
+
+        def tree(least: float) -> Floats:
+            checkpoint()
+            return grow(codes, terms, Growth(depth=60, least=least * stretch, tries=tries, shrinkage=3.0), rng)[0]
+
+        return cls.of([[tree(least) for _ in range(count)] for least, count in _LEAVES])
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        return special.logit(np.clip(self._sums(reports) / self.sizes, _SUREST, 1 - _SUREST))
+
+
+@dataclass(frozen=True, eq=False)
+class GradientBoosting(Forest, kind="BoostedBoxes"):
+    """Each tree corrects the log-ratio of those before it. Each stage of ever finer ones ends in a variant."""
+
+    name = "gradient boosting"
+
+    @classmethod
+    def fit(cls, examples: Examples, rng: np.random.Generator) -> GradientBoosting:
+        codes, h0, h1, counts = _balanced(examples)
+        ratios = np.zeros(len(counts))
+
+        def correction(depth: int, rate: float) -> Floats:
+            checkpoint()
+            p = special.expit(ratios)
+            terms = np.array([h1 - (h0 + h1) * p, (h0 + h1) * np.maximum(p * (1 - p), _SUREST), counts])
+            nodes, fitted = grow(
+                codes, terms, Growth(depth, least=4.0, tries=max(5, len(codes) // 3), shrinkage=20.0), rng
+            )
+            ratios[:] += rate * fitted
+            nodes[nodes[:, 0] < 0, 2] *= rate
+            return nodes
+
+        return cls.of([[correction(depth, rate) for _ in range(count)] for depth, count, rate in _STAGES])
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        return self._sums(reports).cumsum(axis=1)

@@ -1,0 +1,100 @@
+"""The scorer, which turns what the sensors send into evidence. Every threshold and decision rests on one."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._core.tables import Table
+from ..._core.values import Value
+from ..._numerics.arrays import Floats, Integers
+
+Decisions: TypeAlias = NDArray[Any]
+"""Sensors along the last axis. NaN is a lost report."""
+
+State: TypeAlias = Floats | None
+"""What a scorer keeps of the earlier rows of a recording. None stands for its start."""
+
+
+class Scorer(Value):
+    """Gives each row of a recording a score, which is the larger the more the row speaks for an event.
+
+    A subclass claims only what holds for it, since thresholds rely on the two claims.
+    """
+
+    is_ratio: ClassVar[bool] = False
+    """Whether scores are true log-likelihood ratios, as the bounds of Lorden and Wald need."""
+    memoryless: ClassVar[bool] = False
+    """Whether each row is scored alone, as a convolution or a cache of rows needs."""
+
+    @property
+    def sensors(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def levels(self) -> tuple[int, ...] | None:
+        """How many decisions each sensor has, or None for raw readings."""
+        raise NotImplementedError
+
+    @property
+    def costly(self) -> bool:
+        """Whether a complete row takes an integration, or as long as one. It may steer effort, never a procedure."""
+        return False
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether the scores come from a table of all patterns, from which thresholds can come too."""
+        return False
+
+    @property
+    def highest(self) -> float:
+        """The highest score of one row, as far as it is known."""
+        return math.inf
+
+    def score(self, decisions: Table, state: State = None) -> tuple[Floats, State]:
+        """Check the next rows of a recording, and give their scores and the state after them.
+
+        As with scipy's `lfilter`, a recording scores the same whole and in pieces. A given state is not changed.
+        """
+        return self.advance(self.checked(decisions), state)
+
+    def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
+        """`score` for a matrix of checked rows."""
+        raise NotImplementedError
+
+    def checked(self, decisions: Table) -> Floats:
+        """The rows as a matrix of doubles, or an error about the first entry that its sensor cannot send."""
+        values = decisions.values.astype(float, copy=False)
+        if self.levels is None:
+            decisions.finite(missing=True)
+        else:
+            valid = np.isnan(values) | ((values >= 0) & (values < np.array(self.levels)) & (values == np.floor(values)))
+            advice = (
+                f"Decisions are whole numbers from 0 to {max(self.levels) - 1}, or NaN for a lost report; readings go "
+                "through quantize first"
+            )
+            decisions.refuse(~valid, "is not one of its sensor's decisions", advice)
+        return values.reshape(-1, self.sensors)
+
+    def score_each(self, decisions: Table | Decisions, lengths: Integers | None = None) -> Floats:
+        """The scores of several recordings in one flat array. No state passes from one recording to the next.
+
+        They follow each other in a matrix with these `lengths`. Without those, time is the axis before the last.
+        """
+        table = decisions if isinstance(decisions, Table) else Table(decisions, None, "decisions")
+        if not table.values.size:
+            return np.empty(0)
+        if self.memoryless:
+            return self.score(table)[0]
+        rows, length = self.checked(table), np.atleast_2d(table.values).shape[-2]
+        ends = np.arange(length, len(rows), length) if lengths is None else lengths.cumsum()[:-1]
+        return np.concatenate([self.advance(part, None)[0] for part in np.split(rows, ends) if len(part)])
+
+    def require(self, purpose: str, *, ratio: bool = False, memoryless: bool = False) -> None:
+        if ratio and not self.is_ratio:
+            raise ValueError(f"{purpose} needs log-likelihood ratios, and this detector's scores are none")
+        if memoryless and not self.memoryless:
+            raise ValueError(f"{purpose} needs rows that are scored alone, and this detector's scores use earlier rows")

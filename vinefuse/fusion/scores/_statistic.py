@@ -1,0 +1,105 @@
+"""The test statistic: a scorer, as a rule or a detector shows it to users and to tests."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._core.containers import Names
+from ..._core.recordings import windows_of
+from ..._core.tables import Data, Table, read_table
+from ..._core.values import Shown
+from ..._numerics.arrays import Floats, Integers
+from ._scorer import Scorer, State
+from ._series import DeferredHeldOut, HeldOut
+
+
+class Statistic(Shown):
+    names: Names
+    _model: Scorer
+
+    def _deferred_scores(self) -> DeferredHeldOut | None:
+        return None
+
+    @property
+    def sensors(self) -> int:
+        """The number of sensors."""
+        return self._model.sensors
+
+    def llr(self, decisions: Data) -> Floats:
+        """Give the log-likelihood ratio of each instant.
+
+        Parameters
+        ----------
+        decisions : array_like or frame, shape (..., sensors)
+            What the sensors sent, as from `Detector.quantize`. A lost report (NaN, None or masked) is integrated out.
+
+        Returns
+        -------
+        ndarray, shape (...)
+            The natural logarithm of the probability under H1 over that under H0.
+
+        Examples
+        --------
+        >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).llr([[0], [1], [np.nan]]).round(3)
+        array([-1.099,  1.946,  0.   ])
+        """
+        self._model.require("llr", ratio=True)
+        table = read_decisions(self, decisions)
+        return scores_of(self, table).reshape(table.values.shape[:-1])[()]
+
+
+def scorer_of(statistic: Statistic) -> Scorer:
+    return statistic._model
+
+
+def held_out_of(statistic: Statistic) -> HeldOut | None:
+    """None unless the statistic was learnt from enough rows, by a release that keeps such scores."""
+    return None if (deferred := statistic._deferred_scores()) is None else deferred.result
+
+
+def lacks_folds(statistic: Statistic) -> bool:
+    """Whether the statistic would have held-out scores, had its training rows allowed for them."""
+    return statistic._deferred_scores() is not None and held_out_of(statistic) is None
+
+
+def read_decisions(statistic: Statistic, decisions: Data) -> Table:
+    return read_table(decisions, "decisions", statistic.sensors, statistic.names, compact=True)
+
+
+def scores_of(statistic: Statistic, decisions: Table, lengths: Integers | None = None) -> Floats:
+    """`Scorer.score_each`, with an error for a row that has no score."""
+    return _possible(statistic._model.score_each(decisions, lengths), decisions)
+
+
+def next_scores(statistic: Statistic, decisions: Table, state: State) -> tuple[Floats, State]:
+    """`Scorer.score`, with an error for a row that has no score."""
+    scores, state = statistic._model.score(decisions, state)
+    return _possible(scores, decisions), state
+
+
+def _possible(scores: Floats, decisions: Table) -> Floats:
+    if scores.size and np.isnan(scores.min()):
+        pattern = decisions.values.reshape(len(scores), -1)[np.isnan(scores).argmax()]
+        raise ValueError(f"the pattern {pattern.tolist()} is impossible under both hypotheses")
+    return scores
+
+
+def window_sums(statistic: Statistic, decisions: Data, window: int, lengths: Integers | None = None) -> Floats:
+    """The sum of the scores in each of the consecutive windows of recordings, as `Scorer.score_each` takes them.
+
+    With `lengths`, the rows that are left over at the end of a recording are dropped. Without, there must be none.
+    """
+    scores = scores_of(statistic, read_decisions(statistic, decisions), lengths)
+    return added_up(scores.reshape(-1, window) if lengths is None else windows_of(scores, lengths, window))
+
+
+def added_up(windows: Floats) -> Floats:
+    """The sum of each row of scores."""
+    with np.errstate(invalid="ignore"):
+        sums = windows.sum(axis=1)
+    if np.isnan(sums).any():
+        raise ValueError(
+            f"window {np.isnan(sums).argmax()} is impossible under both hypotheses: one of its patterns "
+            "rules out H0, and another H1"
+        )
+    return sums

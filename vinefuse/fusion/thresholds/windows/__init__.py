@@ -1,0 +1,1 @@
+"""The methods that set the threshold of a test on windows."""

@@ -1,0 +1,135 @@
+"""Thresholds from fresh H0 data, which hold the false-alarm limit whatever the model.
+
+This is the order statistic of Tong, Feng and Li (2018). It needs independent windows from the distribution
+that the test will meet. Windows that depend on each other count as fewer independent ones, which is an approximation.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...._core.messages import warn
+from ...._core.recordings import Recordings, windows_of
+from ...._core.settings import fraction
+from ...._numerics.arrays import Booleans, Floats, frozen
+from ...._numerics.ranks import uniform_ranks
+from ...models._model import model_of
+from ...models._table import table_of
+from ...scores._scorer import Decisions
+from ...scores._series import ScoreSeries
+from ...scores._statistic import Statistic, scorer_of, window_sums
+from ..sums._atoms import TIE
+from ..sums._boundary import Boundary, detection_rate
+from ._exact import Simulation, table_windows
+from ._method import OperatingPoint, ThresholdMethod
+
+_CLUSTER_ALARMS = 30  # the fewest highest windows from which to see how alarms cluster
+
+
+def _windows_needed(limit: float, confidence: float) -> int:
+    return math.ceil(math.log1p(-confidence) / math.log1p(-limit))
+
+
+def calibrated_method(
+    statistic: Statistic,
+    limit: float,
+    window: int,
+    decisions: Recordings,
+    confidence: float,
+    simulation: Simulation,
+    ordered: bool,
+) -> CalibratedMethod:
+    """Only complete windows can stand for every kind of loss, so the others are left out where possible."""
+    scorer_of(statistic).require("calibration", memoryless=True)
+    windows, needed = windows_of(decisions.table.values, decisions.lengths, window), _windows_needed(limit, confidence)
+    if len(windows) < needed:
+        raise ValueError(
+            f"calibration has {len(windows)} windows, but pf={limit:g} at confidence={confidence:g} needs at "
+            f"least {needed} windows ({needed * window} rows)"
+        )
+    kept = ~np.isnan(windows).any(axis=(1, 2))
+    if kept.sum() < needed:
+        warn(
+            f"calibration has {kept.sum()} windows without lost reports, and a threshold for each kind of "
+            f"loss needs {needed}. So the limit holds only while reports are lost as they were in calibration"
+        )
+        kept = np.ones(len(windows), bool)
+    cluster = 1.0
+    if ordered:
+        sums, counts = np.full(len(windows), np.nan), decisions.lengths // window
+        sums[kept] = uniform_ranks(window_sums(statistic, windows[kept], window)[:, None])[:, 0]
+        cluster = _cluster_size(ScoreSeries(sums, counts[counts > 0]), limit)
+    if cluster > 1:
+        worth, rows = int(kept.sum() / cluster), math.ceil(needed * cluster) * window
+        outcome = "The threshold allows for that, so its confidence is approximate"
+        if worth < needed:
+            outcome = f"That is too few for this confidence, which needs about {rows} rows"
+        warn(
+            f"the calibration windows depend on each other: {kept.sum()} of them are worth about {worth} "
+            f"independent ones. {outcome}"
+        )
+    return CalibratedMethod(statistic, limit, window, windows[kept], confidence, simulation, cluster)
+
+
+def _cluster_size(ranks: ScoreSeries, limit: float) -> float:
+    """How many windows are worth one independent window, near the threshold."""
+    if not ranks.is_dependent(1):
+        return 1.0
+    count = len(ranks.present)
+    highest = ranks.like(ranks.present > 1 - min(max(limit, _CLUSTER_ALARMS / count), 0.5))
+    return max(count / highest.effective_size, math.sqrt(count / ranks.effective_size))
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
+    windows: Decisions
+    """With shape (m, window, sensors)."""
+    confidence: float
+    simulation: Simulation
+    """Gives the detection rate, where no table does."""
+    cluster_size: float
+    """How many windows are worth one independent window."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(windows=frozen(self.windows), confidence=fraction(self.confidence, "confidence"))
+        if self.windows.shape[1:] != (self.window, self.statistic.sensors) or not self.cluster_size >= 1:
+            raise ValueError("the calibration windows do not match the test")
+
+    @property
+    def name(self) -> str:
+        return "calibrated"
+
+    @property
+    def remedy(self) -> str:
+        return "more calibration windows"
+
+    def _threshold(self, sums: Floats) -> float:
+        """Just above the lowest order statistic that is safe, so that its ties do not fire."""
+        alarms, trials = np.arange(len(sums)) / self.cluster_size, len(sums) / self.cluster_size
+        binomial_cdf = special.betainc(trials - alarms, alarms + 1, 1 - self.limit)
+        allowed = max(int((binomial_cdf <= 1 - self.confidence).sum()) - 1, 0)
+        return float(np.sort(sums)[-1 - allowed] + TIE * self.window)
+
+    def operating_point(self) -> OperatingPoint:
+        sums, model = window_sums(self.statistic, self.windows, self.window), model_of(self.statistic)
+        threshold = self._threshold(sums)
+        pf = float((sums > threshold).mean())
+        edge = Boundary(threshold, pf, threshold, 0.0)
+        if model.tabulated:
+            pd, pd_error = detection_rate(table_windows(table_of(model), self.window)[1], edge), 0.0
+        else:
+            pd, pd_error = self.simulation.detection(self.statistic, edge, self.window)
+        trials = max(len(sums) / self.cluster_size, 1)
+        return OperatingPoint(edge, pf, pd, math.sqrt(max(pf * (1 - pf), 1 / trials) / trials), pd_error)
+
+    def chances(self, point: OperatingPoint, lost: Booleans, sums: Floats) -> Floats:
+        """Calibrate anew with the same reports taken away, unless the calibration has losses of its own."""
+        threshold = point.boundary.threshold
+        if not np.isnan(self.windows).any():
+            threshold = self._threshold(window_sums(self.statistic, np.where(lost, np.nan, self.windows), self.window))
+        return (sums > threshold).astype(float)

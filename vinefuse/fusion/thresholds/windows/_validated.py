@@ -1,0 +1,148 @@
+"""Thresholds from the held-out scores of a detector's training rows, and the check of a model's own against them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+from scipy import special
+
+from ...._core.tables import MIN_ROWS
+from ...._numerics.arrays import Booleans, Floats
+from ...models._model import model_of
+from ...models._table import table_of
+from ...scores._series import HeldOut
+from ...scores._statistic import held_out_of, scorer_of
+from ..sums._atoms import FEWEST_ALARMS, Window
+from ..sums._boundary import QUICK, Boundary, exact_boundary, finite_rate
+from ._exact import table_windows
+from ._losses import SAMPLE_ROWS, LossThresholds
+from ._method import OperatingPoint, ThresholdMethod
+from ._observed import Evidence, ObservedSums
+
+_TOLERANCE = 1.25
+"""The estimated false-alarm rate plus two standard errors stays within this multiple of the limit."""
+_TOO_HIGH, _TOO_LOW = 1.1, 1 / 1.5
+"""A held-out rate between these multiples of the model's is close enough, however sure the difference."""
+_MOST_INFLATION = 1.1  # of the variance of a window's sum, which raises a rate of 0.01 by a third
+_LEVEL_TOO_HIGH, _LEVEL_IF_DEPENDENT, _LEVEL_TOO_LOW = 0.01, 0.1, 0.001
+"""Of the tests against the model. Dependent rows, which are worth few, get less benefit of the doubt. A rate that is
+lower than claimed does less harm than one that is higher, and needs more evidence."""
+
+
+@dataclass(frozen=True, eq=False)
+class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
+    randomize: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if held_out_of(self.statistic) is None:
+            raise ValueError(
+                "method='validated' needs held-out scores. A detector has them if Detector.fit has learnt it, in "
+                f"version 0.2 or later, from at least {2 * MIN_ROWS} rows of each hypothesis whose halves each "
+                "support its model. Otherwise give calibration readings"
+            )
+
+    @property
+    def name(self) -> str:
+        return "validated"
+
+    @cached_property
+    def held_out(self) -> HeldOut:
+        held_out = held_out_of(self.statistic)
+        assert held_out is not None
+        return held_out
+
+    @cached_property
+    def quiet(self) -> ObservedSums:
+        """The sums under H0."""
+        return self._observed(0)
+
+    def _observed(self, hypothesis: int) -> ObservedSums:
+        return ObservedSums(self.held_out.series[hypothesis], self.window, scorer_of(self.statistic).memoryless)
+
+    @cached_property
+    def _at_limit(self) -> Evidence:
+        return self.quiet.evidence(exact_boundary(self.quiet.instants, self.limit, QUICK))
+
+    @cached_property
+    def rows_needed(self) -> int | None:
+        """The H0 rows that it would take to check the limit, or None if there are enough."""
+        return self.quiet.rows_needed(self.limit, self._at_limit)
+
+    @cached_property
+    def _aim(self) -> float:
+        alarms = max(self.limit * self._at_limit.trials, FEWEST_ALARMS)
+        return self.limit * min(_TOLERANCE / (1 + 2 * math.sqrt((1 - self.limit) / alarms)), 1)
+
+    def operating_point(self) -> OperatingPoint:
+        edge, extrapolated_pf = self._boundary(self.quiet.instants), 0.0
+        if self.rows_needed:
+            edge, extrapolated_pf = self._extrapolated(edge)
+        false, true = self.quiet.evidence(edge), self._observed(1).evidence(edge)
+        pf = float(min(max(false.rate, extrapolated_pf), self._aim))
+        pf_error = max(false.error, pf) if self.rows_needed else false.error
+        return OperatingPoint(edge._replace(pf=pf), pf, min(true.rate, 1.0), min(pf_error, 1.0), min(true.error, 1.0))
+
+    def _boundary(self, h0: Window) -> Boundary:
+        return exact_boundary(h0, self._aim, randomize=self.randomize)
+
+    def _extrapolated(self, seen: Boundary) -> tuple[Boundary, float]:
+        """The strictest of the boundaries that the scores, their fitted tail and the model's table give."""
+        scorer = scorer_of(self.statistic)
+        sources = [self.quiet.instants_with_tail(self.limit, scorer.highest)]
+        if scorer.tabulated:
+            sources.append(table_windows(table_of(model_of(self.statistic)), self.window)[0])
+        edge = max([seen, *map(self._boundary, sources)], key=lambda edge: (edge.threshold, -edge.share))
+        return edge, max(finite_rate(source, edge) for source in sources)
+
+    def chances(self, point: OperatingPoint, lost: Booleans, sums: Floats) -> Floats:
+        if self.held_out.quiet_rows is None:
+            return point.boundary.chances(sums)
+        return self._with_losses.chances(point.boundary.threshold, lost, sums)
+
+    @cached_property
+    def _with_losses(self) -> LossThresholds:
+        rows = self.held_out.quiet_rows
+        assert rows is not None
+        rows = rows if scorer_of(self.statistic).tabulated else rows[:SAMPLE_ROWS]
+        return LossThresholds(self, self._aim, partial(exact_boundary, randomize=self.randomize), rows)
+
+
+def contradiction(validated: ValidatedMethod, own_point: Callable[[float], OperatingPoint]) -> str | None:
+    """Why the scores contradict the model's own test, or None if they do not. `own_point` gives that for any limit.
+
+    A limit that is too small to check is first checked at about the smallest rate that is not.
+    """
+    quiet, limit = validated.quiet, validated.limit
+    if quiet.inflation > _MOST_INFLATION:
+        return (
+            f"The held-out scores depend on each other in time, which makes the variance of a window's sum "
+            f"{quiet.inflation:.2g} times what the model assumes."
+        )
+    if validated.rows_needed:
+        checkable = 2 * limit * validated.rows_needed / len(quiet.series.present)
+        if checkable < 0.5 and (reason := _compare(own_point(checkable), validated)):
+            return reason
+    return _compare(own_point(limit), validated)
+
+
+def _compare(point: OperatingPoint, validated: ValidatedMethod) -> str | None:
+    """A binomial test on the independent windows that the scores are worth."""
+    rate, _, trials = validated.quiet.evidence(point.boundary)
+    alarms, claimed = rate * trials, point.pf
+    if rate > _TOO_HIGH * claimed:
+        pvalue = special.betainc(alarms, trials - alarms + 1, min(claimed + point.pf_error, 1))
+        contradicted = pvalue < (_LEVEL_IF_DEPENDENT if validated.quiet.dependent else _LEVEL_TOO_HIGH)
+    elif rate < _TOO_LOW * claimed and validated.held_out.quiet_rows is not None:
+        pvalue = special.betainc(trials - alarms, alarms + 1, 1 - max(claimed - point.pf_error, 0))
+        contradicted = pvalue < _LEVEL_TOO_LOW
+    else:
+        contradicted = False
+    return (
+        f"Where the model gives a false-alarm rate of {claimed:.2g}, held-out scores give {rate:.2g}."
+        if contradicted
+        else None
+    )
