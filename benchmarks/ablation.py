@@ -2,8 +2,9 @@
 
 Each member of `model="auto"`, and each special case of the models, is taken out or changed in turn. Only training rows
 are used: they are split into three folds, of long blocks where they are in time order, and each fold is scored by what
-was learnt from the others. An entry is the mean change in AUC, times 1,000, with its standard error over the cases. So
-a part pays where its removal shows a negative entry.
+was learnt from the others. An entry is the mean change in AUC, times 1,000, with its standard error over the cases. In
+brackets stands that of the mean log-probability of the right hypothesis, which shows whether the scores are calibrated,
+as their sums need. So a part pays where its removal shows negative entries.
 """
 
 from __future__ import annotations
@@ -63,12 +64,18 @@ def folds_of(data: datasets.Recordings) -> list[datasets.Recordings]:
     return [datasets.Recordings(*zip(h0, h1, strict=True), data.ordered) for h0, h1 in zip(*parts, strict=True)]
 
 
+def quality(labels: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The AUC, and the mean log-probability of the right hypothesis when both are equally likely."""
+    losses = np.logaddexp(0, np.where(labels, -scores, scores))
+    return np.array([roc_auc_score(labels, scores.round(9)), -(losses / np.bincount(labels)[labels]).sum() / 2])
+
+
 def once(function: Callable, key: Callable) -> Callable:
     known = {}
     return lambda *x: known[key(*x)] if key(*x) in known else known.setdefault(key(*x), function(*x))
 
 
-def stack_variants(data: datasets.Recordings, **options) -> dict[str, float]:
+def stack_variants(data: datasets.Recordings, **options) -> dict[str, np.ndarray]:
     """The members are fitted once, and only their weights are fitted again for each variant."""
     with (
         warnings.catch_warnings(action="ignore"),
@@ -100,12 +107,9 @@ def stack_variants(data: datasets.Recordings, **options) -> dict[str, float]:
         with change():
             variants[name] = scores()
 
-    def auc(values: np.ndarray) -> float:
-        return roc_auc_score(labels, values.round(9))
-
-    whole = auc(with_vine({}))
-    changes = {name: auc(values) - auc(plain) for name, values in variants.items()}
-    return changes | {name: auc(with_vine(gates)) - whole for name, gates in GATES.items()}
+    whole = quality(labels, with_vine({}))
+    changes = {name: quality(labels, values) - quality(labels, plain) for name, values in variants.items()}
+    return changes | {name: quality(labels, with_vine(gates)) - whole for name, gates in GATES.items()}
 
 
 def show(groups: dict[str, list[partial]]) -> None:
@@ -114,9 +118,9 @@ def show(groups: dict[str, list[partial]]) -> None:
         futures = {title: [pool.submit(job) for job in jobs] for title, jobs in groups.items() if jobs}
         results = {f"{title} ({len(jobs)})": [job.result() for job in jobs] for title, jobs in futures.items()}
 
-    def cell(cases: list[dict[str, float]], change: str) -> str:
-        values = 1000 * np.array([case[change] for case in cases])
-        return f"{values.mean():+.1f} ± {values.std() / len(values) ** 0.5:.1f}"
+    def cell(cases: list[dict[str, np.ndarray]], change: str) -> str:
+        aucs, logs = 1000 * np.transpose([case[change] for case in cases])
+        return f"{aucs.mean():+.1f} ± {aucs.std() / len(aucs) ** 0.5:.1f} ({logs.mean():+.1f})"
 
     changes = next(iter(results.values()), [[]])[0]
     table(["Change", *results], ([name, *(cell(cases, name) for cases in results.values())] for name in changes))
@@ -156,13 +160,13 @@ def vine_variants(data: datasets.Recordings, alter: Callable, changes: dict[str,
     train, (x, labels) = [thinned(rows) for rows in data.rows.train], stacked(data.rows.test)
     train, x = np.split(alter(np.vstack(train), train[0]), [len(train[0])]), alter(x, train[0])
 
-    def auc(change: Callable) -> float:
+    def measured(change: Callable) -> np.ndarray:
         with change(), warnings.catch_warnings(action="ignore"):
             detector = vf.Detector.fit(*train, families=["gaussian", "clayton", "gumbel"], truncation=4, **options)
-        return roc_auc_score(labels, detector.llr(detector.quantize(x)).round(9))
+        return quality(labels, detector.llr(detector.quantize(x)))
 
-    whole = auc(nullcontext)
-    return {name: auc(change) - whole for name, change in changes.items()}
+    whole = measured(nullcontext)
+    return {name: measured(change) - whole for name, change in changes.items()}
 
 
 def unchanged(x: np.ndarray, quiet: np.ndarray) -> np.ndarray:
@@ -202,10 +206,10 @@ def near_copies(arguments: Namespace) -> None:
     The simulated twins disagree in an event by twice their noise.
     """
     changes = {
-        "no sensor is set aside": partial(patch.object, _near_copies, "_CLOSE", 2.0),
-        "a correlation above 0.9, not 0.975": partial(patch.object, _near_copies, "_CLOSE", 0.9),
-        "a correlation above 0.999": partial(patch.object, _near_copies, "_CLOSE", 0.999),
-        "no test for evidence in the copy": partial(patch.object, _near_copies, "_adds_evidence", never),
+        "no sensor is set aside": partial(patch, f"{_near_copies.__name__}._CLOSE", 2.0),
+        "a correlation above 0.9, not 0.975": partial(patch, f"{_near_copies.__name__}._CLOSE", 0.9),
+        "a correlation above 0.999": partial(patch, f"{_near_copies.__name__}._CLOSE", 0.999),
+        "no test for evidence in the copy": partial(patch, f"{_near_copies.__name__}._adds_evidence", never),
     }
     cases, job = few_sensors(arguments), partial(partial, vine_variants, changes=changes, bits=None)
     kinds = {"As they are": unchanged, "Noise of 1%": partial(with_copy, 0.01), "Of 10%": partial(with_copy, 0.1)}
@@ -220,8 +224,8 @@ def coarse_readings(arguments: Namespace) -> None:
     the highest fifth of the quiet readings.
     """
     changes = {
-        "the table is always integrated": partial(patch.object, _copulas, "_FILL", np.inf),
-        "it always has the interval likelihood": partial(patch.object, _copulas, "_FILL", -np.inf),
+        "the table is always integrated": partial(patch, f"{_copulas.__name__}._FILL", np.inf),
+        "it always has the interval likelihood": partial(patch, f"{_copulas.__name__}._FILL", -np.inf),
     }
     cases, job = few_sensors(arguments), partial(partial, vine_variants, changes=changes)
     switches = [job(case, as_switches, thresholds=0.5) for case in cases]
