@@ -10,6 +10,7 @@ from scipy import sparse, stats
 
 import vinefuse as vf
 from tests.models import PAIRS, random_vine
+from vinefuse.vine._shapes import SHAPES
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +30,62 @@ def test_first_tree_is_the_maximum_spanning_tree(sample):
         weights[i, j] = -abs(stats.kendalltau(sample[:, i], sample[:, j]).statistic)
     expected = set(zip(*sparse.csgraph.minimum_spanning_tree(weights).nonzero(), strict=True))
     assert {tuple(sorted(edge.conditioned)) for edge in vf.Vine.fit(sample).edges[:5]} == expected
+
+
+def weights_of(kind, size):
+    """Complete graphs that mislead a first draft in different ways."""
+    rng, nodes = np.random.default_rng(size), np.arange(size)
+    noise, place, block = rng.random((size, size)), rng.random(size), nodes % 7
+    weights = {
+        "noise": noise,
+        "factor": np.outer(place, place),
+        "chain": np.exp(-np.abs(place[:, None] - place)),
+        "blocks": noise / 10 + (block[:, None] == block),
+        "tied": np.round(3 * noise),
+        "sparse": noise * (noise > 0.99),
+        "zero": 0 * noise,
+    }[kind]
+    return np.triu(weights, 1) + np.triu(weights, 1).T
+
+
+def heaviest(weights):
+    """The weight of scipy's tree on the whole graph. It takes an entry of 0 for no edge."""
+    return weights[sparse.csgraph.minimum_spanning_tree(np.triu(weights.max() + 1 - weights, 1)).nonzero()].sum()
+
+
+@pytest.mark.parametrize("size", [3, 40, 41, 300])
+@pytest.mark.parametrize("kind", ["noise", "factor", "chain", "blocks", "tied", "sparse", "zero"])
+def test_discarding_edges_never_changes_the_weight_of_the_tree(kind, size):
+    weights = weights_of(kind, size)
+    tree = SHAPES["rvine"](weights, np.zeros(size, bool))
+    graph = sparse.coo_array((np.ones(len(tree)), tuple(np.transpose(tree))), (size, size))
+    assert len(tree) == size - 1 and sparse.csgraph.connected_components(graph.toarray(), directed=False)[0] == 1
+    assert sum(weights[edge] for edge in tree) == pytest.approx(heaviest(weights), abs=1e-10)
+    assert SHAPES["rvine"](weights.copy(), np.zeros(size, bool)) == tree
+
+
+@pytest.mark.parametrize("size", [12, 120])
+@pytest.mark.parametrize("kind", ["noise", "tied", "zero"])
+def test_marked_nodes_get_the_heaviest_tree_of_their_own(kind, size):
+    weights, marked = weights_of(kind, size), np.arange(size) % 3 == 1
+    tree = SHAPES["rvine"](weights, marked)
+    inner = [weights[a, b] for a, b in tree if marked[a] and marked[b]]
+    assert len(inner) == marked.sum() - 1
+    assert sum(inner) == pytest.approx(heaviest(weights[np.ix_(marked, marked)]))
+    rest = np.pad(weights[np.ix_(~marked, ~marked)], (1, 0))  # the marked nodes become one
+    rest[0, 1:] = weights[np.ix_(marked, ~marked)].max(axis=0)
+    assert sum(weights[edge] for edge in tree) == pytest.approx(sum(inner) + heaviest(rest))
+
+
+def test_a_wide_first_tree_weighs_as_much_as_that_of_the_peer():
+    u = vf.pseudo_obs(random_vine(60, 1, truncation=2).sample(300, rng=0))
+    peer = pv.Vinecop.from_data(u, controls=pv.FitControlsVinecop(family_set=[pv.BicopFamily.gaussian], trunc_lvl=1))
+
+    def weight(vine):
+        return sum(abs(stats.kendalltau(*u[:, edge.conditioned].T).statistic) for edge in vine.edges)
+
+    ours = vf.Vine.fit(u, ["gaussian"], truncation=1)
+    assert weight(ours) == pytest.approx(weight(vf.Vine.from_vinecopulib(peer)), abs=1e-10)
 
 
 def test_as_good_as_the_peer(sample):

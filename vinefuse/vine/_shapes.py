@@ -6,27 +6,60 @@ joined among themselves first.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from .._numerics.arrays import Booleans, Floats
 
+_FEW_NODES = 40  # up to here networkx takes all edges sooner than arrays could discard some
 _EDGES_PER_LOOK = 4096
 
 
 def _spanning_tree(weights: Floats, first: Booleans) -> list[tuple[int, int]]:
-    """Prim's method, which suits a full matrix."""
-    latest, size = int(first.argmax()), len(weights)
-    heaviest, source, outside = np.full(size, -np.inf), np.zeros(size, int), np.ones(size, bool)
-    edges, marked = [], np.count_nonzero(first)
-    for joined in range(1, size):
-        outside[latest], heaviest[latest] = False, -np.inf
-        source[weights[latest] > heaviest] = latest
-        np.maximum(heaviest, weights[latest], out=heaviest, where=outside)
-        latest = int((np.where(first, heaviest, -np.inf) if joined < marked else heaviest).argmax())
-        edges.append((int(source[latest]), latest))
-    return edges
+    """The maximum spanning tree, which networkx selects.
+
+    It cannot hold the millions of edges among thousands of nodes. So it selects a draft from a few of them, arrays
+    discard all that cannot improve on the draft, and it selects again with the best of the rest, until none is left.
+    """
+    size = len(weights)
+    if first.any():  # an edge between two marked nodes outweighs all others
+        weights = weights + (2 * weights.max() or 1) * np.outer(first, first)
+    if size <= _FEW_NODES:
+        return _tree_among(weights, combinations(range(size), 2))
+    star = [(0, node) for node in range(1, size)]  # it keeps the draft connected
+    tree = _tree_among(weights, [*star, *enumerate(weights.argmax(axis=1).tolist())])
+    while challengers := list(_challengers(weights, tree)):
+        tree = _tree_among(weights, [*tree, *challengers])
+    return tree
+
+
+def _tree_among(weights: Floats, edges: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The heaviest tree of these edges, in the order of Prim's method: each edge leads from the tree to a new node.
+
+    Equal weights are settled by the order of the edges, so they are sorted.
+    """
+    import networkx as nx  # slow to import
+
+    graph = nx.Graph()
+    graph.add_weighted_edges_from((a, b, weights.item(a, b)) for a, b in sorted(edges))
+    return list(nx.maximum_spanning_edges(graph, algorithm="prim", data=False))
+
+
+def _challengers(weights: Floats, tree: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    """Each node's heaviest edge to an earlier node, among those that would make the tree heavier.
+
+    Such an edge outweighs the lightest one on the tree's path between its ends. In the order of Prim's method, that
+    is the lightest edge that was added after the one end and up to the other.
+    """
+    nodes = np.array([tree[0][0], *(node for _, node in tree)])
+    lightest = np.full(len(nodes), np.inf)
+    for count, (source, node) in enumerate(tree, 1):
+        np.minimum(lightest[:count], weights[source, node], out=lightest[:count])
+        own = weights[node].take(nodes[:count])
+        if len(heavier := np.flatnonzero(own > lightest[:count])):
+            yield int(nodes[heavier[own[heavier].argmax()]]), node
 
 
 def _star(weights: Floats, first: Booleans) -> list[tuple[int, int]]:
