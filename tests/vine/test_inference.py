@@ -9,7 +9,7 @@ from tests.models import PAIRS, random_vine
 from vinefuse._numerics.folded import fold, unfold
 from vinefuse.pair._model import pair_of
 from vinefuse.pair._slopes import Trace, differentiate
-from vinefuse.vine._ordering import wiring_of
+from vinefuse.vine._edges import wiring_of
 
 TRUTH = vf.Vine(
     vf.Structure.dvine(range(3)),

@@ -190,9 +190,9 @@ def test_a_table_is_close_to_its_pair(copula):
     a, w = sweep.tape.inputs(2)
     sweep.draw(stages[0], a)
     drawn = sweep.draw(stages[1], w)
-    b, reverse, back = unfold(
-        sweep.tape.program([drawn, sweep.known[0, 2], sweep.condition(stages[1], drawn)])(fold(u))
-    ).T
+    first_given_second = sweep.nodes[stages[1].chain[0].outputs[0]] if stages[1].chain else a
+    program = sweep.tape.program([drawn, first_given_second, sweep.condition(stages[1], drawn)])
+    b, reverse, back = unfold(program(fold(u))).T
     exact = copula.hinv1(u)
     for ours, truth in ((b, exact), (reverse, copula.hfunc2(np.c_[u[:, 0], exact])), (back, u[:, 1])):
         assert np.abs(ours - truth).mean() < 1e-3

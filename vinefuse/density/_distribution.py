@@ -16,7 +16,7 @@ from .._core.settings import one_or_each, read_names, variable_number
 from .._core.summary import Summary
 from .._core.tables import Data, Table, read_rows, read_table
 from .._numerics.arrays import Floats
-from .._numerics.folded import ONE, TINY, ZERO, tail, unfold
+from .._numerics.folded import ONE, TINY, ZERO, unfold
 from ..joint._copula import JointCopula, engine_of
 from ..joint.integration._estimate import Integral
 from ..margins._base import Margin
@@ -26,11 +26,10 @@ from ..vine._controls import Controls
 from ..vine._model import fitted_vine
 from ._base import Density
 from ._given import Conditioned, Given
-from ._likelihood import log_dependence, on_copula_scale, with_strays
+from ._likelihood import log_likelihood, on_copula_scale
 from ._readings import Readings, read_margin, read_readings
 
 _ALMOST_ONE = 1 - 2.0**-53
-_RARE = 1e-12  # only so far out can a learnt margin fall to its floor
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -224,14 +223,7 @@ class Distribution(Density, kind="Distribution"):
         return np.column_stack([margin.quantile(column) for margin, column in zip(self.margins, u.T, strict=True)])
 
     def _logpdf(self, x: Floats) -> Floats:
-        total, data = on_copula_scale(self.margins, x)
-        possible, doubtful = total > -np.inf, ((tail(data.low) < _RARE) & (tail(data.high) < _RARE)).any(axis=1)
-        doubtful |= ~possible
-        if self.copula and possible.any():
-            total[possible] += log_dependence(self.copula, data.take(possible), np.isnan(x[possible]))
-        if doubtful.any():
-            total[doubtful] = with_strays(self.margins, x[doubtful], total[doubtful])
-        return total
+        return log_likelihood(self.margins, self.copula, x)
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:
         finite = np.where(np.isinf(x), 0.0, x)

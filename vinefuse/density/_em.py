@@ -11,12 +11,10 @@ import numpy as np
 
 from .._core.optional import progress_bar
 from .._numerics.arrays import Floats
-from .._numerics.threads import each
-from ..vine import Vine
+from .._numerics.threads import at_most, each
 from ..vine._controls import Controls
-from ..vine._regular import log_density
 from ._distribution import Distribution, fitted_distribution
-from ._likelihood import ROUGH, on_copula_scale
+from ._likelihood import log_likelihood
 from ._readings import Readings
 from ._start import coordinates, normal_memberships, normalised
 
@@ -139,11 +137,9 @@ def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
         own, near = share > _FAINT, share > _FAR
         weights = sample.weights if len(memberships) == 1 else (share * frequencies)[own]
         component = fitted_distribution(sample._replace(values=sample.values[own], weights=weights), controls)
-        margins, data = on_copula_scale(component.margins, sample.values[near])
         logs = np.full(len(share), -np.inf)
-        logs[near] = margins
-        if isinstance(component.copula, Vine):
-            logs[near] += log_density(component.copula, data, 1, ROUGH)
+        with at_most(controls.workers):
+            logs[near] = log_likelihood(component.margins, component.copula, sample.values[near], rough=True)
         return component, logs
 
     components, logs = zip(*each(refit, list(memberships), controls.workers), strict=True)

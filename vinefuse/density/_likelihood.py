@@ -8,15 +8,15 @@ import numpy as np
 
 from .._core.observations import Observations
 from .._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
-from .._numerics.folded import ONE, ZERO, width
+from .._numerics.folded import ONE, ZERO, tail, width
 from ..joint._copula import JointCopula, engine_of
 from ..margins._base import DensityMargin, Margin
 from ..pair._intervals import TOLERANCE
 from ..vine._engine import VineEngine
-from ..vine._intervals import IntervalSweep
 
 ROUGH = 0.02
 """A bound on the relative error of each edge for a fitted model. The usual error is a hundredth of it."""
+_RARE = 1e-12  # only so far out can a learnt margin fall to its floor
 
 
 def on_copula_scale(margins: Sequence[DensityMargin], x: Floats) -> tuple[Floats, Observations]:
@@ -54,14 +54,30 @@ def log_dependence(copula: JointCopula, data: Observations, lost: Booleans, tol:
     if not isinstance(engine, VineEngine):
         return log_integrated(copula, data, lost)
     if complete.all():
-        return IntervalSweep(engine.stages).logpdf(data, None, tol)
+        return engine.intervals.logpdf(data, None, tol)
     result = np.empty(data.rows)
-    result[complete] = IntervalSweep(engine.stages).logpdf(data.take(complete), None, tol)
+    result[complete] = engine.intervals.logpdf(data.take(complete), None, tol)
     result[~complete] = log_integrated(copula, data.take(~complete), lost[~complete])
     return result
 
 
-def with_strays(margins: Sequence[Margin], x: Floats, logs: Floats) -> Floats:
+def log_likelihood(margins: Sequence[Margin], copula: JointCopula | None, x: Floats, *, rough: bool = False) -> Floats:
+    """The log-density of each row, with its lost readings integrated out.
+
+    The rounds of a fit ask for a `rough` one, which is the likelihood that they maximise: a lost reading enters as
+    any other interval does, and a stray value gets no floor.
+    """
+    total, data = on_copula_scale(margins, x)
+    possible = total > -np.inf
+    if copula and possible.any():
+        integrated = np.isnan(x[possible]) & (not rough)
+        total[possible] += log_dependence(copula, data.take(possible), integrated, ROUGH if rough else TOLERANCE)
+    if not rough and (doubtful := ~possible | ((tail(data.low) < _RARE) & (tail(data.high) < _RARE)).any(axis=1)).any():
+        total[doubtful] = _with_strays(margins, x[doubtful], total[doubtful])
+    return total
+
+
+def _with_strays(margins: Sequence[Margin], x: Floats, logs: Floats) -> Floats:
     """Raise the log-density of a row that has a stray value to what independent margins give it."""
     best, stray = np.zeros(len(x)), np.zeros(len(x), bool)
     for margin, column in zip(margins, x.T, strict=True):

@@ -6,7 +6,7 @@ turns two nodes into two more. A single pair copula is the simplest case.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._numerics.compiler.programs import Column, Tape
@@ -35,14 +35,13 @@ class WiredPair(NamedTuple):
         return total
 
 
-def wire_edges(dim: int, edges: Iterable[tuple[Pair, tuple[int, int], Sequence[int]]]) -> list[WiredPair]:
-    """The wiring of a vine's edges, which come tree by tree as pair, conditioned variables and conditioning set.
+def wire_edges(dim: int, edges: Iterable[tuple[Pair, tuple[int, int], int]]) -> list[WiredPair]:
+    """The wiring of a vine's edges, each as its pair, its conditioned variables and a bit mask of those it is given.
 
-    An independent edge passes its inputs on as they are, so it is left out.
+    An edge must come after those that feed it. An independent one passes its inputs on as they are, so it is left out.
     """
     nodes, wiring = {(v, 0): v for v in range(dim)}, list[WiredPair]()
-    for pair, (a, b), conditioning in edges:
-        given = sum(1 << v for v in conditioning)
+    for pair, (a, b), given in edges:
         inputs = outputs = nodes[a, given], nodes[b, given]
         if not pair.independent:
             outputs = dim + 2 * len(wiring), dim + 2 * len(wiring) + 1

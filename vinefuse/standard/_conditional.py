@@ -12,11 +12,11 @@ from .._numerics.arrays import Floats
 from .._numerics.folded import TINY, fold, is_zero
 from ..joint._conditions import Condition, Draws
 from ..joint._copula import JointCopula, engine_of
-from ..pair._wiring import wire_edges
 from ..vine._conditional import vine_draws
+from ..vine._edges import wiring_of
 from ..vine._engine import VineEngine
 from ..vine._model import Vine
-from ..vine._ordering import wiring_of
+from ..vine._sweep import chained
 from ._archimedean import Archimedean
 
 _LARGEST_LOG = 600.0
@@ -33,12 +33,7 @@ def draw_given(
     order = np.argsort(condition.is_free * 1 - condition.is_point, kind="stable")
     engine = engine_of(_reordered(copula, order))
     assert isinstance(engine, VineEngine)
-    edges = (
-        (pair, (partners[tree], variable), partners[:tree])
-        for variable, partners, pairs in engine.stages
-        for tree, pair in enumerate(pairs)
-    )
-    draws = vine_draws(wire_edges(copula.dim, edges), Condition(*(end[order] for end in condition)), n, rng, workers)
+    draws = vine_draws(chained(engine.stages), Condition(*(end[order] for end in condition)), n, rng, workers)
     return draws._replace(values=draws.values[:, np.argsort(order)])
 
 

@@ -239,12 +239,10 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
     def _log_density(self, data: Observations) -> Floats:
         spans = spans_between(data.low, data.high)
         wide, missing = spans[SIZE] > 0, are_whole(spans)
-        logs, left, own = np.empty(data.rows), wide.any(axis=1), self._engine
+        logs, left, own = np.empty(data.rows), wide.any(axis=1), self._evaluator
         if not left.all():
             points = data.take(~left)
-            logs[~left] = (
-                own.log_density(points.low) if isinstance(own, Archimedean) else self._sweep.logpdf(points, None)
-            )
+            logs[~left] = own.log_density(points.low) if isinstance(own, Archimedean) else own.logpdf(points, None)
         if self.correlation is not None:
             closed = left & (wide == missing).all(axis=1)
             logs[closed] = marginal_logpdf(data.low[closed], missing[closed], self.correlation, self.nu)
@@ -259,12 +257,15 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         if self.family == "clayton" and self.theta is not None:
             ends = unfold(np.array([data.low, data.high]))
             return Clayton(self.theta, self.dim, float(ends.min(where=ends > 0, initial=1e-6)))
-        return self._engine if isinstance(self._engine, Archimedean) else self._sweep
+        return self._evaluator
 
-    @cached_property
-    def _sweep(self) -> IntervalSweep:
-        assert isinstance(self._engine, VineEngine)
-        return IntervalSweep(self._engine.stages)
+    @property
+    def _evaluator(self) -> Archimedean | IntervalSweep:
+        """What evaluates folded rows."""
+        if isinstance(self._engine, VineEngine):
+            return self._engine.intervals
+        assert isinstance(self._engine, Archimedean)
+        return self._engine
 
     @cached_property
     def _engine(self) -> Engine:

@@ -19,8 +19,9 @@ from .._numerics.quadrature import Sobol, tanh_sinh_grid
 from ..joint.integration._boxes import QUADRATURE_NODES
 from ..joint.integration._estimate import CAUTION, REPLICATES, Integral
 from ..joint.integration._tables import match_margins
-from ._sweep import Stage
-from ._tabulated import LINEAR, ScoreSweep, Tables
+from ..pair._parametric import INDEPENDENCE
+from ._sweep import Stage, wire_stages
+from ._tabulated import ScoreSweep, Tables, curved
 from ._tree import Tree
 
 _WORK = 1.5e8  # the most edges to evaluate for one table at the default tolerance: a second or two
@@ -58,7 +59,8 @@ def _first_tree_margins(tree: Tree) -> list[tuple[tuple[int, ...], Floats]]:
     margins: list[tuple[tuple[int, ...], Floats]] = []
     for level, stage in enumerate(tree.stages[1:], 1):
         other = level_of[stage.partners[0]]
-        pair = [Stage(0, [], []), Stage(1, [0], stage.pairs[:1])]
+        first = (wired.pair for wired in stage.chain if wired.variables[0] == stage.partners[0])
+        pair = wire_stages([0, 1], [[], [0]], [[next(first, INDEPENDENCE)]])
         margins.append(((other, level), cells(pair, [tree.cuts[other], tree.cuts[level]], None).value))
     return margins
 
@@ -112,8 +114,7 @@ def _jackknifed_sums(tree: Tree, counts: Sequence[Integers]) -> list[Floats]:
 
 def _tabulated(tree: Tree) -> Tree | None:
     """The same tree with its edges looked up in tables, unless these would gain nothing or a cut is beyond them."""
-    linear = all(pair.family in LINEAR for stage in tree.stages for pair in stage.pairs)
-    if linear or min(tail(cuts).min(initial=1) for cuts in tree.cuts) < _DEEPEST_CUT:
+    if not curved(tree.stages) or min(tail(cuts).min(initial=1) for cuts in tree.cuts) < _DEEPEST_CUT:
         return None
     return Tree(tree.stages, tree.cuts, partial(ScoreSweep, Tables(tree.stages, _TABLE_TOLERANCE)))
 
@@ -134,7 +135,7 @@ def _by_sampling(tree: Tree, tol: float | None, work: float) -> Integral:
     unit = REPLICATES * np.dot([level.sum() for level in shares], tree.cost)
     largest = 2 ** max(math.floor(math.log2(work / unit)), 2)
     margins, points = _first_tree_margins(tree), min(largest, 16)
-    tabulated, edges = cache(partial(_tabulated, tree)), sum(len(stage.pairs) for stage in tree.stages)
+    tabulated, edges = cache(partial(_tabulated, tree)), sum(len(stage.partners) for stage in tree.stages)
     if tol is None and largest <= 128:
         points = largest  # a smaller run would not meet the default aim, and be thrown away
     while True:

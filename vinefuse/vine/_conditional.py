@@ -17,13 +17,13 @@ import numpy as np
 
 from .._core.copula import uniforms
 from .._numerics.arrays import Floats
-from .._numerics.compiler.programs import Column, Program, Tape
+from .._numerics.compiler.programs import Program
 from .._numerics.folded import fold, from_normal_score
 from ..joint._conditions import Condition, Draws
 from ..joint._tempering import tempered_sample
 from ..pair._wiring import WiredPair
-from ._ordering import Step, steps_in_order
-from ._sweep import INTERVAL
+from ._ordering import stages_in_order
+from ._sweep import INTERVAL, Stage, Sweep
 
 _BATCH = 2**15
 _LEAST_ACCEPTANCE = 0.01
@@ -36,40 +36,36 @@ class _Recording:
     """
 
     def __init__(
-        self, steps: Sequence[Step], condition: Condition, drawn: Sequence[int], placed: Collection[int] = ()
+        self, stages: Sequence[Stage], condition: Condition, drawn: Sequence[int], placed: Collection[int] = ()
     ) -> None:
-        self.tape = tape = Tape()
-        self.nodes: dict[int, Column] = {}
+        self._sweep = sweep = Sweep()
+        tape, self._dim = sweep.tape, len(stages)
         self.bounded = True
         """Whether the varying weight is a product of probabilities."""
         inputs, middle = dict(zip(drawn, tape.inputs(len(drawn)), strict=True)), tape.constant(0.5)
         points, free = condition.is_point, condition.is_free
         weights, random = [tape.constant(0.0)] * 2, set[int]()
-        for step in steps:
-            variable, chain = step
+        for stage in stages:
+            variable, _, chain = stage
             random.update([] if points[variable] else [variable])
             for wired in chain:
                 random.update([] if random.isdisjoint(wired.inputs) else wired.outputs)
             varies = variable in placed or any(wired.inputs[0] in random for wired in chain)
             ends, w = [tape.constant(end[variable]) for end in condition], inputs.get(variable, middle)
             if not (points[variable] or free[variable]):
-                for wired in () if variable in placed else chain:
-                    ends = [wired.pair.hfunc(tape, self.nodes[wired.inputs[0]], end) for end in ends]
+                ends = ends if variable in placed else [sweep.condition(stage, end) for end in ends]
                 weights[varies] = tape.call(INTERVAL, [*ends, middle, weights[varies]])[1]
                 w = tape.call(INTERVAL, [*ends, w, middle])[0]
             if points[variable] or variable in placed:
-                self.nodes[variable], self.bounded = ends[0] if points[variable] else w, self.bounded and not varies
-                for wired in chain:
-                    weights[varies] = wired.observe(tape, self.nodes, weights[varies])
+                _, weights[varies] = sweep.observe(stage, ends[0] if points[variable] else w, weights[varies])
+                self.bounded = self.bounded and not varies
             else:
-                self._draw(step, w)
+                sweep.draw(stage, w)
         self._constant, self.log_weight = tape.program(weights[:1]), tape.program(weights[1:])
 
-    def _draw(self, step: Step, w: Column) -> None:
-        for pair, _, (other, _), (reverse, own) in reversed(step.chain):
-            self.nodes[own], w = w, pair.hinv(self.tape, self.nodes[other], w)
-            self.nodes[reverse] = pair.transposed.hfunc(self.tape, w, self.nodes[other])
-        self.nodes[step.variable] = w
+    def values(self) -> Program:
+        """The program that gives the variables themselves."""
+        return self._sweep.tape.program([self._sweep.nodes[variable] for variable in range(self._dim)])
 
     @property
     def log_constant(self) -> float:
@@ -82,20 +78,20 @@ def vine_draws(
 ) -> Draws:
     """n rows of the vine with this wiring, under the condition."""
     dim = len(condition.low)
-    steps = steps_in_order(wiring, (1 + condition.is_point - condition.is_free).tolist())
-    all_variables = _Recording(steps, condition, range(dim))
+    stages = stages_in_order(wiring, (1 + condition.is_point - condition.is_free).tolist())
+    all_variables = _Recording(stages, condition, range(dim))
     w, log_probability, effective, exact = fold(uniforms(n, dim, rng)), all_variables.log_constant, float(n), True
     if latent := np.flatnonzero(all_variables.log_weight.input_slots >= 0).tolist():
-        drawn = _Recording(steps, condition, latent)
+        drawn = _Recording(stages, condition, latent)
         if drawn.bounded and (accepted := _by_rejection(drawn.log_weight, n, rng, workers)):
             w[:, latent], log_probability = accepted[0], log_probability + accepted[1]
         else:
-            placed = _Recording(steps, condition, latent, set(latent))
+            placed = _Recording(stages, condition, latent, set(latent))
             first, other = (partial(_log_weight, x.log_weight, x.log_constant, workers) for x in (drawn, placed))
             (z, log_probability, effective), switched = tempered_sample(first, other, len(latent), n, rng)
             w[:, latent], exact = from_normal_score(z), False
-            all_variables = _Recording(steps, condition, range(dim), set(latent)) if switched else all_variables
-    values = all_variables.tape.program([all_variables.nodes[v] for v in range(dim)])(w, out=w, workers=workers)
+            all_variables = _Recording(stages, condition, range(dim), set(latent)) if switched else all_variables
+    values = all_variables.values()(w, out=w, workers=workers)
     return Draws(values, log_probability, effective, exact)
 
 

@@ -12,14 +12,14 @@ from itertools import combinations
 from .._numerics.compiler.jets import where
 from .._numerics.compiler.kernels import Kernel
 from .._numerics.compiler.lanes import Lanes
-from .._numerics.compiler.programs import Column, Program, Tape
+from .._numerics.compiler.programs import Program
 from .._numerics.folded import TINY, ZERO
 from .._numerics.special.elementary import log, maximum, minimum
 from .._numerics.special.probability import Prob
 from ..pair._parametric import INDEPENDENCE
-from ..pair._wiring import WiredPair, wire_edges
-from ._ordering import Step, steps_in_order
-from ._sweep import INTERVAL, Stage
+from ..pair._wiring import WiredPair
+from ._ordering import stages_in_order
+from ._sweep import INTERVAL, Stage, Sweep, chained
 
 
 def _weigh(a: Lanes, b: Lanes, mass: Lanes, weight: Lanes, sign_a: Lanes, sign_b: Lanes) -> list[Lanes]:
@@ -32,46 +32,31 @@ def _weigh(a: Lanes, b: Lanes, mass: Lanes, weight: Lanes, sign_a: Lanes, sign_b
 _WEIGH = Kernel("corner_weight", _weigh, inputs=4, parameters=2)
 
 
-def _closing(wiring: Sequence[WiredPair], dim: int) -> tuple[list[Step], WiredPair | None] | None:
+def _closing(wiring: Sequence[WiredPair], dim: int) -> tuple[list[Stage], WiredPair | None] | None:
     """An order whose last two variables meet only in one pair at the top of both their chains, which is taken off."""
     for two in combinations(range(dim), 2):
-        *rest, first, second = steps_in_order(wiring, [int(v not in two) for v in range(dim)])
+        *rest, first, second = stages_in_order(wiring, [int(v not in two) for v in range(dim)])
         touched = {first.variable, *(node for wired in first.chain for node in wired.outputs)}
-        top = first.chain[-1].outputs[1] if first.chain else first.variable
-        joint = second.chain[-1] if second.chain and second.chain[-1].inputs[0] == top else None
+        joint = second.chain[-1] if second.chain and second.chain[-1].inputs[0] == first.top else None
         chain = second.chain[:-1] if joint else second.chain
         if touched.isdisjoint(wired.inputs[0] for wired in chain):
-            return [*rest, first, Step(second.variable, chain)], joint
+            return [*rest, first, second._replace(chain=chain)], joint
     return None
 
 
 def corner_program(stages: Sequence[Stage]) -> Program | None:
     """Rows are folded upper ends, and points have two columns fewer. The result is a log-weight, as for a box."""
-    edges = (
-        (pair, (partners[tree], variable), partners[:tree])
-        for variable, partners, pairs in stages
-        for tree, pair in enumerate(pairs)
-    )
-    if (closing := _closing(wire_edges(len(stages), edges), len(stages))) is None:
+    if (closing := _closing(chained(stages), len(stages))) is None:
         return None
     (*rest, first, second), pair = closing[0], closing[1].pair if closing[1] else INDEPENDENCE
     if (routine := pair.routine("cdf")) is None:
         return None
-    tape, nodes = Tape(), dict[int, Column]()
+    sweep = Sweep()
+    tape = sweep.tape
     high, weight = tape.inputs(len(stages)), tape.constant(0.0)
-
-    def conditional(step: Step) -> Column:
-        x = high[step.variable]
-        for wired in step.chain:
-            x = wired.pair.hfunc(tape, nodes[wired.inputs[0]], x)
-        return x
-
-    for step in rest:
-        x, weight = tape.call(INTERVAL, [tape.constant(ZERO), conditional(step), *tape.inputs(1), weight])
-        for wired in step.chain[::-1]:
-            nodes[wired.outputs[1]], other = x, nodes[wired.inputs[0]]
-            x = wired.pair.hinv(tape, other, x)
-            nodes[wired.outputs[0]] = wired.pair.transposed.hfunc(tape, x, other)
-        nodes[step.variable] = x
-    ends = [conditional(first), conditional(second)]
+    for stage in rest:
+        end = sweep.condition(stage, high[stage.variable])
+        w, weight = tape.call(INTERVAL, [tape.constant(ZERO), end, *tape.inputs(1), weight])
+        sweep.draw(stage, w)
+    ends = [sweep.condition(stage, high[stage.variable]) for stage in (first, second)]
     return tape.program(tape.call(_WEIGH, [*ends, *tape.call(routine[0], ends, routine[1]), weight], pair.corner))

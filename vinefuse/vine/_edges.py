@@ -9,6 +9,7 @@ from .._core.messages import warn
 from .._core.tables import Names
 from ..pair import PairCopula
 from ..pair._model import BOUND_ADVICE, pair_of
+from ..pair._wiring import WiredPair, wire_edges
 
 Pairs: TypeAlias = Mapping[tuple[int, int], PairCopula]
 """The copula of each edge, under its two conditioned variables in the order of the copula's arguments."""
@@ -38,6 +39,11 @@ class Edge(NamedTuple):
     conditioned: tuple[int, int]
     conditioning: tuple[int, ...]
     copula: PairCopula
+
+
+def wiring_of(dim: int, edges: Sequence[Edge]) -> list[WiredPair]:
+    """The dependent ones among these edges, in the same order."""
+    return wire_edges(dim, ((pair_of(e.copula), e.conditioned, sum(1 << v for v in e.conditioning)) for e in edges))
 
 
 def edge_label(edge: Edge, names: Names) -> str:

@@ -17,6 +17,7 @@ from ..joint.integration._boxes import integrate, log_mean, rough_log_mean
 from ..joint.integration._estimate import Integral
 from ._cells import cells
 from ._corners import corner_program
+from ._intervals import IntervalSweep
 from ._patterns import PatternIntegrator
 from ._sweep import Stage, box_program, row_program
 
@@ -30,6 +31,7 @@ _TABLE_TOLERANCES = {0.02: 0.01, 1e-4: 0.001}
 class VineEngine(Engine):
     def __init__(self, stages: Sequence[Stage]) -> None:
         self.stages, self.dim = stages, len(stages)
+        self.intervals = IntervalSweep(stages)
         self._programs: dict[str, Program] = {}
         self._patterns: dict[float, PatternIntegrator] = {}
 

@@ -14,20 +14,20 @@ from .._numerics.compiler.programs import Program
 from .._numerics.spans import spans_between
 from .._numerics.threads import checkpoint, each
 from ..pair._intervals import FIRST, SECOND, TOLERANCE, IntervalEdge, drawn_within, random_positions
-from ._sweep import Stage, row_program
+from ._sweep import Stage, chained, row_program
 
 _ROWS_PER_TASK = 1024
 
 
 class _Step(NamedTuple):
-    """An edge. Its columns of spans are numbered, starting with the variables."""
+    """A wired pair, whose nodes are columns of spans."""
 
     edge: IntervalEdge
     inputs: tuple[int, int]
     outputs: tuple[int, int]
-    wanted: int = 0
+    wanted: int
     """Which of the outputs are used."""
-    spent: Sequence[int] = ()
+    spent: Sequence[int]
     """The inputs that no later step needs."""
 
 
@@ -65,26 +65,14 @@ class IntervalSweep:
         """The steps and, for the transform, each variable's last column."""
         if transform in self._plans:
             return self._plans[transform]
-        dim = len(self.stages)
-        steps: list[_Step] = []
-        known, last = {(v, 0): v for v in range(dim)}, list(range(dim))
-        for stage in self.stages:
-            x = stage.variable
-            for pair, (partner, given) in zip(stage.pairs, stage.needs(), strict=True):
-                other = known[partner, given]
-                if not pair.independent:
-                    free = dim + 2 * len(steps)
-                    steps.append(_Step(IntervalEdge.of(pair), (other, x), (free, free + 1)))
-                    x, other = free, free + 1
-                known[stage.variable, given | 1 << partner], known[partner, given | 1 << stage.variable] = x, other
-            last[stage.variable] = x
-        results = last if transform else []
-        used = set(results)
-        for k, step in reversed(list(enumerate(steps))):
-            wanted = SECOND * (step.outputs[0] in used) + FIRST * (step.outputs[1] in used)
-            steps[k] = step._replace(wanted=wanted, spent=[column for column in step.inputs if column not in used])
-            used.update(step.inputs)
-        return self._plans.setdefault(transform, (steps, results))
+        by_variable = sorted(self.stages, key=lambda stage: stage.variable)
+        results = [stage.top for stage in by_variable] if transform else []
+        steps, used = list[_Step](), set(results)
+        for pair, _, inputs, outputs in reversed(chained(self.stages)):
+            wanted = FIRST * (outputs[0] in used) + SECOND * (outputs[1] in used)
+            steps.append(_Step(IntervalEdge.of(pair), inputs, outputs, wanted, [x for x in inputs if x not in used]))
+            used.update(inputs)
+        return self._plans.setdefault(transform, (steps[::-1], results))
 
     @staticmethod
     def _pass(steps: list[_Step], results: list[int], data: Observations, tol: float) -> tuple[Floats, list[Floats]]:
@@ -94,9 +82,9 @@ class IntervalSweep:
             checkpoint()
             conditionals = edge.add(columns[a], columns[b], logs, wanted, tol)
             if wanted & SECOND:
-                columns[outputs[0]] = conditionals[0]
+                columns[outputs[1]] = conditionals[0]
             if wanted & FIRST:
-                columns[outputs[1]] = conditionals[1]
+                columns[outputs[0]] = conditionals[1]
             for column in spent:
                 del columns[column]
         return logs, [columns[column] for column in results]

@@ -25,9 +25,8 @@ from ..pair._slopes import check_differentiable, flat_parameters
 from ..pair._wiring import WiredPair
 from ._conditional import vine_draws
 from ._controls import Controls
-from ._edges import edge_label, warn_of_bounds
+from ._edges import edge_label, warn_of_bounds, wiring_of
 from ._joint_fit import joint_maximum
-from ._ordering import wiring_of
 from ._regression import Regression, read_levels, read_predictors
 from ._regular import RegularVine
 from ._select import refit_edges, select_vine

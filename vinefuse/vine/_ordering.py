@@ -9,25 +9,12 @@ from __future__ import annotations
 import heapq
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from ..pair._model import pair_of
-from ..pair._wiring import WiredPair, wire_edges
-from ._edges import Edge
+from ..pair._wiring import WiredPair
+from ._sweep import Stage
 
 
-class Step(NamedTuple):
-    """A variable, and the chain of pairs that ties it to those before it. It is the second argument of each."""
-
-    variable: int
-    chain: Sequence[WiredPair]
-
-
-def wiring_of(dim: int, edges: Sequence[Edge]) -> list[WiredPair]:
-    return wire_edges(dim, ((pair_of(edge.copula), edge.conditioned, edge.conditioning) for edge in edges))
-
-
-def steps_in_order(wiring: Sequence[WiredPair], urgency: Sequence[int]) -> list[Step]:
+def stages_in_order(wiring: Sequence[WiredPair], urgency: Sequence[int]) -> list[Stage]:
     """An order in which the more urgent variables come first, if there is one, and else as early as is easily found.
 
     Taking a variable off the end never keeps another from being taken, so the greedy choice finds that order.
@@ -44,7 +31,7 @@ def steps_in_order(wiring: Sequence[WiredPair], urgency: Sequence[int]) -> list[
         return all(uses[wired.inputs[side]] == 1 and not uses[wired.outputs[1 - side]] for wired, side in sides)
 
     ready: list[tuple[int, int]] = []
-    waiting, steps = set(range(len(urgency))), list[Step]()
+    waiting, stages = set(range(len(urgency))), list[Stage]()
     changed = set(waiting)
     while waiting or ready:
         for variable in filter(can_be_last, changed & waiting):
@@ -57,5 +44,6 @@ def steps_in_order(wiring: Sequence[WiredPair], urgency: Sequence[int]) -> list[
             for end, node in zip(wired.variables, wired.inputs, strict=True):
                 del chains[end][wired.outputs]
                 changed.update(makers.get(node, [end]))
-        steps.append(Step(variable, [wired.towards(variable) for wired in chain]))
-    return steps[::-1]
+        chain = [wired.towards(variable) for wired in chain]
+        stages.append(Stage(variable, [wired.variables[0] for wired in chain], chain))
+    return stages[::-1]

@@ -17,11 +17,12 @@ from .._core.settings import numbers
 from .._core.tables import Data, Table, read_rows, read_table
 from .._numerics.arrays import Floats, Integers
 from .._numerics.chebyshev_panels import Panels
-from .._numerics.compiler.programs import Column, Tape
+from .._numerics.compiler.programs import Tape
 from .._numerics.folded import TINY, fold, from_normal_score, is_upper, tail, to_normal_score, unfold
 from .._numerics.threads import each
 from ..pair._wiring import WiredPair
-from ._ordering import steps_in_order
+from ._ordering import stages_in_order
+from ._sweep import Sweep
 
 _ROWS_PER_TASK = 256
 _ACCEPTED_ERROR = 1e-4
@@ -55,8 +56,9 @@ class Regression:
 
     def __init__(self, wiring: Sequence[WiredPair], dim: int, variable: int, workers: int | None) -> None:
         self.variable, self.workers = variable, workers
-        last = steps_in_order(wiring, [v != variable for v in range(dim)])[-1]
-        self.chain = last.chain if last.variable == variable else None
+        last = stages_in_order(wiring, [v != variable for v in range(dim)])[-1]
+        self.stage = last if last.variable == variable else None
+        """The variable's stage, if it can come last."""
         moving, self.wiring = {variable}, list[WiredPair]()
         tape = Tape()
         nodes, total = dict(enumerate(tape.inputs(dim))), tape.constant(0.0)
@@ -70,13 +72,15 @@ class Regression:
         """The nodes that these pairs take from the rest of the vine, which are computed once for each row."""
         self._context = tape.program([nodes[node] for node in (*self.fixed, variable)])
 
-    def _start(self) -> tuple[Tape, dict[int, Column]]:
-        tape = Tape()
-        return tape, dict(zip((*self.fixed, self.variable), tape.inputs(len(self.fixed) + 1), strict=True))
+    def _start(self) -> Sweep:
+        """A sweep whose inputs are the fixed nodes, and then the variable."""
+        sweep = Sweep()
+        sweep.nodes.update(zip((*self.fixed, self.variable), sweep.tape.inputs(len(self.fixed) + 1), strict=True))
+        return sweep
 
     def cdf(self, u: Floats) -> Floats:
         context = self._context(fold(u), workers=self.workers)
-        if self.chain is None:
+        if self.stage is None:
 
             def share(panels: Panels, cuts: Floats, _: slice) -> Floats:
                 below, above = np.bincount(panels.sides(cuts), panels.masses, 2 * len(cuts)).reshape(-1, 2).T
@@ -84,18 +88,16 @@ class Regression:
 
             result = self._integrate(context, to_normal_score(context[:, -1]), np.ones(len(u)), share, ())
         else:
-            tape, nodes = self._start()
-            x = nodes[self.variable]
-            for wired in self.chain:
-                x = wired.pair.hfunc(tape, nodes[wired.inputs[0]], x)
-            result = unfold(tape.program([x])(context, workers=self.workers)[:, 0])
+            sweep = self._start()
+            x = sweep.condition(self.stage, sweep.nodes[self.variable])
+            result = unfold(sweep.tape.program([x])(context, workers=self.workers)[:, 0])
         ends = u[:, self.variable]
         return np.where((ends == 0) | (ends == 1), ends, _inside(result))
 
     def quantiles(self, u: Floats, levels: Floats) -> Floats:
         """`levels` has a row for each row of u."""
         context, levels = self._context(fold(u), workers=self.workers), fold(levels)
-        if self.chain is None:
+        if self.stage is None:
 
             def solve(panels: Panels, _: Floats, part: slice) -> Floats:
                 mirrored, scores = panels.mirrored(), np.empty(levels[part].shape)
@@ -109,12 +111,10 @@ class Regression:
                 self._integrate(context, np.full(len(u), np.inf), least, solve, levels.shape[1:])
             )
         else:
-            tape, nodes = self._start()
-            w = nodes[self.variable]
-            for wired in reversed(self.chain):
-                w = wired.pair.hinv(tape, nodes[wired.inputs[0]], w)
+            sweep = self._start()
+            x = sweep.draw(self.stage, sweep.nodes[self.variable])
             rows = np.column_stack([context[:, :-1].repeat(levels.shape[1], axis=0), levels.ravel()])
-            folded = tape.program([w])(rows, workers=self.workers).reshape(levels.shape)
+            folded = sweep.tape.program([x])(rows, workers=self.workers).reshape(levels.shape)
         return _inside(unfold(folded))
 
     def _integrate(
@@ -126,11 +126,11 @@ class Regression:
         shape: tuple[int, ...],
     ) -> Floats:
         """Fit each row's density with panels, and `read` a result of this shape from them."""
-        tape, nodes = self._start()
-        total = tape.constant(0.0)
+        sweep = self._start()
+        total = sweep.tape.constant(0.0)
         for wired in self.wiring:
-            total = wired.observe(tape, nodes, total)
-        program, result, errors = tape.program([total]), np.empty((len(cuts), *shape)), np.zeros(len(cuts))
+            total = wired.observe(sweep.tape, sweep.nodes, total)
+        program, result, errors = sweep.tape.program([total]), np.empty((len(cuts), *shape)), np.zeros(len(cuts))
 
         def task(start: int) -> None:
             def log_density(owners: Integers, z: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.intervals import Intervals
-from .._core.observations import Observations, Sample, read_observations, read_training
+from .._core.observations import Sample, read_observations, read_training
 from .._core.records import Record, from_record
 from .._core.settings import fraction, read_names
 from .._core.tables import Data, Names
@@ -20,7 +20,6 @@ from .._numerics.compiler.programs import Program
 from .._numerics.threads import thread_count
 from ..joint._copula import JointCopula
 from ..pair._base import Pair
-from ..pair._intervals import TOLERANCE
 from ..pair._kinds import Families
 from ..pair._model import PairCopula, copula_of, pair_of
 from ..pair._parametric import INDEPENDENCE
@@ -28,11 +27,10 @@ from ._controls import Controls, HasStructure, Shape, Variables, as_structure
 from ._dependence import TreeCriterion
 from ._edges import Edge, Pairs, warn_of_bounds
 from ._engine import VineEngine
-from ._intervals import IntervalSweep
 from ._select import select_vine
 from ._sparsity import PRIOR, log_prior
 from ._structure import Structure, partners_of, tree_edges
-from ._sweep import Stage
+from ._sweep import wire_stages
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -231,7 +229,7 @@ class RegularVine(JointCopula):
         if type(u) is np.ndarray and (logs := self._density.on_few(u)) is not None:
             return logs.ravel()
         if isinstance(u, Intervals):
-            return log_density(self, read_observations(u, self.dim, self.names), workers)
+            return self._engine.intervals.logpdf(read_observations(u, self.dim, self.names), workers)
         return self._engine.logpdf(self._read(u), workers)
 
     def mbicv(self, u: Sample, weights: ArrayLike | None = None, prior: float = PRIOR) -> float:
@@ -288,7 +286,7 @@ class RegularVine(JointCopula):
         array([[0.3, 0.8, 0.9]])
         """
         if isinstance(u, Intervals):
-            return self._intervals.rosenblatt(read_observations(u, self.dim, self.names), rng, workers)
+            return self._engine.intervals.rosenblatt(read_observations(u, self.dim, self.names), rng, workers)
         return self._engine.rosenblatt(self._read(u), workers)
 
     def inverse_rosenblatt(self, w: Data, *, workers: int | None = None) -> Floats:
@@ -316,16 +314,8 @@ class RegularVine(JointCopula):
 
     @cached_property
     def _engine(self) -> VineEngine:
-        columns = enumerate(zip(self.structure.order, partners_of(self.structure, self.truncation), strict=True))
-        stages = [
-            Stage(variable, partners, [tree[k - 1 - j] for j, tree in enumerate(self._trees[:k])])
-            for k, (variable, partners) in columns
-        ]
-        return VineEngine(stages)
-
-    @cached_property
-    def _intervals(self) -> IntervalSweep:
-        return IntervalSweep(self._engine.stages)
+        partners = partners_of(self.structure, self.truncation)
+        return VineEngine(wire_stages(self.structure.order, partners, self._trees))
 
     @cached_property
     def _density(self) -> Program:
@@ -343,8 +333,3 @@ class RegularVine(JointCopula):
 
 def _joins(key: object, variables: set[int]) -> bool:
     return isinstance(key, tuple) and len(key) == len(variables.intersection(key)) == 2
-
-
-def log_density(vine: RegularVine, data: Observations, workers: int | None = 1, tol: float = TOLERANCE) -> Floats:
-    """`logpdf` for checked rows, with a relative error of about `tol` in each edge that meets an interval."""
-    return vine._intervals.logpdf(data, workers, tol)

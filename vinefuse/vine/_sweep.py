@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from .._numerics.compiler.jets import where
 from .._numerics.compiler.kernels import Kernel
@@ -13,27 +13,45 @@ from .._numerics.folded import TINY
 from .._numerics.special.elementary import log, maximum
 from .._numerics.special.probability import FOLD, UNFOLD, Prob
 from ..pair._base import Pair
-
-Key: TypeAlias = tuple[int, int]
-"""Names the distribution function of a variable given a set of others, as (variable, bit mask)."""
+from ..pair._wiring import WiredPair, wire_edges
 
 
 class Stage(NamedTuple):
-    """A variable and its edges, first tree first. It is the second argument of each pair."""
+    """A variable, and the edges that tie it to those before it, first tree first."""
 
     variable: int
     partners: Sequence[int]
-    pairs: Sequence[Pair]
+    """The other end of each edge."""
+    chain: Sequence[WiredPair]
+    """The pairs of the edges that are not independent. The variable is the second argument of each."""
 
-    def given(self) -> list[int]:
-        """The conditioning set of each edge, and last the set of all partners."""
-        masks = [0]
-        for partner in self.partners:
-            masks.append(masks[-1] | 1 << partner)
-        return masks
+    @property
+    def top(self) -> int:
+        """The node of the variable given all those before it."""
+        return self.chain[-1].outputs[1] if self.chain else self.variable
 
-    def needs(self) -> list[Key]:
-        return list(zip(self.partners, self.given(), strict=False))
+
+def wire_stages(
+    order: Sequence[int], partners: Sequence[Sequence[int]], trees: Sequence[Sequence[Pair]]
+) -> list[Stage]:
+    """The stages of a structure's order. Each tree has a pair for each variable that has a partner in it."""
+
+    def edges() -> Iterator[tuple[Pair, tuple[int, int], int]]:
+        for position, variable in enumerate(order):
+            given = 0
+            for tree, partner in enumerate(partners[position]):
+                yield trees[tree][position - 1 - tree], (partner, variable), given
+                given |= 1 << partner
+
+    chains: list[list[WiredPair]] = [[] for _ in order]
+    for wired in wire_edges(len(order), edges()):
+        chains[wired.variables[1]].append(wired)
+    return [Stage(variable, others, chains[variable]) for variable, others in zip(order, partners, strict=True)]
+
+
+def chained(stages: Sequence[Stage]) -> list[WiredPair]:
+    """The wiring of all stages."""
+    return [wired for stage in stages for wired in stage.chain]
 
 
 def _interval(low: Lanes, high: Lanes, position: Lanes, log_weight: Lanes) -> list[Lanes]:
@@ -51,32 +69,36 @@ class Sweep:
 
     def __init__(self) -> None:
         self.tape = Tape()
-        self.known: dict[Key, Column] = {}
+        self.nodes: dict[int, Column] = {}
 
     def condition(self, stage: Stage, x: Column) -> Column:
         """The probability that the variable is below x, given those before it."""
-        for pair, need in zip(stage.pairs, stage.needs(), strict=True):
-            x = pair.hfunc(self.tape, self.known[need], x)
+        for wired in stage.chain:
+            x = self._forward(wired, self.nodes[wired.inputs[0]], x)
         return x
 
     def observe(self, stage: Stage, x: Column, log_density: Column) -> tuple[Column, Column]:
         """Pass the variable at the value x. Returns `condition`, and the log-density with its edges added."""
-        self.known[stage.variable, 0] = x
-        for pair, (partner, given) in zip(stage.pairs, stage.needs(), strict=True):
-            log_density, x, reverse = pair.edge(self.tape, self.known[partner, given], x, log_density)
-            self.known[stage.variable, given | 1 << partner] = x
-            self.known[partner, given | 1 << stage.variable] = reverse
-        return x, log_density
+        self.nodes[stage.variable] = x
+        for wired in stage.chain:
+            log_density = wired.observe(self.tape, self.nodes, log_density)
+        return self.nodes[stage.top], log_density
 
     def draw(self, stage: Stage, w: Column) -> Column:
         """Pass the variable at the value whose `condition` is w. Returns that value."""
-        self.known[stage.variable, stage.given()[-1]] = w
-        for pair, (partner, given) in zip(stage.pairs[::-1], stage.needs()[::-1], strict=True):
-            other = self.known[partner, given]
-            w = self.known[stage.variable, given] = pair.hinv(self.tape, other, w)
-            reverse = pair.transposed.hfunc(self.tape, w, other)
-            self.known[partner, given | 1 << stage.variable] = reverse
+        for wired in reversed(stage.chain):
+            self.nodes[wired.outputs[1]] = w
+            w, self.nodes[wired.outputs[0]] = self._backward(wired, self.nodes[wired.inputs[0]], w)
+        self.nodes[stage.variable] = w
         return w
+
+    def _forward(self, wired: WiredPair, other: Column, x: Column) -> Column:
+        return wired.pair.hfunc(self.tape, other, x)
+
+    def _backward(self, wired: WiredPair, other: Column, w: Column) -> Sequence[Column]:
+        """The x that `_forward` takes to w, and the other argument given that x."""
+        x = wired.pair.hinv(self.tape, other, w)
+        return x, wired.pair.transposed.hfunc(self.tape, x, other)
 
 
 def row_program(stages: Sequence[Stage], job: str, *, folded: bool = False) -> Program:

@@ -23,10 +23,8 @@ from .._numerics.special.elementary import maximum, minimum
 from .._numerics.threads import each
 from ..pair._base import Pair
 from ..pair._scores import END, PROBABILITY, SCORE, bounded_score
-from ._sweep import Stage, Sweep
-
-LINEAR = ("independence", "gaussian")
-"""The families that need no table."""
+from ..pair._wiring import WiredPair
+from ._sweep import Stage, Sweep, chained
 
 _BANDS = (-14, -6, -2, 0, 2, 6, 14)  # each band of scores has the same number of cells
 _FEWEST, _MOST = 3, 32
@@ -97,19 +95,24 @@ def _table(pair: Pair, draws: bool, tolerance: float) -> Floats | None:
         cells = min(int(1.1 * cells * np.sqrt(error / tolerance)) + 1, _MOST)
 
 
+def curved(stages: Sequence[Stage]) -> list[WiredPair]:
+    """The pairs that gain from a table."""
+    return [wired for wired in chained(stages) if wired.pair.family != "gaussian"]
+
+
 class Tables:
     """The tables of a vine's edges. Programs hold their addresses, so this must live as long as they do."""
 
     def __init__(self, stages: Sequence[Stage], tolerance: float) -> None:
         """`tolerance` is the typical error to accept, in normal scores."""
-        edges = {(s.variable, tree): pair for s in stages for tree, pair in enumerate(s.pairs)}
-        pairs = list({pair: None for pair in edges.values() if pair.family not in LINEAR})
+        wiring = curved(stages)
+        pairs = list(dict.fromkeys(wired.pair for wired in wiring))
         made = each(lambda pair: [_table(pair, draws, tolerance) for draws in (False, True)], pairs, None)
         by_pair = dict(zip(pairs, made, strict=True))
-        self._tables = {place: by_pair.get(pair, [None, None]) for place, pair in edges.items()}
+        self._tables = {wired.outputs: by_pair[wired.pair] for wired in wiring}
 
-    def parameters(self, stage: Stage, tree: int, draws: bool) -> list[float] | None:
-        table = self._tables[stage.variable, tree][draws]
+    def parameters(self, wired: WiredPair, draws: bool) -> list[float] | None:
+        table = self._tables[wired.outputs][draws] if wired.outputs in self._tables else None
         return None if table is None else [float(table.ctypes.data), float(len(table) // 6)]
 
 
@@ -129,20 +132,10 @@ class ScoreSweep(Sweep):
     def _look_up(self, kernel: Kernel, a: Column, b: Column, parameters: list[float]) -> list[Column]:
         return [self.folded(z) for z in self.tape.call(kernel, [self.score(a), self.score(b)], parameters)]
 
-    def condition(self, stage: Stage, x: Column) -> Column:
-        for tree, (pair, need) in enumerate(zip(stage.pairs, stage.needs(), strict=True)):
-            table, other = self.tables.parameters(stage, tree, draws=False), self.known[need]
-            x = self._look_up(_CONDITIONAL, other, x, table)[0] if table else pair.hfunc(self.tape, other, x)
-        return x
+    def _forward(self, wired: WiredPair, other: Column, x: Column) -> Column:
+        table = self.tables.parameters(wired, draws=False)
+        return self._look_up(_CONDITIONAL, other, x, table)[0] if table else super()._forward(wired, other, x)
 
-    def draw(self, stage: Stage, w: Column) -> Column:
-        self.known[stage.variable, stage.given()[-1]] = w
-        for tree, (partner, given) in reversed(list(enumerate(stage.needs()))):
-            pair, other = stage.pairs[tree], self.known[partner, given]
-            if table := self.tables.parameters(stage, tree, draws=True):
-                w, reverse = self._look_up(_DRAW, other, w, table)
-            else:
-                w = pair.hinv(self.tape, other, w)
-                reverse = pair.transposed.hfunc(self.tape, w, other)
-            self.known[stage.variable, given], self.known[partner, given | 1 << stage.variable] = w, reverse
-        return w
+    def _backward(self, wired: WiredPair, other: Column, w: Column) -> Sequence[Column]:
+        table = self.tables.parameters(wired, draws=True)
+        return self._look_up(_DRAW, other, w, table) if table else super()._backward(wired, other, w)

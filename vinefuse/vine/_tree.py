@@ -22,7 +22,7 @@ from .._numerics.folded import ONE, ZERO
 from .._numerics.threads import checkpoint, each
 from ..joint.integration._estimate import REPLICATES
 from ..pair._kernels import EXP
-from ._sweep import INTERVAL, Key, Stage, Sweep
+from ._sweep import INTERVAL, Stage, Sweep, chained
 from ._tabulated import ScoreSweep
 
 _BLOCK = 256
@@ -79,7 +79,7 @@ class Tree:
         self.stages, self.cuts, self.depth, self._new_sweep = stages, cuts, len(stages), new_sweep
         self.shape = tuple(len(points) + 1 for points in cuts)
         self.nodes = [math.prod(self.shape[:k]) for k in range(self.depth)]
-        self.cost = [2 + len(stage.pairs) * (size + 1) for stage, size in zip(stages, self.shape, strict=True)]
+        self.cost = [2 + len(stage.partners) * (size + 1) for stage, size in zip(stages, self.shape, strict=True)]
         sweep = new_sweep()
         root, keys = self._enter(sweep, 0, sweep.tape.constant(0.0), sweep.tape.inputs(self.depth - 1))
         programs = [(0, root)]
@@ -89,11 +89,11 @@ class Tree:
             keys = built[0][1]
         self._code = _link(programs, self.depth)
 
-    def _enter(self, sweep: Sweep, level: int, weight: Column, positions: list[Column]) -> tuple[Program, list[Key]]:
+    def _enter(self, sweep: Sweep, level: int, weight: Column, positions: list[Column]) -> tuple[Program, list[int]]:
         """Finish a program with the state of a point at a node.
 
         That is the weight of each child and its logarithm, the conditional cuts, the positions for this and later
-        levels, and the conditional distributions that are still needed, whose keys are returned.
+        levels, and the conditional distributions that are still needed, whose keys in the sweep are returned.
         """
         tape = sweep.tape
         cuts = [sweep.condition(self.stages[level], tape.constant(cut)) for cut in self.cuts[level]]
@@ -102,17 +102,17 @@ class Tree:
         weights = [tape.apply(EXP, column) for column in logs]
         if level == self.depth - 1:
             return tape.program(weights), []
-        keys = sorted({key for stage in self.stages[level:] for key in stage.needs() if key in sweep.known})
-        known = [sweep.score(sweep.known[key]) if isinstance(sweep, ScoreSweep) else sweep.known[key] for key in keys]
+        keys = sorted({wired.inputs[0] for wired in chained(self.stages[level:])} & sweep.nodes.keys())
+        known = [sweep.score(sweep.nodes[key]) if isinstance(sweep, ScoreSweep) else sweep.nodes[key] for key in keys]
         return tape.program([*weights, *logs, *cuts, *positions, *known]), keys
 
-    def _branch(self, level: int, child: int, keys: list[Key]) -> tuple[Program, list[Key]]:
+    def _branch(self, level: int, child: int, keys: list[int]) -> tuple[Program, list[int]]:
         """The program from the state at a node to the state at one of its children."""
         sweep, size = self._new_sweep(), self.shape[level]
         tape = sweep.tape
         _, logs, cuts, positions = (tape.inputs(count) for count in (size, size, size - 1, self.depth - 1 - level))
         for key, column in zip(keys, tape.inputs(len(keys)), strict=True):
-            sweep.known[key] = sweep.folded(column) if isinstance(sweep, ScoreSweep) else column
+            sweep.nodes[key] = sweep.folded(column) if isinstance(sweep, ScoreSweep) else column
         low, high = [tape.constant(ZERO), *cuts, tape.constant(ONE)][child : child + 2]
         sweep.draw(self.stages[level], tape.call(INTERVAL, [low, high, positions[0], low])[0])
         return self._enter(sweep, level + 1, logs[child], positions[1:])
