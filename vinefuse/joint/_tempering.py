@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Floats, Integers
+from .._numerics.bisection import bisect
 from .._numerics.threads import checkpoint
 
 _PILOT = 2048
@@ -24,6 +25,8 @@ _PROBE_MOVES = 6
 _PROBED_DIM = 30
 _MISSED = 0.15  # a log of the total weight that falls short by more than this shows a missed mode
 _FORGOTTEN = 0.2  # the correlation with its starting place under which a population has moved enough
+_LEAST_LOG_RISE = -40.0  # a smaller share of what is left of the power would be lost in rounding
+_HALVINGS = 12  # they find a rise to within 1%
 
 LogWeight = Callable[[Floats], Floats]
 """From rows of coordinates to the log of the weight of each."""
@@ -140,11 +143,8 @@ def _rise(logs: Floats, most: float) -> float:
 
     if even(most):
         return most
-    low, high = -40.0, 0.0
-    for _ in range(12):
-        middle = (low + high) / 2
-        low, high = (middle, high) if even(most * np.exp(middle)) else (low, middle)
-    return float(most * np.exp(low))
+    _, log_share = bisect(lambda log_share: even(most * np.exp(log_share)), 0.0, _LEAST_LOG_RISE, _HALVINGS)
+    return float(most * np.exp(log_share))
 
 
 def _effective_size(z: Floats, ancestors: Integers) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,12 +10,15 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Booleans, Floats
+from .._numerics.bisection import bisect
 from .._numerics.folded import TINY, fold, is_upper, tail, to_normal_score
 from ._tails import Function, Tail
 
 _FAR = 1e-4
 """Below this probability a tail is checked against the density."""
 _LONGEST_TABLE = 2**17
+HALVINGS = 64
+"""They narrow a bracket to neighbouring doubles, unless it is thousands of times as wide as its root is large."""
 
 
 class Formulas(NamedTuple):
@@ -142,7 +144,7 @@ class ContinuousEvaluator(Evaluator):
         step = (1e-9 if above else -1e-9) * (abs(guess) or self._marks[2] - self._marks[0])
         while math.isfinite(step) and not excess(guess + step) <= 0 < excess(guess - step):
             step *= 8
-        return _bisect(lambda x: excess(x) <= 0, guess - step, guess + step)
+        return float(bisect(lambda x: excess(x) <= 0, guess - step, guess + step, HALVINGS)[1])
 
     @cached_property
     def _marks(self) -> Floats:
@@ -276,11 +278,3 @@ def _hermite(x: Floats, nodes: Floats, values: Floats, slopes: Floats) -> Floats
     t = ((x - nodes[k]) / run).clip(0, 1)
     first, last = (np.fmin(slopes[end] * run / rise, 3) for end in (k, k + 1))
     return values[k] + rise * t * (t * (3 - 2 * t) + (1 - t) * (first * (1 - t) - last * t))
-
-
-def _bisect(holds: Callable[[float], bool], fails: float, good: float) -> float:
-    """The point nearest to `fails` at which a monotone condition holds."""
-    for _ in range(64):
-        middle = fails / 2 + good / 2
-        fails, good = (fails, middle) if holds(middle) else (middle, good)
-    return float(good)

@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._numerics.arrays import Floats
+from .._numerics.bisection import bisect
 from .._numerics.folded import fold
-from ._evaluators import ContinuousEvaluator, DiscreteEvaluator, Evaluator, Formulas
+from ._evaluators import HALVINGS, ContinuousEvaluator, DiscreteEvaluator, Evaluator, Formulas
 
 Recipe: TypeAlias = tuple[str, tuple[float, ...]]
 """A name in scipy.stats, and its arguments: the shapes, the location and, if continuous, the scale.
@@ -202,12 +203,8 @@ def mixed_evaluator(parts: list[Evaluator], weights: Floats, text: str) -> Evalu
 
     def solve(level: Floats, k: int) -> Floats:
         ends = np.array([part.inverse(fold(1 - level, level) if k else fold(level)) for part in parts])
-        low, high = ends.min(axis=0), ends.max(axis=0)
-        for _ in range(60 if len(level) else 0):
-            middle = low / 2 + high / 2
-            short = (side(middle, k) < level) != bool(k)
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return high
+        halvings = HALVINGS if len(level) else 0
+        return bisect(lambda x: (side(x, k) < level) == bool(k), ends.min(axis=0), ends.max(axis=0), halvings)[1]
 
     def logpdf(x: Floats) -> Floats:
         logs = np.array([part.logpdf(x.ravel()) for part in parts]) + np.log(weights)[:, None]
