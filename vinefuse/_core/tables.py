@@ -80,10 +80,10 @@ class Table(NamedTuple):
             self.refuse(((u == 0) | (u == 1)) & ~np.asarray(ends), "is exactly 0 or 1", advice)
         return self
 
-    def enough_to_fit(self, *, wide: bool = False) -> Table:
-        """Require enough rows: as many as there are columns, unless the model can fit a `wide` table."""
+    def enough_to_fit(self) -> Table:
+        """Require enough rows, and at least as many as there are columns."""
         rows, columns = self.values.shape
-        if columns > rows and not (wide and rows >= MIN_ROWS):
+        if columns > rows:
             raise ValueError(
                 f"{self.what} has more columns ({columns}) than rows ({rows}), too few to fit. "
                 "Is it transposed? Each row is one observation and each column one variable"

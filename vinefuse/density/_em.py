@@ -47,22 +47,15 @@ def least_rows(dim: int) -> int:
     return max(10, 2 * dim)
 
 
-def fit_components(
-    sample: Readings, count: int, controls: Controls, rounds: int, trials: int = 1, seed: int = 0
-) -> State:
-    """At most `count` components after at most `rounds` rounds. It never warns, and `seed` picks the start."""
-    return _iterate(sample, _start(sample, count, trials, seed), controls, rounds)
-
-
 def select_components(sample: Readings, count: int | None, controls: Controls) -> State:
     """Try growing sizes for a few rounds each, unless `count` is given, and let the best converge."""
     room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
     sizes = [count] if count else [size for size in _SIZES if size <= room]
     with progress_bar(controls.progress, len(sizes) + 1, "fit") as advance:
-        best, failures, done = fit_components(sample, sizes[0], controls, _TRIAL_ROUNDS, _TRIALS), 0, 0
+        best, failures, done = _iterate(sample, _start(sample, sizes[0]), controls, _TRIAL_ROUNDS), 0, 0
         for size in sizes[1:]:
             advance(1)
-            state = fit_components(sample, size, controls, _TRIAL_ROUNDS if size <= _FEW else 2, _TRIALS)
+            state = _iterate(sample, _start(sample, size), controls, _TRIAL_ROUNDS if size <= _FEW else 2)
             best, failures = (state, 0) if _pays(state, best, sample) else (best, failures + 1)
             done += 1
             if failures == (2 if len(best.components) < 4 else 3):
@@ -102,11 +95,11 @@ def _frequencies(sample: Readings) -> Floats:
     return np.ones(len(sample.values)) if sample.weights is None else sample.weights
 
 
-def _start(sample: Readings, count: int, trials: int, seed: int) -> Floats:
+def _start(sample: Readings, count: int) -> Floats:
     if count == 1:
         return np.ones((1, len(sample.values)))
     weights = _frequencies(sample)
-    return normal_memberships(coordinates(sample.values, weights), weights, count, trials, np.random.default_rng(seed))
+    return normal_memberships(coordinates(sample.values, weights), weights, count, _TRIALS, np.random.default_rng(0))
 
 
 def _iterate(sample: Readings, memberships: Floats, controls: Controls, rounds: int) -> State:

@@ -22,9 +22,9 @@ from ..joint.integration._estimate import Integral
 from ..vine._controls import Controls
 from ._base import Density, cdf_of, log_density_of
 from ._distribution import Distribution
-from ._em import State, fit_components, least_rows, select_components
+from ._em import least_rows, select_components
 from ._given import Conditioned, Given
-from ._readings import Readings, read_readings
+from ._readings import read_readings
 
 _SHOWN_VARIABLES = 8
 
@@ -127,7 +127,9 @@ class Mixture(Density, kind="Mixture"):
         """
         settings, sample = Controls.of_keywords(controls), read_readings(x, discrete, margins, bounds, weights)
         count = None if components is None else integer(components, "components", 1, len(sample.values))
-        mixture = _mixture_of(select_components(sample, count, settings))
+        state = select_components(sample, count, settings)
+        order = np.argsort(-state.weights, kind="stable")
+        mixture = Mixture([state.components[k] for k in order], state.weights[order])
         if count and len(mixture.components) < count:
             warn(
                 f"the mixture has {len(mixture.components)} of the {count} components asked for: the others were left "
@@ -231,13 +233,3 @@ class Mixture(Density, kind="Mixture"):
         ]
         header = ["component", "weight", "parameters", *(f"median of {name}" for name in names)]
         return Summary(f"Mixture of {len(rows)} components in {self.dim} variables", header, rows)
-
-
-def _mixture_of(state: State) -> Mixture:
-    order = np.argsort(-state.weights, kind="stable")
-    return Mixture([state.components[k] for k in order], state.weights[order])
-
-
-def fitted_mixture(sample: Readings, count: int, controls: Controls, rounds: int = 2, seed: int = 0) -> Mixture:
-    """A quick fit of at most `count` components to checked rows. It never warns, and `seed` picks its start."""
-    return _mixture_of(fit_components(sample, count, controls, rounds, seed=seed))
