@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Floats, Seed
 from .observations import Sample
+from .tables import read_weights
 from .values import Shown
-from .weights import read_weights
 
 CRITERIA = ("aic", "bic", "loglik")
 

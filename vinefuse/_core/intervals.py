@@ -13,9 +13,8 @@ from .._numerics.arrays import Floats, frozen
 from .containers import in_row_order
 from .settings import read_names
 from .summary import Summary
-from .tables import Data, Names, Table, label, read_table
+from .tables import Data, Names, Table, label, read_table, read_weights
 from .values import Shown, assembled
-from .weights import read_weights
 
 _SHOWN_COLUMNS = 50
 

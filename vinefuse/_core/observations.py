@@ -13,8 +13,7 @@ from .._numerics.arrays import Floats
 from .._numerics.folded import TINY, fold, unfold
 from .columns import check_columns
 from .intervals import Intervals
-from .tables import MIN_ROWS, Data, Names, Table, read_rows
-from .weights import read_weights
+from .tables import MIN_ROWS, Data, Names, Table, read_rows, read_weights
 
 Sample: TypeAlias = Data | Intervals
 """Rows on the copula scale."""

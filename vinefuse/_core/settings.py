@@ -13,16 +13,18 @@ from .._numerics.arrays import Floats
 from .containers import (
     Names,
     are_positions,
+    as_numbers,
     as_text,
     computed,
     is_pandas,
     is_series,
     is_xarray,
+    label,
     named_parts,
     row_labels,
     with_variables_last,
 )
-from .tables import as_numbers, label, read_rows
+from .tables import read_rows
 
 MAX_WINDOW = 10**6
 
@@ -147,7 +149,7 @@ def fraction(value: Any, what: str) -> float:
 
 def numbers(values: Any, what: str) -> Floats:
     """A setting that is an array of any shape."""
-    return as_numbers(computed(values, what), what, None).astype(float)
+    return as_numbers(computed(values, what), what).astype(float)
 
 
 def read_goal(pf: float, window: int) -> tuple[float, int]:

@@ -1,29 +1,15 @@
-"""The one place where users' data becomes a clean array, or an error that names the column and the cause."""
+"""Checks on the data that `containers` has unwrapped. Each gives a clean array, or names the column and the cause."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from itertools import chain
-from numbers import Real
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._numerics.arrays import Booleans
-from .containers import (
-    Names,
-    aligned,
-    as_mapping,
-    as_text,
-    computed,
-    is_pandas,
-    is_series,
-    named_parts,
-    row_labels,
-    with_variables_last,
-)
+from .._numerics.arrays import Booleans, Floats
+from .containers import Names, as_numbers, in_row_order, label, unwrap
 
 
 class Frame(Protocol):
@@ -39,12 +25,6 @@ Data: TypeAlias = ArrayLike | Frame | Mapping[Any, ArrayLike]
 """Rows of numbers: an array, a frame, a dict of columns, or a list of rows, which may carry names."""
 
 MIN_ROWS = 10
-
-_USUAL = frozenset([float, int, np.float64])
-
-
-def label(names: Names, column: int) -> str:
-    return f"column {column}" if names is None else f"column {names[column]!r}"
 
 
 class Table(NamedTuple):
@@ -100,8 +80,7 @@ def read_table(data: Any, what: str, width: int | None = None, names: Names = No
     """
     values = data
     if type(data) is not np.ndarray or data.dtype.kind not in "biuf":
-        values, found = _unpack(data, what, names, alone=True)
-        values, names = _in_order(values, found, names, what), names or found
+        values, names = unwrap(data, what, names)
     if width is not None and values.shape[-1:] != (width,):
         hint = ". Is it transposed?" if values.ndim == 2 and len(values) == width else ""
         raise ValueError(f"{what} must have {width} columns, but its shape is {values.shape}{hint}")
@@ -118,106 +97,19 @@ def read_rows(data: Data, what: str, width: int | None = None, names: Names = No
     return table
 
 
-def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple[NDArray[Any], Names]:
-    """The numbers in a container, and the names that it gives to their last axis.
+def read_weights(weights: Any, rows: int, data: Any = None) -> Floats | None:
+    """Check one weight for each row. They are frequencies: a weight of 2 is the row given twice.
 
-    A Series that stands `alone` is a column, unless it names the variables. In a list it is a row.
+    A pandas Series is matched with the index of `data`, if that has one.
     """
-    if _is_plain(data):
-        return _converted(data, what, None, None), None
-    if type(data).__name__ == "Intervals":
-        raise ValueError(f"{what} must hold single values: this call does not take Intervals")
-    data = with_variables_last(computed(as_mapping(data), what), names)
-    if is_series(data) and (names or alone) and not _names_variables(row_labels(data), names):
-        return as_numbers(data.to_numpy(), what, None, 0 if names is None else None), None
-    found, columns = named_parts(data)
-    if found is None:
-        nested = isinstance(data, Sequence) or (type(data) is np.ndarray and data.dtype == object and data.ndim)
-        if nested and not isinstance(data, str | bytes | memoryview) and len(data):
-            return _stack_rows(data, what, names)
-        return as_numbers(data, what, None), None
-    if len(set(found)) < len(found):
-        raise ValueError(f"{what}: the column name {max(found, key=found.count)!r} is used twice")
-    if set(map(type, columns)) <= _USUAL:
-        return np.array(columns, dtype=float), found
-    if not is_pandas(data):
-        columns = aligned(columns, [label(found, j) for j in range(len(found))], what)
-    parts = [as_numbers(x, what, found, j) for j, x in enumerate(columns)]
-    if len({x.shape for x in parts}) > 1:
-        raise ValueError(f"{what}: the columns differ in length")
-    return np.stack(parts, axis=-1), found
-
-
-def _is_plain(data: Any) -> bool:
-    """Whether this is a number, or nested lists and arrays with no labels or masks anywhere inside."""
-    level = data if type(data) is list else [data]
-    while (kinds := set(map(type, level))) and kinds <= {list, tuple, np.ndarray}:
-        level = list(chain.from_iterable(map(_entries, level) if np.ndarray in kinds else level))
-    return kinds <= _USUAL or all(issubclass(kind, Real | Decimal | np.bool_ | str | None) for kind in kinds)
-
-
-def _entries(item: Any) -> Any:
-    if type(item) is not np.ndarray:
-        return item
-    return item.flat if item.dtype.kind in "OV" else ()
-
-
-def _names_variables(index: Any, names: Names) -> bool:
-    """Whether a Series with this index is a row to match by name."""
-    if names is None or index is None:
-        return False
-    return index.inferred_type == "string" or not set(names).isdisjoint(as_text(index))
-
-
-def _stack_rows(rows: Any, what: str, names: Names) -> tuple[NDArray[Any], Names]:
-    """Stack rows, or whole tables, each of which may bring its own names and its own mask."""
-    if not any(np.iterable(row) or np.ma.isMaskedArray(row) or as_mapping(row) is not row for row in rows):
-        return as_numbers(rows, what, None), None
-    parts = [_unpack(row, what, names) for row in rows]
-    orders = {found for _, found in parts}
-    wanted = names or next((found for _, found in parts if found), None)
-    if None in orders and orders - {None, wanted}:
-        raise ValueError(f"{what}: some rows have no names, and others name the columns in another order")
-    ordered = [_in_order(values, found, wanted, what) for values, found in parts]
-    if len({x.shape for x in ordered}) > 1:
-        raise ValueError(f"{what}: the rows differ in length")
-    return np.stack(ordered), None if orders == {None} else wanted
-
-
-def _in_order(values: NDArray[Any], found: Names, names: Names, what: str) -> NDArray[Any]:
-    if not names or not found or found == names:
-        return values
-    if set(found) != set(names):
-        absent, extra = [n for n in names if n not in found], [n for n in found if n not in names]
-        raise ValueError(f"{what} has different columns: missing {absent}, unexpected {extra}")
-    position = {name: j for j, name in enumerate(found)}
-    return values[..., [position[name] for name in names]]
-
-
-def as_numbers(data: Any, what: str, names: Names, column: int | None = None) -> NDArray[Any]:
-    """An array of real numbers, with NaN for what is missing or masked. Labels are not looked at."""
-    if isinstance(data, list | tuple) and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, data))):
-        data = [as_numbers(item, what, names, column) for item in data]
-    return _converted(data, what, names, column)
-
-
-def _converted(data: Any, what: str, names: Names, column: int | None) -> NDArray[Any]:
-    try:
-        values = np.asarray(data)
-    except ValueError:
-        raise ValueError(f"{what}: the rows differ in length") from None
-    mask = np.ma.getmaskarray(data) if isinstance(data, np.ma.MaskedArray) else None
-    if values.dtype.kind not in "biuf":
-        cells = np.array(data if isinstance(data, list | tuple) else values, dtype=object, ndmin=1)
-        if mask is not None and mask.dtype == bool:
-            cells[mask.reshape(cells.shape)] = None
-        for index, cell in np.ndenumerate(cells):
-            if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
-                cells[index] = np.nan
-            elif values.dtype.kind in "mM" or not isinstance(cell, Real | Decimal | np.bool_):
-                place = label(names, index[-1] if column is None else column)
-                kind = "text" if isinstance(cell, str | bytes) else "values that are not real numbers"
-                shown = np.atleast_1d(values)[index] if values.dtype.kind in "mM" else cell
-                raise ValueError(f"{what}: {place} holds {kind} ({shown!r}), and must be numeric")
-        values = cells.astype(float).reshape(values.shape)
-    return values if mask is None else np.where(mask, np.nan, values)
+    if weights is None:
+        return None
+    values = as_numbers(in_row_order(weights, data, "weights", "the data"), "weights").astype(float)
+    if values.shape != (rows,):
+        raise ValueError(f"weights must have one entry for each of the {rows} rows, but its shape is {values.shape}")
+    for faulty, cause in ((~np.isfinite(values), "finite"), (values < 0, "zero or positive, never negative")):
+        if faulty.any():
+            raise ValueError(f"weights must be {cause} ({values[faulty.argmax()]:g} in row {faulty.argmax()})")
+    if rows and not values.any():
+        raise ValueError("weights are all zero, so no row is left")
+    return values

@@ -14,9 +14,8 @@ from .._core.copula import penalty
 from .._core.intervals import Intervals
 from .._core.settings import choice
 from .._core.summary import Summary
-from .._core.tables import read_table
+from .._core.tables import read_table, read_weights
 from .._core.values import Shown
-from .._core.weights import read_weights
 from .._numerics.arrays import Floats
 
 _ROUNDING = 1e-10

@@ -11,9 +11,8 @@ from scipy import special
 
 from .._core.containers import Names
 from .._core.settings import fraction, integer
-from .._core.tables import Data, label, read_rows
+from .._core.tables import Data, label, read_rows, read_weights
 from .._core.values import Shown
-from .._core.weights import read_weights
 from .._numerics.arrays import Floats, Seed
 from ..joint._conditions import read_given, warn_if_poor
 from ..joint.integration._estimate import Estimate, Integral

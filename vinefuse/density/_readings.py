@@ -10,8 +10,7 @@ import numpy as np
 from .._core.containers import Names
 from .._core.messages import warn
 from .._core.settings import numbers, one_or_each, variable_number
-from .._core.tables import MIN_ROWS, Data, Table, label, read_rows
-from .._core.weights import read_weights
+from .._core.tables import MIN_ROWS, Data, Table, label, read_rows, read_weights
 from .._numerics.arrays import Floats
 from ..margins._base import Margin
 from ..margins._known import KnownMargin
