@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from .._core.intervals import rank_intervals
 from .._numerics.arrays import Floats
 from .._numerics.folded import ONE, fold
-from .._numerics.ranks import uniform_ranks
+from .._numerics.ranks import known_ranks, tied_scores
 from ._support import tally
 
 ATOM = 0.02
 """If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""
 
 _NARROW = 0.01  # an interval of ranks that is no wider, and far from both ends, is fitted as points
-
-_NEGLIGIBLE = 0.01
+_NEGLIGIBLE = 0.01  # of a correlation, which is about its standard error in 10,000 rows
 
 
 def _hidden_variance(counts: Floats) -> float:
     """The variance of a normal score within these groups of ranks. Breaking ties shrinks a correlation by as much."""
     shares = counts / counts.sum()
-    heights = np.exp(-0.5 * special.ndtri(np.append(0, shares.cumsum()).clip(0, 1)) ** 2) / np.sqrt(2 * np.pi)
-    return 1 - float((np.diff(heights) ** 2 / shares).sum())
+    return 1 - float(shares @ tied_scores(shares)[1] ** 2)
 
 
 def ranked(x: Floats) -> tuple[Floats, Floats]:
@@ -34,8 +31,7 @@ def ranked(x: Floats) -> tuple[Floats, Floats]:
     """
     lost = np.isnan(x)
     seen = (~lost).sum(axis=0)
-    u = uniform_ranks(x, np.random.default_rng(0))  # NaN ranks last
-    low = fold(np.where(lost, 0.0, u * ((len(x) + 1) / (seen + 1))))
+    low = fold(np.nan_to_num(known_ranks(x, np.random.default_rng(0))))
     high = np.where(lost, ONE, low)
     for j, column in enumerate(x.T):
         counts = tally(column, None)[1]
