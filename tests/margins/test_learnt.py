@@ -68,3 +68,10 @@ def test_a_count_beyond_its_limits_is_impossible(seed):
     x = rng.poisson(np.exp(1 + 0.4 * rng.normal(size=800)))
     assert learnt(x).logpdf(-1) == learnt(-x).logpdf(1) == -np.inf
     assert learnt(x + 3, limits=(3, 30)).logpdf([2, 31]).tolist() == [-np.inf, -np.inf]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pile_at_the_greatest_value_leaves_the_density_finite(seed):
+    """A component of a mixture can get such rows, with a support in which the pile is no atom."""
+    x = np.append(np.random.default_rng(seed).beta(2, 0.5, 200).clip(0, 0.997).round(3), np.full(60, 0.998))
+    assert np.isfinite(LearntMargin.fit(x, None, Support(bounds=(0.0, 1.0))).transform(x)).all()

@@ -26,6 +26,7 @@ _POINTS = 160
 _TAIL = 0.25  # the least growth of the scale beyond the readings, which makes both tails lognormal
 _NEGLIGIBLE = 7.5  # a normal score
 _STIFFNESS = 1.2  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
+_STEEPEST = 1e-12  # a scale that falls further between two knots is lost in rounding, and the score with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ def fitted_curve(values: Floats, weights: Floats, bounds: tuple[float, float]) -
         for knots, free in _layouts(x[chosen], bounds):
             scales, scores = start * free, np.empty(len(x))
             merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
-            if merit > highest:
+            if merit > highest and (scales[free][1:] > _STEEPEST * scales[free][:-1]).all():
                 best, highest, failures = (knots[free], scales[free], scores[chosen[free][0]]), merit, 0
     return assembled(
         ScoreCurve, knots=frozen(best[0]), scales=frozen(best[1]), first_score=float(best[2]), bounds=bounds
