@@ -21,7 +21,6 @@ from ._start import coordinates, normal_memberships, normalised
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
 _FINAL_FITS = 150  # of a component, which sets the rounds of the winner
 _TRIAL_ROUNDS = 4
-_TRIALS = 4
 _FEW = 6  # up to so many components are taken for regimes, and searched with more care
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
@@ -99,7 +98,7 @@ def _start(sample: Readings, count: int) -> Floats:
     if count == 1:
         return np.ones((1, len(sample.values)))
     weights = _frequencies(sample)
-    return normal_memberships(coordinates(sample.values, weights), weights, count, _TRIALS, np.random.default_rng(0))
+    return normal_memberships(coordinates(sample.values, weights), weights, count, np.random.default_rng(0))
 
 
 def _iterate(sample: Readings, memberships: Floats, controls: Controls, rounds: int) -> State:

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Floats
-from .._numerics.threads import checkpoint
 from ..margins._support import tally
+from ._normal import NormalEM
 
-_ROUNDS = 60
-_TRIAL_ROUNDS = 8
+_TRIALS = 4  # EM finds a local optimum only, so several seedings compete
+_TRIAL_STEPS = 8  # by then a poor seeding has fallen behind
+_MOST_STEPS = 60  # the vines go on from wherever the normal mixture has got to
+_PRIOR_ROWS = 1.0  # enough to keep a covariance from collapsing; more would blur small, sharp regimes
 _SETTLED = 1e-3  # in log-likelihood a row
 
 
@@ -27,41 +29,31 @@ def coordinates(x: Floats, weights: Floats) -> Floats:
     return z
 
 
-def normal_memberships(z: Floats, weights: Floats, count: int, trials: int, rng: np.random.Generator) -> Floats:
+def normal_memberships(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
     """Shape (count, rows). The best of several short runs of EM is continued."""
-    runs = [_improved(z, weights, _seeded(z, weights, count, rng), _TRIAL_ROUNDS) for _ in range(trials)]
-    return _improved(z, weights, max(runs, key=lambda run: run[1])[0], _ROUNDS)[0]
-
-
-def _seeded(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Each row joins the nearest of centres that are drawn as in k-means++."""
-    distances, chance = np.empty((count, len(z))), weights
-    for k in range(count):
-        passed = chance.cumsum()
-        distances[k] = ((z - z[np.searchsorted(passed, rng.random() * passed[-1])]) ** 2).sum(axis=1)
-        chance = weights * distances[: k + 1].min(axis=0)
-    return (distances.argmin(axis=0) == np.arange(count)[:, None]).astype(float)
-
-
-def _improved(z: Floats, weights: Floats, memberships: Floats, rounds: int) -> tuple[Floats, float]:
-    """A few imaginary rows in every component keep its covariance from collapsing."""
-    dim, before = z.shape[1], -np.inf
-    columns, prior = np.ascontiguousarray(z.T), np.eye(dim) * len(memberships) ** (-2 / dim) * 0.3
-    logs = np.empty(memberships.shape)
-    for _ in range(rounds):
-        checkpoint()
-        for k, share in enumerate(memberships * weights):
-            size = share.sum() + 1e-9
-            centred = columns - (columns @ share / size)[:, None]
-            factor = np.linalg.cholesky(((centred * share) @ centred.T + prior) / (size + 1) + 1e-4 * np.eye(dim))
-            white = np.linalg.inv(factor) @ centred
-            logs[k] = np.log(size) - np.log(factor.diagonal()).sum() - 0.5 * np.einsum("in,in->n", white, white)
-        memberships, totals = normalised(logs)
-        loglik = float(totals @ weights / weights.sum())
+    em = NormalEM(z, weights, np.zeros(z.shape), _PRIOR_ROWS)
+    seeds = np.concatenate([_seeds(z, weights, count, rng) for _ in range(_TRIALS)])
+    mixtures = em.around(seeds, [count] * _TRIALS, narrow=True)
+    for _ in range(_TRIAL_STEPS):
+        mixtures, logliks = em.step(mixtures, rng)
+    best, before = mixtures.single(int(logliks.argmax())), logliks.max()
+    for _ in range(_MOST_STEPS):
+        best, (loglik,) = em.step(best, rng)
         if loglik - before < _SETTLED:
             break
         before = loglik
-    return memberships, loglik
+    return normalised(np.ascontiguousarray(best.log_joint(z)))[0]
+
+
+def _seeds(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> list[int]:
+    """Rows that lie far apart, drawn as in k-means++."""
+    rows, nearest, chance = [], np.full(len(z), np.inf), weights
+    for _ in range(count):
+        passed = chance.cumsum()
+        rows.append(int(np.searchsorted(passed, rng.random() * passed[-1])))
+        nearest = np.minimum(nearest, ((z - z[rows[-1]]) ** 2).sum(axis=1))
+        chance = weights * nearest
+    return rows
 
 
 def normalised(logs: Floats) -> tuple[Floats, Floats]:
