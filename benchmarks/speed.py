@@ -19,8 +19,8 @@ from common import CLASSIC, mixed_vine, peer_families, run, table
 from scipy import stats
 
 import vinefuse as vf
-from vinefuse.pair._kernels import kernel, likelihood_kernel
 from vinefuse.pair.families import FAMILIES
+from vinefuse.pair.parametric._kernels import kernel, likelihood_kernel
 
 PARAMETRIC = [*CLASSIC, "bb1", "bb6", "bb7", "bb8", "tawn"]
 PARAMETERS = {

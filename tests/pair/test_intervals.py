@@ -9,8 +9,8 @@ from scipy import integrate, optimize, special, stats
 import vinefuse as vf
 from tests.models import PAIRS
 from tests.pair import reference
-from vinefuse.pair._parametric import ParametricPair
 from vinefuse.pair.families import FAMILIES
+from vinefuse.pair.parametric._pair import ParametricPair
 
 SPANS = [
     (0.0, 0.8),

@@ -11,7 +11,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.models import PAIRS, random_structure, random_vine
-from vinefuse.pair import _candidates
+from vinefuse.pair.parametric import _fit
 
 FAMILIES = ["independence", "gaussian", "clayton", "gumbel", "frank"]
 SIMPLE = [copula for copula in PAIRS if copula.family in FAMILIES]
@@ -134,7 +134,7 @@ def test_giving_up_hopeless_searches_changes_no_choice(monkeypatch):
     samples += [np.random.default_rng(seed).random((60, 2)) for seed in range(40)]
     with warnings.catch_warnings(action="ignore"):
         quick = [vf.PairCopula.fit(u) for u in samples]
-        monkeypatch.setattr(_candidates, "UNIMODAL", ())
+        monkeypatch.setattr(_fit, "UNIMODAL", ())
         full = [vf.PairCopula.fit(u) for u in samples]
     assert [(c.family, c.rotation) for c in quick] == [(c.family, c.rotation) for c in full]
     assert all(

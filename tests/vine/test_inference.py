@@ -8,7 +8,7 @@ import vinefuse as vf
 from tests.models import PAIRS, random_vine
 from vinefuse._numerics.folded import fold, unfold
 from vinefuse.pair._model import pair_of
-from vinefuse.pair._slopes import Trace, differentiate
+from vinefuse.pair.inference._slopes import Trace, differentiate
 from vinefuse.vine._edges import wiring_of
 
 TRUTH = vf.Vine(

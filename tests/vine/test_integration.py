@@ -19,7 +19,7 @@ from tests.models import (
 )
 from vinefuse._numerics.folded import ONE, ZERO, fold, unfold
 from vinefuse.joint._copula import engine_of
-from vinefuse.vine._tabulated import ScoreSweep, Tables
+from vinefuse.vine.integration._tabulated import ScoreSweep, Tables
 
 
 def closed_form(kind, dim):

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 import vinefuse as vf
 from tests.models import PAIRS, random_vine
-from vinefuse.vine._shapes import SHAPES
+from vinefuse.vine.selection._trees import SHAPES
 
 
 @pytest.fixture(scope="module")

@@ -26,12 +26,11 @@ from .._numerics.folded import unfold
 from .._numerics.spans import HIGH, spans_between
 from .._numerics.special.probability import FOLD, UNFOLD
 from ._base import Pair, PairSample
-from ._choice import read_pair_controls
-from ._covariance import Report, pair_covariance, pair_uncertainty, report
 from ._intervals import FIRST, SECOND, drawn_within, interval_conditionals, interval_logpdf, random_positions
-from ._kernels import BOUNDED, EXP
-from ._kinds import Families, make_pair
+from ._kinds import Families, make_pair, read_pair_controls
 from .families import FAMILIES
+from .inference._covariance import Report, pair_covariance, pair_uncertainty, report
+from .parametric._kernels import BOUNDED, EXP
 
 PAIR_HEADER = ("family", "rotation", "parameters", "tau")
 BOUND_ADVICE = (

@@ -16,8 +16,8 @@ from .._numerics.special.probability import Prob
 from .._numerics.special.student import student_quantile
 from .._numerics.threads import checkpoint, each
 from ..pair._intervals import interval_loglik
-from ..pair._parametric import ParametricPair
 from ..pair._sample import PairSample
+from ..pair.parametric._pair import ParametricPair
 
 _QUANTILE = Kernel("student_quantile", lambda u, nu: [student_quantile(Prob.from_folded(u), nu)], 1, parameters=1)
 _RIDGE = 1e-8  # keeps the estimate definite where a column repeats another

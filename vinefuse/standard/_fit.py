@@ -14,7 +14,7 @@ from .._core.observations import Observations
 from .._core.tables import MIN_ROWS, label
 from .._numerics.arrays import Floats
 from .._numerics.spans import SIZE, are_whole, points_within, spans_between
-from ..pair._variables import Variable
+from ..pair._sample import Variable
 from ._elliptical import pairwise_correlation, score_correlation, student_correlation
 
 _FINE = 0.02  # an interval this narrow is as good as its midpoint, and an eigenvalue this small is easily spoilt

@@ -25,8 +25,7 @@ from ..joint._copula import JointCopula, engine_of
 from ..joint._engine import Engine
 from ..pair import PairCopula
 from ..vine import Vine
-from ..vine._engine import VineEngine
-from ..vine._intervals import IntervalSweep
+from ..vine._engine import IntervalSweep, VineEngine
 from ..vine._structure import Structure
 from ._archimedean import Archimedean, Clayton, Frank, Gumbel
 from ._conditional import draw_given

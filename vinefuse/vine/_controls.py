@@ -13,11 +13,9 @@ from numpy.typing import ArrayLike
 from .._core.copula import CRITERIA
 from .._core.settings import choice, integer
 from .._numerics.threads import thread_count
-from ..pair._choice import PairControls, read_pair_controls
-from ..pair._kinds import Families
-from ._dependence import MEASURES, TreeCriterion
-from ._shapes import SHAPES
+from ..pair._kinds import Families, PairControls, read_pair_controls
 from ._structure import Structure
+from .selection._trees import MEASURES, SHAPES, TreeCriterion
 
 
 class HasStructure(Protocol):

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 from .._core.messages import warn
 from .._core.tables import Names
 from ..pair import PairCopula
+from ..pair._base import WiredPair, wire_edges
 from ..pair._model import BOUND_ADVICE, pair_of
-from ..pair._wiring import WiredPair, wire_edges
 
 Pairs: TypeAlias = Mapping[tuple[int, int], PairCopula]
 """The copula of each edge, under its two conditioned variables in the order of the copula's arguments."""

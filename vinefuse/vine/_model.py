@@ -18,22 +18,21 @@ from .._numerics.arrays import Floats, Seed
 from .._numerics.folded import unfold
 from ..joint._conditions import ConditionalSample, read_condition, reported
 from ..joint._copula import engine_of
-from ..pair._covariance import Report, Uncertainty, report
+from ..pair._base import WiredPair
 from ..pair._kinds import Families
 from ..pair._model import PAIR_HEADER, copula_of, describe, pair_of
-from ..pair._slopes import check_differentiable, flat_parameters
-from ..pair._wiring import WiredPair
-from ._conditional import vine_draws
+from ..pair.inference._covariance import Report, Uncertainty, report
+from ..pair.inference._joint_fit import joint_maximum
+from ..pair.inference._slopes import check_differentiable, flat_parameters
+from ._conditional import Regression, read_levels, read_predictors, vine_draws
 from ._controls import Controls
 from ._edges import edge_label, warn_of_bounds, wiring_of
-from ._joint_fit import joint_maximum
-from ._regression import Regression, read_levels, read_predictors
 from ._regular import RegularVine
-from ._select import refit_edges, select_vine
 from ._structure import tree_edges
 from ._subsets import RefittedCells, check_refittable, refitted_cells
 from .exchange import _matrices, _vinecopulib
 from .exchange._matrices import Matrices
+from .selection._dissmann import refit_edges, select_vine
 
 _SHOWN_EDGES = 200
 

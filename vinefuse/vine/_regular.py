@@ -22,15 +22,15 @@ from ..joint._copula import JointCopula
 from ..pair._base import Pair
 from ..pair._kinds import Families
 from ..pair._model import PairCopula, copula_of, pair_of
-from ..pair._parametric import INDEPENDENCE
+from ..pair.parametric._pair import INDEPENDENCE
 from ._controls import Controls, HasStructure, Shape, Variables, as_structure
-from ._dependence import TreeCriterion
 from ._edges import Edge, Pairs, warn_of_bounds
 from ._engine import VineEngine
-from ._select import select_vine
-from ._sparsity import PRIOR, log_prior
 from ._structure import Structure, partners_of, tree_edges
 from ._sweep import wire_stages
+from .selection._dissmann import select_vine
+from .selection._sparsity import PRIOR, log_prior
+from .selection._trees import TreeCriterion
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

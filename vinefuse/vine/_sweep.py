@@ -1,7 +1,14 @@
-"""The recursion through a vine, variable by variable, recorded on a tape."""
+"""The recursion through a vine, variable by variable, recorded on a tape.
+
+The variables may pass in other orders than that of the structure. One can come last if its pairs form one chain, on
+which no other pair depends. Independent edges do not count, so a sparse or truncated vine has more orders than its
+structure shows.
+"""
 
 from __future__ import annotations
 
+import heapq
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,8 +19,7 @@ from .._numerics.compiler.programs import Column, Program, Tape
 from .._numerics.folded import TINY
 from .._numerics.special.elementary import log, maximum
 from .._numerics.special.probability import FOLD, UNFOLD, Prob
-from ..pair._base import Pair
-from ..pair._wiring import WiredPair, wire_edges
+from ..pair._base import Pair, WiredPair, wire_edges
 
 
 class Stage(NamedTuple):
@@ -135,3 +141,38 @@ def box_program(stages: Sequence[Stage], wide: Sequence[bool]) -> Program:
         else:
             _, weight = sweep.observe(stage, low[stage.variable], weight)
     return tape.program([weight])
+
+
+def stages_in_order(wiring: Sequence[WiredPair], urgency: Sequence[int]) -> list[Stage]:
+    """An order in which the more urgent variables come first, if there is one, and else as early as is easily found.
+
+    Taking a variable off the end never keeps another from being taken, so the greedy choice finds that order.
+    """
+    chains: list[dict[tuple[int, int], WiredPair]] = [{} for _ in urgency]
+    for wired in wiring:
+        for variable in wired.variables:
+            chains[variable][wired.outputs] = wired
+    uses = Counter(node for wired in wiring for node in wired.inputs)
+    makers = {node: wired.variables for wired in wiring for node in wired.outputs}
+
+    def can_be_last(variable: int) -> bool:
+        sides = ((wired, wired.variables.index(variable)) for wired in chains[variable].values())
+        return all(uses[wired.inputs[side]] == 1 and not uses[wired.outputs[1 - side]] for wired, side in sides)
+
+    ready: list[tuple[int, int]] = []
+    waiting, stages = set(range(len(urgency))), list[Stage]()
+    changed = set(waiting)
+    while waiting or ready:
+        for variable in filter(can_be_last, changed & waiting):
+            waiting.remove(variable)
+            heapq.heappush(ready, (urgency[variable], variable))
+        variable, changed = heapq.heappop(ready)[1], set()
+        chain = list(chains[variable].values())
+        for wired in chain:
+            uses.subtract(wired.inputs)
+            for end, node in zip(wired.variables, wired.inputs, strict=True):
+                del chains[end][wired.outputs]
+                changed.update(makers.get(node, [end]))
+        chain = [wired.towards(variable) for wired in chain]
+        stages.append(Stage(variable, [wired.variables[0] for wired in chain], chain))
+    return stages[::-1]

@@ -17,8 +17,8 @@ from ..._numerics.compiler.kernels import padded
 from ..._numerics.folded import to_normal_score, unfold, width
 from ..._numerics.spans import HIGH, LOW, points_within, spans_between
 from .._base import Pair
-from .._parametric import ParametricPair
 from .._sample import PairSample
+from ..parametric._pair import ParametricPair
 from ._grid import REACH
 from ._smoothing import Smoothed, smooth
 

@@ -16,8 +16,7 @@ from .._base import Pair
 from .._intervals import interval_loglik
 from .._sample import PairSample
 from ._fit import estimate
-from ._grid import FLOOR, integrals, kendalls_tau, knots, margin_error, with_uniform_margins
-from ._kernels import KERNELS
+from ._grid import FLOOR, KERNELS, integrals, kendalls_tau, knots, margin_error, with_uniform_margins
 
 NONPARAMETRIC = "nonparametric"
 

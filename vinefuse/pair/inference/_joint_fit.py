@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.messages import warn
-from .._core.observations import Observations
-from .._numerics.arrays import Floats
-from .._numerics.threads import each
-from ..pair._slopes import Trace, flat_parameters, specifications, with_parameters
-from ..pair._wiring import WiredPair
+from ..._core.messages import warn
+from ..._core.observations import Observations
+from ..._numerics.arrays import Floats
+from ..._numerics.threads import each
+from .._base import WiredPair
+from ._slopes import Trace, flat_parameters, specifications, with_parameters
 
 _ROWS_TIMES_PAIRS = 2**19  # in one task, which holds about 130 bytes for each
 _MOST_ROWS = 4096

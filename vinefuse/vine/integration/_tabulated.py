@@ -13,18 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import Floats, frozen
-from .._numerics.compiler.jets import where
-from .._numerics.compiler.kernels import Kernel, padded
-from .._numerics.compiler.lanes import Lanes, gather, shortcut
-from .._numerics.compiler.programs import Column
-from .._numerics.folded import from_normal_score
-from .._numerics.special.elementary import maximum, minimum
-from .._numerics.threads import each
-from ..pair._base import Pair
-from ..pair._scores import END, PROBABILITY, SCORE, bounded_score
-from ..pair._wiring import WiredPair
-from ._sweep import Stage, Sweep, chained
+from ..._numerics.arrays import Floats, frozen
+from ..._numerics.compiler.jets import where
+from ..._numerics.compiler.kernels import Kernel, padded
+from ..._numerics.compiler.lanes import Lanes, gather, shortcut
+from ..._numerics.compiler.programs import Column
+from ..._numerics.folded import from_normal_score
+from ..._numerics.special.elementary import maximum, minimum
+from ..._numerics.threads import each
+from ...pair._base import Pair, WiredPair
+from ...pair.parametric._kernels import END, PROBABILITY, SCORE, bounded_score
+from .._sweep import Stage, Sweep, chained
 
 _BANDS = (-14, -6, -2, 0, 2, 6, 14)  # each band of scores has the same number of cells
 _FEWEST, _MOST = 3, 32

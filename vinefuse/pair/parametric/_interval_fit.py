@@ -13,20 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Integers
-from .._numerics.compiler.cache import compiled
-from .._numerics.compiler.kernels import call_kernel, padded
-from .._numerics.newton import Search, working_scale
-from .._numerics.spans import HIGH, LOW, SIZE
-from .._numerics.threads import checkpoint
-from ._base import Pair
-from ._candidates import UNIMODAL, Candidate, Lineup, parameters_at
-from ._fit import likelihood_inputs
-from ._intervals import FIT_TOLERANCE, IntervalEdge
+from ..._numerics.arrays import Floats, Integers
+from ..._numerics.compiler.cache import compiled
+from ..._numerics.compiler.kernels import call_kernel, padded
+from ..._numerics.newton import Search, working_scale
+from ..._numerics.spans import HIGH, LOW, SIZE
+from ..._numerics.threads import checkpoint
+from .._base import Pair
+from .._intervals import FIT_TOLERANCE, IntervalEdge
+from .._rectangles import CDF
+from .._sample import PairSample, distinct_columns
+from ..families import FAMILIES, Family
+from ._fit import UNIMODAL, Candidate, Lineup, likelihood_inputs, parameters_at
 from ._kernels import FEATURES, likelihood_kernel
-from ._rectangles import CDF
-from ._sample import PairSample, distinct_columns
-from .families import FAMILIES, Family
 
 _STEP = 1e-3  # of a difference, relative to the room that a parameter has
 _BROAD = 1e-5

@@ -9,9 +9,9 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from .._core.copula import penalty
-from ..pair._base import Pair
-from ..pair._choice import Choice
+from ..._core.copula import penalty
+from ...pair._base import Pair
+from ...pair._kinds import Choice
 
 PRIOR = 0.9
 

@@ -8,22 +8,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.lazy import lazy
-from .._core.records import Record
-from .._core.settings import choice, numbers
-from .._numerics.arrays import Floats
-from .._numerics.compiler.kernels import padded
-from .._numerics.compiler.programs import Column, Tape
-from .._numerics.folded import complement, fold, unfold
-from .._numerics.quadrature import tanh_sinh
-from ._base import Pair, PairSample, Routine
-from ._candidates import Candidate, Lineup, inversion_lineup, likelihood_lineup
-from ._fit import Likelihood, PointLikelihood, best_candidate
+from ..._core.lazy import lazy
+from ..._core.records import Record
+from ..._core.settings import choice, numbers
+from ..._numerics.arrays import Floats
+from ..._numerics.compiler.kernels import padded
+from ..._numerics.compiler.programs import Column, Tape
+from ..._numerics.folded import complement, fold, unfold
+from ..._numerics.quadrature import tanh_sinh
+from .._base import Pair, PairSample, Routine
+from ..families import FAMILIES
+from ..families._family import Family
+from ._fit import Candidate, Likelihood, Lineup, PointLikelihood, best_candidate, inversion_lineup, likelihood_lineup
 from ._interval_fit import IntervalLikelihood
-from ._kernels import SIGNS, kernel, mirrored
-from ._scores import record_gaussian
-from .families import FAMILIES
-from .families._family import Family
+from ._kernels import SIGNS, kernel, mirrored, record_gaussian
 
 _ROWS = 1024
 

@@ -14,18 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.messages import warn
-from .._core.observations import Observations
-from .._core.settings import choice
-from .._core.summary import Summary
-from .._core.values import Shown
-from .._numerics.arrays import Floats
-from .._numerics.folded import sort_key, tail
-from .._numerics.threads import checkpoint
-from ._base import Pair
+from ..._core.messages import warn
+from ..._core.observations import Observations
+from ..._core.settings import choice
+from ..._core.summary import Summary
+from ..._core.values import Shown
+from ..._numerics.arrays import Floats
+from ..._numerics.folded import sort_key, tail
+from ..._numerics.threads import checkpoint
+from .._base import Pair, WiredPair
+from ..families._family import Parameter
 from ._slopes import Trace, check_differentiable, differentiate, flat_parameters, specifications, with_parameters
-from ._wiring import WiredPair
-from .families._family import Parameter
 
 _AT_BOUND = "at its bound"
 _UNIDENTIFIED = "not identified by the data"

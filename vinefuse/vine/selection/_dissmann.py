@@ -9,22 +9,20 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._core.copula import penalty
-from .._core.observations import Observations
-from .._core.optional import progress_bar
-from .._core.settings import variable_number
-from .._numerics.threads import each, thread_count
-from ..pair._choice import Choice
-from ..pair._model import copula_of, pair_of
-from ..pair._sample import PairSample
-from ..pair._variables import Variable
-from ._controls import Controls
-from ._dependence import TreeCriterion, dependence_matrix
-from ._edges import Edge, Pairs
+from ..._core.copula import penalty
+from ..._core.observations import Observations
+from ..._core.optional import progress_bar
+from ..._core.settings import variable_number
+from ..._numerics.threads import each, thread_count
+from ...pair._kinds import Choice
+from ...pair._model import copula_of, pair_of
+from ...pair._sample import PairSample, Variable
+from .._controls import Controls
+from .._edges import Edge, Pairs
+from .._structure import Structure, led_by, structure_from_trees, tree_edges
 from ._fitters import Fitter, GaussianFitter, SampleFitter, Task
-from ._shapes import SHAPES
 from ._sparsity import dependence_cost, truncated
-from ._structure import Structure, led_by, structure_from_trees, tree_edges
+from ._trees import SHAPES, TreeCriterion, dependence_matrix
 
 _Tree: TypeAlias = dict[tuple[int, int], Choice]
 """The copula of each edge, under its two conditioned variables."""

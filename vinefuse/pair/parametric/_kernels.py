@@ -1,18 +1,26 @@
-"""Turns a family's formulas into kernels. Reflection is handled here, once, by signs on folded values."""
+"""Turns a family's formulas into kernels. Reflection is handled here, once, by signs on folded values.
+
+On a tape, Gaussian pairs have kernels of their own. Their conditionals are linear in normal scores, so a chain of them
+converts only once.
+"""
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import Any
 
-from .._numerics.compiler.jets import variable, where
-from .._numerics.compiler.kernels import Kernel
-from .._numerics.compiler.lanes import Lanes, Mask, iterate, shortcut
-from .._numerics.folded import TINY
-from .._numerics.newton import derivatives
-from .._numerics.special.elementary import LOG_ZERO, exp, maximum, minimum
-from .._numerics.special.probability import Prob
-from .families import FAMILIES, Family
+from scipy import special
+
+from ..._numerics.compiler.jets import variable, where
+from ..._numerics.compiler.kernels import Kernel
+from ..._numerics.compiler.lanes import Lanes, Mask, iterate, shortcut
+from ..._numerics.compiler.programs import Column, Tape
+from ..._numerics.folded import ONE, TINY, ZERO
+from ..._numerics.newton import derivatives
+from ..._numerics.special.elementary import LOG_ZERO, exp, maximum, minimum
+from ..._numerics.special.probability import Prob
+from ..families import FAMILIES, Family
 
 EXP = Kernel("exp", lambda x: [exp(x)], inputs=1)
 FEATURES = Kernel("features", lambda *pair: [x for u in pair for x in Prob.from_folded(u).features()], 2, outputs=16)
@@ -21,6 +29,11 @@ SIGNS = {0: (1.0, 1.0), 90: (-1.0, 1.0), 180: (-1.0, -1.0), 270: (1.0, -1.0)}
 """For each rotation, -1 for an argument that it reflects. Quarter turns also swap the arguments."""
 
 _WIDEST_LOGIT = 646.0  # just beyond that of TINY
+
+FARTHEST = -float(special.ndtri(TINY))
+"""The largest normal score of a computed probability."""
+
+END = 1e3  # stands for the score of an exact 1
 
 
 def mirrored(family: Family, parameters: tuple[Any, ...]) -> tuple[Family, tuple[Any, ...]]:
@@ -117,3 +130,48 @@ def _bounded(a: Lanes, b: Lanes, value: Lanes) -> list[Lanes]:
 
 BOUNDED = Kernel("bounded", _bounded, inputs=3)
 """A copula's value at two folded points, held within its bounds and exact on the edges of the square."""
+
+
+def _score(folded: Lanes) -> list[Lanes]:
+    end = where(folded.sign_bit(), END, -END)
+    return [shortcut(abs(folded) < 0.5 * TINY, end, lambda: Prob.from_folded(folded).score)]
+
+
+def _probability(z: Lanes) -> list[Lanes]:
+    return [shortcut(abs(z) > 0.5 * END, where(z > 0.0, ONE, ZERO), lambda: Prob.from_score(z).folded())]
+
+
+def bounded_score(z: Lanes) -> Lanes:
+    return minimum(maximum(z, -FARTHEST), FARTHEST)
+
+
+def _linear(x: Lanes, y: Lanes, slope: Lanes, scale: Lanes) -> list[Lanes]:
+    return [where(abs(y) > 0.5 * END, y, bounded_score(scale * (y + slope * bounded_score(x))))]
+
+
+def _density(x: Lanes, y: Lanes, total: Lanes, rho: Lanes, scale: Lanes, log_scale: Lanes) -> list[Lanes]:
+    y = bounded_score(y)
+    residual = scale * (y - rho * bounded_score(x))
+    return [total + (log_scale + 0.5 * (y - residual) * (y + residual))]
+
+
+SCORE = Kernel("score", _score, inputs=1)
+PROBABILITY = Kernel("from_score", _probability, inputs=1)
+_LINEAR = Kernel("score_linear", _linear, inputs=2, parameters=2)
+_DENSITY = Kernel("score_density", _density, inputs=3, parameters=3)
+
+
+def record_gaussian(tape: Tape, job: str, columns: list[Column], rho: float) -> list[Column]:
+    """What the kernel of a Gaussian pair's `routine` would give for this job."""
+    x, y = (tape.converted(SCORE, column) for column in columns[:2])
+    spread = math.sqrt((1 - rho) * (1 + rho))
+
+    def conditional(given: Column, own: Column, slope: float, scale: float) -> Column:
+        return tape.converted_back(PROBABILITY, SCORE, tape.call(_LINEAR, [given, own], [slope, scale])[0])
+
+    if job == "hinv":
+        return [conditional(x, y, rho / spread, spread)]
+    if job == "hfunc":
+        return [conditional(x, y, -rho, 1 / spread)]
+    total = tape.call(_DENSITY, [x, y, columns[2]], [rho, 1 / spread, -math.log(spread)])
+    return total if job == "logpdf" else [*total, *(conditional(*two, -rho, 1 / spread) for two in ((x, y), (y, x)))]

@@ -10,20 +10,19 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from scipy import special
 
-from .._core.lazy import lazy
-from .._core.observations import Observations
-from .._numerics.arrays import Floats
-from .._numerics.compiler.cache import compiled
-from .._numerics.folded import to_normal_score
-from .._numerics.kendall import Ranking, ranking
-from ..pair._candidates import parameter_for_tau
-from ..pair._choice import Choice, PairControls
-from ..pair._intervals import sample_conditionals
-from ..pair._parametric import INDEPENDENCE, ParametricPair
-from ..pair._sample import PairSample, padded_weights
-from ..pair._scores import FARTHEST
-from ..pair._variables import Variable, tau_statistic
-from ..pair.families import FAMILIES
+from ..._core.lazy import lazy
+from ..._core.observations import Observations
+from ..._numerics.arrays import Floats
+from ..._numerics.compiler.cache import compiled
+from ..._numerics.folded import to_normal_score
+from ..._numerics.kendall import Ranking, ranking
+from ...pair._intervals import sample_conditionals
+from ...pair._kinds import Choice, PairControls
+from ...pair._sample import PairSample, Variable, padded_weights, tau_statistic
+from ...pair.families import FAMILIES
+from ...pair.parametric._fit import parameter_for_tau
+from ...pair.parametric._kernels import FARTHEST
+from ...pair.parametric._pair import INDEPENDENCE, ParametricPair
 
 _STRONGEST = FAMILIES["gaussian"].parameters[0].search[1]
 # With fewer rows an edge is mostly Python, which threads cannot share.

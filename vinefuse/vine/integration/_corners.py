@@ -9,17 +9,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import combinations
 
-from .._numerics.compiler.jets import where
-from .._numerics.compiler.kernels import Kernel
-from .._numerics.compiler.lanes import Lanes
-from .._numerics.compiler.programs import Program
-from .._numerics.folded import TINY, ZERO
-from .._numerics.special.elementary import log, maximum, minimum
-from .._numerics.special.probability import Prob
-from ..pair._parametric import INDEPENDENCE
-from ..pair._wiring import WiredPair
-from ._ordering import stages_in_order
-from ._sweep import INTERVAL, Stage, Sweep, chained
+from ..._numerics.compiler.jets import where
+from ..._numerics.compiler.kernels import Kernel
+from ..._numerics.compiler.lanes import Lanes
+from ..._numerics.compiler.programs import Program
+from ..._numerics.folded import TINY, ZERO
+from ..._numerics.special.elementary import log, maximum, minimum
+from ..._numerics.special.probability import Prob
+from ...pair._base import WiredPair
+from ...pair.parametric._pair import INDEPENDENCE
+from .._sweep import INTERVAL, Stage, Sweep, chained, stages_in_order
 
 
 def _weigh(a: Lanes, b: Lanes, mass: Lanes, weight: Lanes, sign_a: Lanes, sign_b: Lanes) -> list[Lanes]:

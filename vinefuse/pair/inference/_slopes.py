@@ -13,22 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.observations import Observations
-from .._numerics.arrays import Floats
-from .._numerics.compiler.jets import chain, differenced, partials, value, variable, where
-from .._numerics.compiler.kernels import Kernel, padded
-from .._numerics.compiler.lanes import Lanes, lift
-from .._numerics.folded import TINY
-from .._numerics.special.elementary import exp, log1p, sqrt
-from .._numerics.special.probability import Prob
-from .._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
-from ._base import Pair
-from ._kernels import SIGNS, mirrored
-from ._parametric import ParametricPair
-from ._wiring import WiredPair
-from .families import FAMILIES, Family
-from .families._family import Parameter
-from .families.gaussian import unexplained
+from ..._core.observations import Observations
+from ..._numerics.arrays import Floats
+from ..._numerics.compiler.jets import chain, differenced, partials, value, variable, where
+from ..._numerics.compiler.kernels import Kernel, padded
+from ..._numerics.compiler.lanes import Lanes, lift
+from ..._numerics.folded import TINY
+from ..._numerics.special.elementary import exp, log1p, sqrt
+from ..._numerics.special.probability import Prob
+from ..._numerics.special.student import log_gamma_ratio, student_cdf, student_quantile
+from .._base import Pair, WiredPair
+from ..families import FAMILIES, Family
+from ..families._family import Parameter
+from ..families.gaussian import unexplained
+from ..parametric._kernels import SIGNS, mirrored
+from ..parametric._pair import ParametricPair
 
 
 def _moving(u: Prob, logit: Lanes) -> Prob:

@@ -1,0 +1,1 @@
+"""What the derivatives of wired pairs give: a joint fit, and the covariance of the estimates."""

@@ -1,0 +1,1 @@
+"""The probabilities of boxes and cells under a vine."""

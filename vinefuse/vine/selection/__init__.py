@@ -1,0 +1,1 @@
+"""The selection of a vine's trees and pair copulas from data."""
