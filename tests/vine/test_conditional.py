@@ -9,7 +9,7 @@ import vinefuse as vf
 from tests.models import clayton_vine, gaussian_vine, random_structure, random_vine
 from vinefuse._numerics.folded import unfold
 from vinefuse.joint._conditions import read_condition
-from vinefuse.standard._conditional import draw_given
+from vinefuse.standard._model import draw_given
 
 CORRELATION = np.corrcoef(np.random.default_rng(3).normal(size=(6, 9)))
 GAUSSIAN = gaussian_vine(CORRELATION, random_structure(6, 0))

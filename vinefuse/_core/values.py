@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from .records import Recorded, Savable
 from .summary import Printed
 
 AnyValue = TypeVar("AnyValue", bound="Value")
+
+Result = TypeVar("Result")
 
 
 class Value(Recorded):
@@ -55,3 +58,16 @@ def _hashable(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape, value.tobytes()
     return tuple(map(_hashable, value)) if isinstance(value, tuple) else value
+
+
+class lazy(Generic[Result]):
+    """Before Python 3.12, `functools.cached_property` lets one thread at a time compute, whatever the instance."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        result = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        return result

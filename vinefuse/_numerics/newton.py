@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .arrays import Floats, Integers
-from .compiler.cache import compiled
-from .compiler.inner import inlined, inner, short_loops
+from .compiler.cache import compiled, inlined, inner, short_loops
 from .compiler.jets import partials, value
 from .compiler.kernels import call_kernel
 from .compiler.lanes import Lanes, lift

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .arrays import Floats
-from .compiler.inner import inner
+from .compiler.cache import inner
 from .compiler.lanes import WIDTH
 from .spans import Span, extent, point_within, probability
 

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .arrays import Booleans, Floats
-from .compiler.inner import inlined
+from .compiler.cache import inlined
 from .folded import TINY, complement, fold, is_one, is_zero, unfold, width
 
 Span: TypeAlias = tuple[float, float, float]

@@ -24,8 +24,7 @@ from ..pair import PairCopula
 from ..vine import Structure, Vine
 from ..vine._controls import Controls
 from ..vine._model import fitted_vine
-from ._base import Density
-from ._given import Conditioned, Given
+from ._base import Conditioned, Density, Given
 from ._likelihood import log_likelihood, on_copula_scale
 from ._readings import Readings, read_margin, read_readings
 

@@ -1,4 +1,7 @@
-"""Expectation and maximisation for a mixture of vines, and the choice of its size."""
+"""Expectation and maximisation for a mixture of vines, and the choice of its size.
+
+A fit starts from the memberships under a mixture of normal distributions, which is cheap.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._core.optional import progress_bar
 from .._numerics.arrays import Floats
 from .._numerics.threads import at_most, each
+from ..margins._support import tally
 from ..vine._controls import Controls
 from ._distribution import Distribution, fitted_distribution
 from ._likelihood import log_likelihood
+from ._normal import NormalEM
 from ._readings import Readings
-from ._start import coordinates, normal_memberships, normalised
+
+_TRIALS = 4  # EM finds a local optimum only, so several seedings compete
+_TRIAL_STEPS = 8  # by then a poor seeding has fallen behind
+_MOST_STEPS = 60  # the vines go on from wherever the normal mixture has got to
+_PRIOR_ROWS = 1.0  # enough to keep a covariance from collapsing; more would blur small, sharp regimes
 
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
 _FINAL_FITS = 150  # of a component, which sets the rounds of the winner
@@ -25,6 +35,54 @@ _FEW = 6  # up to so many components are taken for regimes, and searched with mo
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
 _SETTLED = 1e-3  # in log-likelihood a row
+
+
+def coordinates(x: Floats, weights: Floats) -> Floats:
+    """Normal scores, which tame outliers, blended with the values, which keep the gaps. A missing value is 0."""
+    z = np.zeros(x.shape)
+    for j, column in enumerate(x.T):
+        (values, counts), seen = tally(column, weights), ~np.isnan(column)
+        levels = (counts.cumsum() - counts / 2) / counts.sum()
+        low, middle, high = np.interp([0.05, 0.5, 0.95], levels, values)
+        linear = np.clip(3.3 * (values - middle) / ((high - low) or 1), -3, 3)
+        blend = (special.ndtri(levels.clip(1e-9, 1 - 1e-9)) + linear) / 2
+        z[seen, j] = blend[np.searchsorted(values, column[seen])]
+    return z
+
+
+def normal_memberships(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Shape (count, rows). The best of several short runs of EM is continued."""
+    em = NormalEM(z, weights, np.zeros(z.shape), _PRIOR_ROWS)
+    seeds = np.concatenate([_seeds(z, weights, count, rng) for _ in range(_TRIALS)])
+    mixtures = em.around(seeds, [count] * _TRIALS, narrow=True)
+    for _ in range(_TRIAL_STEPS):
+        mixtures, logliks = em.step(mixtures, rng)
+    best, before = mixtures.single(int(logliks.argmax())), logliks.max()
+    for _ in range(_MOST_STEPS):
+        best, (loglik,) = em.step(best, rng)
+        if loglik - before < _SETTLED:
+            break
+        before = loglik
+    return normalised(np.ascontiguousarray(best.log_joint(z)))[0]
+
+
+def _seeds(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> list[int]:
+    """Rows that lie far apart, drawn as in k-means++."""
+    rows, nearest, chance = [], np.full(len(z), np.inf), weights
+    for _ in range(count):
+        passed = chance.cumsum()
+        rows.append(int(np.searchsorted(passed, rng.random() * passed[-1])))
+        nearest = np.minimum(nearest, ((z - z[rows[-1]]) ** 2).sum(axis=1))
+        chance = weights * nearest
+    return rows
+
+
+def normalised(logs: Floats) -> tuple[Floats, Floats]:
+    """From joint log-probabilities of shape (components, rows): the memberships, and each row's log-density."""
+    top = logs.max(axis=0)
+    shares = np.exp(np.maximum(logs - top, -300))
+    totals = shares.sum(axis=0)
+    return shares / totals, top + np.log(totals)
 
 
 class State(NamedTuple):

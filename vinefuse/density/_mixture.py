@@ -20,10 +20,9 @@ from .._numerics.arrays import Booleans, Floats, frozen
 from .._numerics.threads import each
 from ..joint.integration._estimate import Integral
 from ..vine._controls import Controls
-from ._base import Density, cdf_of, log_density_of
+from ._base import Conditioned, Density, Given, cdf_of, log_density_of
 from ._distribution import Distribution
 from ._em import least_rows, select_components
-from ._given import Conditioned, Given
 from ._readings import read_readings
 
 _SHOWN_VARIABLES = 8

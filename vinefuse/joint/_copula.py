@@ -1,7 +1,8 @@
-"""What every copula of many variables offers, given its engine."""
+"""What every copula of many variables offers, and the engine that computes it on arrays that have been checked."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,43 @@ from .._core.containers import Names
 from .._core.copula import Copula
 from .._core.settings import fraction, numbers, one_or_each
 from .._core.tables import Data, Table, read_rows
-from .._numerics.arrays import Floats, Seed
+from .._numerics.arrays import Booleans, Floats, Seed
 from .._numerics.folded import ZERO, fold, is_zero
 from .._numerics.threads import at_most
-from ._engine import Engine
 from .integration._estimate import Estimate, Integral
 from .integration._tables import check_table_size, subsets
+
+
+class Engine:
+    """Rows of observations hold plain probabilities. Cuts and the ends of boxes are folded."""
+
+    def logpdf(self, u: Floats) -> Floats:
+        raise NotImplementedError
+
+    def rosenblatt(self, u: Floats) -> Floats:
+        raise NotImplementedError
+
+    def sample(self, n: int, rng: Seed) -> Floats:
+        raise NotImplementedError
+
+    def cells(self, cuts: Sequence[Floats], tol: float | None) -> Integral:
+        """The table for these folded cuts."""
+        raise NotImplementedError
+
+    def boxes(self, boxes: Floats, tol: float | None) -> Integral:
+        """The probability of each row: the folded lower ends of a box, then its upper ends."""
+        raise NotImplementedError
+
+    def log_boxes(self, boxes: Floats, rough: bool = False) -> Floats:
+        """The log of `boxes`, at a fixed and small cost for each. `rough` allows a larger error for less work."""
+        raise NotImplementedError
+
+    def log_mixed(self, boxes: Floats, wide: Booleans) -> Floats:
+        """The log of the density, integrated over the intervals of the wide variables. The others are points.
+
+        A variable whose interval is everything is so in every row.
+        """
+        raise NotImplementedError
 
 
 def _read_cuts(value: Any, what: str) -> Floats:

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._core.lazy import lazy
 from .._core.messages import warn
 from .._core.observations import Observations
 from .._core.settings import choice, fraction, numbers
 from .._core.tables import MIN_ROWS, read_table
+from .._core.values import lazy
 from ._base import Pair
 from ._sample import PairSample
 from .families import FAMILIES

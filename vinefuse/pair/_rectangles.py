@@ -19,8 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Floats, Integers
-from .._numerics.compiler.cache import compiled
-from .._numerics.compiler.inner import inlined, inner
+from .._numerics.compiler.cache import compiled, inlined, inner
 from .._numerics.compiler.kernels import call_kernel
 from .._numerics.compiler.lanes import WIDTH
 from .._numerics.folded import TINY

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.lazy import lazy
 from .._core.observations import Observations
+from .._core.values import lazy
 from .._numerics.arrays import Booleans, Floats, Integers
 from .._numerics.compiler.kernels import padded
 from .._numerics.folded import sort_key, unfold

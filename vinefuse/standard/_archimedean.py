@@ -1,13 +1,14 @@
 """The Archimedean copulas of many variables. Those of Gumbel and Frank are not simplified vines.
 
 C(u) = psi(sum of phi(u_j)). psi is the Laplace transform of a *frailty* V, given which the variables are
-independent with distribution functions exp(-V phi(u)). That gives samples, and boxes with no cancellation.
+independent with distribution functions exp(-V phi(u)). That gives samples, also under a condition. Quadrature over V
+gives boxes with no cancellation, and the exact likelihood of rows that mix points and intervals.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -16,15 +17,22 @@ import numpy as np
 from scipy import special
 
 from .._core.copula import uniforms
-from .._numerics.arrays import Booleans, Floats, Seed
-from .._numerics.folded import TINY, complement, fold, intervals_between, is_upper, is_zero, tail, unfold, width
+from .._core.observations import Observations
+from .._numerics.arrays import Booleans, Floats, Seed, distinct_rows
+from .._numerics.folded import TINY, ZERO, complement, fold, intervals_between, is_upper, is_zero, tail, unfold, width
 from .._numerics.quadrature import tanh_sinh_grid
+from .._numerics.spans import SIZE, are_whole, points_within, spans_between
 from .._numerics.threads import each
-from ..joint._engine import Engine
+from ..joint._conditions import Condition, Draws
+from ..joint._copula import Engine
 from ..joint.integration._estimate import Integral
+from ..pair._intervals import random_positions
 
 _STEP = 0.1
-_TERMS_PER_TASK = 2**17
+_BOX_TERMS_PER_TASK = 2**17  # a task holds the terms of all variables of its boxes at once
+_ROW_TERMS_PER_TASK = 2**19  # rows pass one variable at a time, so a task can take more
+_LARGEST_LOG = 600.0  # its exponential, and sums of many such, stay finite
+_NARROW = 1e-6  # of the distance from 0 or 1: a midpoint is then more accurate than a difference
 
 
 def _log1mexp(x: Floats) -> Floats:
@@ -118,7 +126,7 @@ class Archimedean(Engine):
     def _log_integrals(self, boxes: Floats, points: Booleans | None = None) -> Floats:
         """The log-integral over each box, by the fine rule and by the coarse. `points` marks sides of no width."""
         log_weights = np.log(np.maximum(self.rule[1], 1e-300))
-        size = max(_TERMS_PER_TASK // (boxes.shape[1] * log_weights.shape[1]), 1)
+        size = max(_BOX_TERMS_PER_TASK // (boxes.shape[1] * log_weights.shape[1]), 1)
 
         def task(start: int) -> Floats:
             low, high = np.split(boxes[start : start + size], 2, axis=1)
@@ -273,3 +281,91 @@ class Clayton(Archimedean):
         step = min(0.5 / math.sqrt(1 / self.theta + self.dim), 0.25)
         log_v = np.arange(lowest, math.log1p(2 * self.dim * self.theta + spread), step)
         return log_v, _trapezoid(np.exp((log_v - np.expm1(log_v)) / self.theta))
+
+
+def _log_factors(copula: Archimedean, ends: Floats) -> Floats:
+    """For one variable's rows of two ends, the log of the mean density between them, given each node of the frailty."""
+    ends, position = distinct_rows(ends)
+    spans = spans_between(*ends.T)
+    middles = points_within(spans)
+    narrow = spans[SIZE] <= _NARROW * tail(middles)
+    logs = np.empty((len(ends), len(copula.rule[0])))
+    logs[narrow] = copula.log_points(middles[narrow])
+    logs[~narrow] = copula.log_intervals(*ends[~narrow].T) - np.log(spans[SIZE, ~narrow, None])
+    logs[are_whole(spans)] = 0.0
+    return logs[position]
+
+
+def _running_logs(copula: Archimedean, low: Floats, high: Floats) -> Iterator[Floats]:
+    """The log-weight of each row and node of the frailty: at first, and then after each variable."""
+    logs = np.log(np.maximum(copula.rule[1][:1], 1e-300))
+    yield logs
+    for ends in np.stack([low.T, high.T], axis=-1):
+        logs = logs + _log_factors(copula, ends)
+        yield logs
+
+
+def _tasks(copula: Archimedean, rows: int) -> list[slice]:
+    size = _ROW_TERMS_PER_TASK // len(copula.rule[0]) + 1
+    return [slice(start, start + size) for start in range(0, rows, size)]
+
+
+def interval_logpdf(copula: Archimedean, data: Observations) -> Floats:
+    """The log of each row's probability over the widths of its intervals."""
+    spans, result = spans_between(data.low, data.high), np.zeros(data.rows)
+    points = spans[SIZE] == 0
+    closed, counts = (points | are_whole(spans)).all(axis=1), points.sum(axis=1)
+    for count in np.unique(counts[closed & (counts > 1)]):  # leaving out a variable keeps the family
+        rows = closed & (counts == count)
+        result[rows] = copula.log_density(data.low[rows][points[rows]].reshape(-1, count))
+    if not closed.all():
+        result[~closed] = _by_quadrature(copula, np.hstack([data.low, data.high])[~closed])
+    return result
+
+
+def _by_quadrature(copula: Archimedean, boxes: Floats) -> Floats:
+    boxes, position = distinct_rows(boxes)
+
+    def task(rows: slice) -> Floats:
+        for logs in _running_logs(copula, *np.split(boxes[rows], 2, axis=1)):
+            last = logs
+        return special.logsumexp(last, axis=1)
+
+    return np.concatenate(each(task, _tasks(copula, len(boxes)), None))[position]
+
+
+def interval_rosenblatt(copula: Archimedean, data: Observations, rng: Seed) -> Floats:
+    """For each variable, a uniform draw inside its interval of conditional probability given those before it."""
+    result = random_positions(data.low.shape, rng)
+
+    def task(rows: slice) -> None:
+        low, high = data.low[rows], data.high[rows]
+        for j, logs in zip(range(data.dim), _running_logs(copula, low, high), strict=False):
+            posterior, origin = special.softmax(logs, axis=1), np.full(len(low), ZERO)
+            a, b = ((posterior * np.exp(copula.log_intervals(origin, end[:, j]))).sum(axis=1) for end in (low, high))
+            result[rows, j] = a + result[rows, j] * (b - a)
+
+    each(task, _tasks(copula, data.rows), None)
+    return np.clip(result, TINY, 1 - 2**-53)
+
+
+def frailty_draws(engine: Archimedean, condition: Condition, n: int, rng: np.random.Generator) -> Draws:
+    """Draw the frailty V from the nodes of its quadrature rule, weighted by the condition, and then the variables.
+
+    Given V, each V phi(U) is an independent standard exponential, cut off at the ends of its interval.
+    """
+    (log_v, rules), points = engine.frailty_rule(), condition.is_point
+    (log_far, _), (log_near, log_slope) = (engine.log_generator(end) for end in condition)
+    far, near = (np.exp(np.minimum(end + log_v[:, None], _LARGEST_LOG)) for end in (log_far, log_near))
+    share = np.where(is_zero(condition.low), 1.0, -np.expm1(np.minimum(near - far, -TINY)))
+    logs = np.where(points, log_slope + log_v[:, None], np.log(share)) - near
+    with np.errstate(divide="ignore"):
+        weighted = logs.sum(axis=1) + np.log(rules / rules.sum(axis=1, keepdims=True))
+    fine, coarse = special.logsumexp(weighted, axis=1)
+    chances = special.softmax(weighted[0])
+    if len(log_v) > 1 and not (abs(fine - coarse) < 0.05 and chances[-1] < 1e-4):
+        raise ValueError("given lies too far in the tails of this standard copula for a conditional sample")
+    nodes = rng.choice(len(log_v), n, p=chances)
+    excess = -np.log1p(-uniforms(n, engine.dim, rng) * share[nodes])
+    u = np.clip(engine.inverse(np.log(near[nodes] + excess) - log_v[nodes, None]), TINY, 1 - 2.0**-53)
+    return Draws(np.where(points, condition.low, fold(u)), float(fine), float(n), True)

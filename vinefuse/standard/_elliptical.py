@@ -10,7 +10,6 @@ from scipy import special
 from .._core.observations import Observations
 from .._numerics.arrays import Booleans, Floats
 from .._numerics.compiler.kernels import Kernel, padded
-from .._numerics.correlation import definite
 from .._numerics.folded import to_normal_score
 from .._numerics.special.probability import Prob
 from .._numerics.special.student import student_quantile
@@ -116,3 +115,10 @@ def pairwise_correlation(data: Observations, nu: float | None = None, start: Flo
     matrix = np.zeros((data.dim, data.dim))
     matrix[np.triu_indices(data.dim, 1)] = each(entry, list(combinations(range(data.dim), 2)), None)
     return definite(matrix + matrix.T + np.eye(data.dim))
+
+
+def definite(matrix: Floats, floor: float = 1e-6) -> Floats:
+    """A correlation matrix close to this one, from its eigenvalues made positive and raised to `floor`."""
+    values, vectors = np.linalg.eigh(matrix)
+    matrix = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+    return matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))

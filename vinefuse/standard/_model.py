@@ -20,18 +20,18 @@ from .._core.summary import Summary
 from .._numerics.arrays import Floats, Seed, frozen
 from .._numerics.folded import unfold
 from .._numerics.spans import SIZE, are_whole, spans_between
-from ..joint._conditions import read_condition, reported
-from ..joint._copula import JointCopula, engine_of
-from ..joint._engine import Engine
+from ..joint._conditions import Condition, Draws, read_condition, reported
+from ..joint._copula import Engine, JointCopula, engine_of
 from ..pair import PairCopula
 from ..vine import Vine
+from ..vine._conditional import vine_draws
+from ..vine._edges import wiring_of
 from ..vine._engine import IntervalSweep, VineEngine
 from ..vine._structure import Structure
-from ._archimedean import Archimedean, Clayton, Frank, Gumbel
-from ._conditional import draw_given
+from ..vine._sweep import chained
+from ._archimedean import Archimedean, Clayton, Frank, Gumbel, frailty_draws, interval_logpdf, interval_rosenblatt
 from ._elliptical import marginal_logpdf
 from ._fit import check_bounds, check_signs, estimate, ranges
-from ._intervals import interval_logpdf, interval_rosenblatt
 
 STANDARD = ("gaussian", "student", "clayton", "gumbel", "frank")
 
@@ -327,3 +327,28 @@ def _read_correlation(values: ArrayLike, dim: int) -> Floats:
     if np.linalg.eigvalsh(matrix)[0] < 1e-12:
         raise ValueError("correlation must be positive definite")
     return frozen(matrix)
+
+
+def draw_given(
+    copula: JointCopula, condition: Condition, n: int, rng: np.random.Generator, workers: int | None = None
+) -> Draws:
+    """n rows of a `Vine` or a `StandardCopula` under the condition. It does not warn of poor ones.
+
+    The standard copulas are the same kind in any order, so their given variables can always come first.
+    """
+    if isinstance(copula, Vine):
+        return vine_draws(wiring_of(copula.dim, copula.edges), condition, n, rng, workers)
+    if isinstance(engine := engine_of(copula), Archimedean):
+        return frailty_draws(engine, condition, n, rng)
+    order = np.argsort(condition.is_free * 1 - condition.is_point, kind="stable")
+    engine = engine_of(_reordered(copula, order))
+    assert isinstance(engine, VineEngine)
+    draws = vine_draws(chained(engine.stages), Condition(*(end[order] for end in condition)), n, rng, workers)
+    return draws._replace(values=draws.values[:, np.argsort(order)])
+
+
+def _reordered(copula: Any, order: Floats) -> JointCopula:
+    """A standard copula of these variables. One without a correlation matrix is the same in any order."""
+    if copula.correlation is None:
+        return copula
+    return type(copula)(copula.family, copula.dim, correlation=copula.correlation[np.ix_(order, order)], nu=copula.nu)

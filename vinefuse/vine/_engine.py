@@ -15,9 +15,8 @@ from .._numerics.compiler.programs import Program
 from .._numerics.folded import is_zero, tail
 from .._numerics.spans import spans_between
 from .._numerics.threads import checkpoint, each
-from ..joint._engine import Engine
-from ..joint.integration._adaptive import LinearModel, log_integral
-from ..joint.integration._boxes import integrate, log_mean, rough_log_mean
+from ..joint._copula import Engine
+from ..joint.integration._boxes import LinearModel, integrate, log_integral, log_mean, rough_log_mean
 from ..joint.integration._estimate import Integral
 from ..pair._intervals import FIRST, SECOND, TOLERANCE, IntervalEdge, drawn_within, random_positions
 from ._sweep import Stage, box_program, chained, row_program

@@ -18,11 +18,10 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.lazy import lazy
 from .._core.observations import MAX_VARIABLES
 from .._core.records import Record, from_record
 from .._core.settings import numbers
-from .._core.values import Value
+from .._core.values import Value, lazy
 from .._numerics.arrays import Integers
 
 _SHOWN_AS_MATRIX = 50  # variables

@@ -1,4 +1,7 @@
-"""Compilation with numba: on first use, without the GIL, and cached on disk where that is possible."""
+"""Compilation with numba: on first use, without the GIL, and cached on disk where that is possible.
+
+Functions that only compiled code calls are `inner`. They need no wrapper for Python and no cache of their own.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,11 @@ from typing import Any
 
 import numba
 import numba.extending
+from numba.core import types
 from numba.core.ccallback import CFunc
+from numba.extending import register_jitable
 
-from .digest import digest
-from .disk import DiskCache
+from .disk import DiskCache, digest
 
 
 def _refuse_without_jit(*_arguments: object) -> None:
@@ -58,3 +62,24 @@ def announce() -> None:
     logging.getLogger("vinefuse").warning(
         "vinefuse: compiling kernels for this processor. Each is compiled at its first use and kept on disk."
     )
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """It may not allocate arrays, and in return counts no references to those that it is given."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """An `inner` function that is short enough to be copied into its callers."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function)
+
+
+@intrinsic
+def short_loops(_context: Any) -> Any:
+    """Declares that the caller's loops are short. They compile sooner, since they are not unrolled or vectorised."""
+
+    def generate(_target: Any, builder: Any, _signature: Any, _arguments: Any) -> None:
+        builder.function.attributes.add("minsize")
+        builder.function.attributes.add("optsize")
+
+    return types.void(), generate

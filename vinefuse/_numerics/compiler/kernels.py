@@ -21,7 +21,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ..arrays import Floats
 from .cache import announce, c_function, intrinsic
-from .digest import digest
+from .disk import digest
 from .lanes import BUILDER, DOUBLES, WIDTH, Lanes, lift
 from .memory import ADDRESS, array_address, call, load, offset, store
 

@@ -20,8 +20,7 @@ from scipy import special
 from ..compiler.jets import where
 from ..compiler.lanes import Lanes, Real, lift, shortcut, sum_of_fractions
 from .elementary import exp, expm1, log1p, maximum, ordered, sqrt
-from .normal import approximate
-from .probability import Prob
+from .probability import Prob, approximate
 from .student import student_quantile
 
 _NEAR_POLE = 0.11  # where S(h^2) is above this, the pole at s = ih is too close for a Gauss-Legendre rule

@@ -1,16 +1,25 @@
-"""Integrals of a program's weight over the unit cube, row by row."""
+"""Integrals of a program's weight over the unit cube, row by row.
+
+Boxes take fixed points. A vine's density with some variables integrated out needs adaptive importance sampling,
+since variables that come later in the vine's order can place such a one far in its tail, where fixed points miss it.
+So each row moves a normal proposal, on the normal scores of the points, until its weights are even enough. It starts
+where a linear model of the vine puts them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
-from ..._numerics.arrays import Floats
+from ..._numerics.arrays import Booleans, Floats
+from ..._numerics.compiler.programs import Program
+from ..._numerics.folded import TINY, from_normal_score, unfold, width
 from ..._numerics.quadrature import Sobol, tanh_sinh_grid
-from ..._numerics.threads import each
+from ..._numerics.threads import checkpoint, each
 from ._estimate import REPLICATES, Integral
 
 LogWeights: TypeAlias = Callable[[Floats, Floats], Floats]
@@ -21,6 +30,11 @@ QUADRATURE_NODES = {1: (24, 96, 384), 2: (12, 24, 48, 96, 192, 384), 3: (10, 20,
 
 _WEIGHTS_PER_TASK = 2**14
 _ROUGH_PARTS = 16
+
+_ROUNDS = 10
+_POINTS_PER_TASK = 2**14
+_POWERS = 0.5 ** np.arange(10)
+_ATOM_VARIANCE = 0.3  # of a normal score about the middle of an interval, roughly
 
 
 def _reduce(log_weights: LogWeights, rows: Floats, points: Floats, reduction: Callable[[Floats], Floats]) -> Floats:
@@ -97,3 +111,89 @@ def integrate(log_weights: LogWeights, rows: Floats, dimension: int, tol: float 
         value[active], error[active] = result.value, result.error
         active = active[result.error > (np.minimum(default, result.value / 100) if tol is None else tol)]
     return Integral(np.minimum(value, 1), error[None])
+
+
+class LinearModel(NamedTuple):
+    """The normal scores of a vine's variables, regressed on those of the uniforms that they are drawn from."""
+
+    slopes: Floats
+    residual_variances: Floats
+
+    @classmethod
+    def of(cls, inverse_rosenblatt: Program, dim: int) -> LinearModel:
+        z = np.random.default_rng(0).standard_normal((4096 + 8 * dim, dim))
+        x = special.ndtri(inverse_rosenblatt(special.ndtr(z)))
+        slopes = np.linalg.solve(z.T @ z, z.T @ x).T
+        return cls(slopes, (x - z @ slopes.T).var(axis=0) + 1e-6)
+
+    def proposal(self, boxes: Floats, wide: Booleans, axes: list[int]) -> tuple[Floats, Floats, int]:
+        """Each row's centre, one Cholesky factor, and the points to spend. Only lost variables' axes are moved."""
+        low, high = np.split(boxes, 2, axis=1)
+        widths = width(low, high)
+        seen = widths.min(axis=0) < 1
+        middle = np.where(wide, unfold(low) + widths / 2, low)[:, seen]
+        scores = np.sign(middle) * special.ndtri(np.abs(middle).clip(TINY, 1 - 1e-16))
+        slopes = self.slopes[seen]
+        covariance = slopes @ slopes.T + np.diag((self.residual_variances + _ATOM_VARIANCE * wide)[seen])
+        cross = (slopes * ~seen)[:, axes]
+        gain = np.linalg.solve(covariance, cross)
+        wanted = min(max(64 * int((~seen[axes]).sum()), 128 if len(axes) < 5 else 256), 2048)
+        factor = np.linalg.cholesky(np.eye(len(axes)) - cross.T @ gain)
+        return np.einsum("rs,sa->ra", scores, gain), factor, 2 ** (wanted - 1).bit_length()
+
+
+def log_integral(program: Program, rows: Floats, centre: Floats, factor: Floats, count: int) -> Floats:
+    """The log of each row's mean weight over the unit cube, from a first proposal. It depends on no other row."""
+    size = _POINTS_PER_TASK // count
+    parts = [slice(start, start + size) for start in range(0, len(rows), size)]
+    return np.concatenate(each(lambda part: _adapt(program, rows[part], centre[part], factor, count), parts, None))
+
+
+def _log_normal(z: Floats) -> Floats:
+    return -0.5 * (z**2).sum(axis=-1)
+
+
+def _normalised(logs: Floats) -> tuple[Floats, Floats, Floats]:
+    """Along the last axis: the weights, the log of what they summed to, and their effective number."""
+    top = logs.max(axis=-1, keepdims=True)
+    weights = np.exp(logs - top)
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / total, (top + np.log(total))[..., 0], total[..., 0] ** 2 / (weights**2).sum(axis=-1)
+
+
+def _adapt(program: Program, rows: Floats, centre: Floats, first_factor: Floats, count: int) -> Floats:
+    dimension, factor = len(first_factor), np.tile(first_factor, (len(rows), 1, 1))
+    scores = special.ndtri(unfold(fixed_points(dimension, count)))
+    nodes = scores * (1 + 0.5 / dimension**0.5)  # wider than the proposal, to notice what lies beyond it
+    log_rule = special.log_softmax(_log_normal(nodes) - _log_normal(scores))
+    result, best, active = np.empty(len(rows)), np.zeros(len(rows)), np.arange(len(rows))
+    for _ in range(_ROUNDS):
+        checkpoint()
+        z = centre[:, None] + np.einsum("rij,pj->rpi", factor, nodes)
+        points = from_normal_score(z).reshape(-1, dimension)
+        logs = program(np.hstack([rows[active].repeat(count, axis=0), points])).reshape(-1, count)
+        logs += _log_normal(z) - _log_normal(nodes) + np.log(np.einsum("rii->ri", factor)).sum(axis=1)[:, None]
+        _, estimate, effective = _normalised(logs + log_rule)
+        better = ~(effective <= best[active])
+        result[active[better]], best[active[better]] = estimate[better], effective[better]
+        left = effective < 0.4 * count
+        if not left.any():
+            break
+        shift, stretch = _step(logs[left], log_rule, nodes)
+        active, centre = active[left], centre[left] + np.einsum("rij,rj->ri", factor[left], shift)
+        factor = np.einsum("rij,rjk->rik", factor[left], stretch)
+    return result
+
+
+def _step(logs: Floats, log_rule: Floats, nodes: Floats) -> tuple[Floats, Floats]:
+    """The next proposal's centre and Cholesky factor, relative to this one's.
+
+    The weights are flattened by a power until enough points count. The scatter is taken about the old centre,
+    which stretches the proposal along its way, and is shrunk towards the old one against noise.
+    """
+    weights, _, effective = _normalised(logs[:, None] * _POWERS[:, None] + log_rule)
+    chosen = np.arange(len(logs)), np.minimum((effective < 0.15 * len(nodes)).sum(axis=1), len(_POWERS) - 1)
+    weights, effective, dimension = weights[chosen], effective[chosen], nodes.shape[1]
+    trust = (effective / (effective + 2 * dimension))[:, None, None]
+    scatter = np.einsum("rpi,pj->rij", weights[:, :, None] * nodes, nodes)
+    return np.einsum("rp,pi->ri", weights, nodes), np.linalg.cholesky(trust * scatter + (1 - trust) * np.eye(dimension))

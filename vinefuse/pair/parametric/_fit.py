@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from ..._core.lazy import lazy
+from ..._core.values import lazy
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.compiler.kernels import address_of
 from ..._numerics.newton import MAX_PARAMETERS, maximise, working_scale

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.lazy import lazy
 from ..._core.records import Record
 from ..._core.settings import choice, numbers
+from ..._core.values import lazy
 from ..._numerics.arrays import Floats
 from ..._numerics.compiler.kernels import padded
 from ..._numerics.compiler.programs import Column, Tape

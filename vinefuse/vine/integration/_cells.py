@@ -89,7 +89,7 @@ def _link(programs: Sequence[tuple[int, Program]], depth: int) -> _Code:
     return _Code(np.array(starts), np.array(calls), np.array(parameters), np.array(operands), width)
 
 
-class Tree:
+class IntervalTree:
     """Level k has a node for each cell of the first k variables. Nodes are numbered level by level."""
 
     def __init__(self, stages: Sequence[Stage], cuts: Sequence[Floats], new_sweep: Callable[[], Sweep] = Sweep) -> None:
@@ -214,7 +214,7 @@ def _walk(
 
 def cells(stages: Sequence[Stage], cuts: Sequence[Floats], tol: float | None) -> Integral:
     """The table for these folded cuts. Both have the variables in their natural order."""
-    tree = Tree(stages, [cuts[stage.variable] for stage in stages])
+    tree = IntervalTree(stages, [cuts[stage.variable] for stage in stages])
     work = _WORK if tol is None else _WORK_WHEN_ASKED
     quadrature = len(stages) - 1 in QUADRATURE_NODES
     value, deviations = _by_quadrature(tree, tol, work) if quadrature else _by_sampling(tree, tol, work)
@@ -231,7 +231,7 @@ def _masses(sums: Sequence[Floats]) -> list[Floats]:
     return masses
 
 
-def _first_tree_margins(tree: Tree) -> list[tuple[tuple[int, ...], Floats]]:
+def _first_tree_margins(tree: IntervalTree) -> list[tuple[tuple[int, ...], Floats]]:
     """The margins that quadrature gives almost exactly: each variable with its first partner."""
     level_of = {stage.variable: level for level, stage in enumerate(tree.stages)}
     margins: list[tuple[tuple[int, ...], Floats]] = []
@@ -243,7 +243,7 @@ def _first_tree_margins(tree: Tree) -> list[tuple[tuple[int, ...], Floats]]:
     return margins
 
 
-def _by_quadrature(tree: Tree, tol: float | None, work: float) -> Integral:
+def _by_quadrature(tree: IntervalTree, tol: float | None, work: float) -> Integral:
     def apply(half: int) -> Integral:
         points, rules = tanh_sinh_grid(half, tree.depth - 1)
         padding = (0, 0), (0, -len(points) % REPLICATES)
@@ -279,7 +279,7 @@ def _batches(dimension: int) -> Iterator[Floats]:
         yield _next_points(sequences, _POINTS_AT_ONCE)
 
 
-def _jackknifed_sums(tree: Tree, counts: Sequence[Integers]) -> list[Floats]:
+def _jackknifed_sums(tree: IntervalTree, counts: Sequence[Integers]) -> list[Floats]:
     """The sums of all replicates together, then of all but each one. A node gets the first of each one's points."""
     reach, size = np.concatenate(counts) * REPLICATES, _POINTS_AT_ONCE * REPLICATES
     total: list[Any] = [0.0] * tree.depth
@@ -290,14 +290,14 @@ def _jackknifed_sums(tree: Tree, counts: Sequence[Integers]) -> list[Floats]:
     return [np.einsum("sr,rnc->snc", subsets, np.ascontiguousarray(level)) for level in total]
 
 
-def _tabulated(tree: Tree) -> Tree | None:
+def _tabulated(tree: IntervalTree) -> IntervalTree | None:
     """The same tree with its edges looked up in tables, unless these would gain nothing or a cut is beyond them."""
     if not curved(tree.stages) or min(tail(cuts).min(initial=1) for cuts in tree.cuts) < _DEEPEST_CUT:
         return None
-    return Tree(tree.stages, tree.cuts, partial(ScoreSweep, Tables(tree.stages, _TABLE_TOLERANCE)))
+    return IntervalTree(tree.stages, tree.cuts, partial(ScoreSweep, Tables(tree.stages, _TABLE_TOLERANCE)))
 
 
-def _two_level_sums(tree: Tree, tabulated: Tree, counts: Sequence[Integers]) -> list[Floats]:
+def _two_level_sums(tree: IntervalTree, tabulated: IntervalTree, counts: Sequence[Integers]) -> list[Floats]:
     """Tables take all points. The formulas take the first few again, and the difference removes the tables' bias."""
     few = [level // _EXACT_ONE_IN for level in counts]
     runs = (_jackknifed_sums(*run) for run in ((tabulated, counts), (tabulated, few), (tree, few)))
@@ -305,7 +305,7 @@ def _two_level_sums(tree: Tree, tabulated: Tree, counts: Sequence[Integers]) -> 
     return [np.maximum(whole + _EXACT_ONE_IN * (exact - rough), exact) for whole, rough, exact in levels]
 
 
-def _by_sampling(tree: Tree, tol: float | None, work: float) -> Integral:
+def _by_sampling(tree: IntervalTree, tol: float | None, work: float) -> Integral:
     """A pilot run weighs the nodes. Heavy ones, and those near the root, which are cheap, get more points."""
     masses = _masses([level[:1] for level in _jackknifed_sums(tree, [np.full(count, 2) for count in tree.nodes])])[:-1]
     importance = [np.maximum(mass[0], 1 / mass.size) * tree.nodes[-1] for mass in masses]

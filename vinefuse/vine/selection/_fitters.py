@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from scipy import special
 
-from ..._core.lazy import lazy
 from ..._core.observations import Observations
+from ..._core.values import lazy
 from ..._numerics.arrays import Floats
 from ..._numerics.compiler.cache import compiled
 from ..._numerics.folded import to_normal_score
