@@ -15,7 +15,7 @@ from scipy import special
 from .._numerics.arrays import Floats, frozen
 from .._numerics.folded import fold
 from ._base import DensityMargin
-from ._ties import ATOM
+from ._support import ATOM
 
 _GRID = np.linspace(-8.0, 8.0, 801)
 _SCALE_KNOTS = 129

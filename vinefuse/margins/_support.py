@@ -1,4 +1,8 @@
-"""Which values a variable can take, as its sample shows them."""
+"""Which values a variable can take, as its sample shows them, and how its equal values are treated.
+
+A learnt margin gives single values a probability of their own, so it asks which ones stand out from their neighbours.
+Ranks need no density, so they only ask whether a column's ties are heavy enough to hide its dependence.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._core.intervals import rank_intervals
 from .._core.values import Value
 from .._numerics.arrays import Booleans, Floats
+from .._numerics.folded import ONE, fold
+from .._numerics.ranks import known_ranks, tied_scores
 
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -17,6 +24,12 @@ _FEW_VALUES = 20
 _PILE = 5  # so many equal readings are no accident
 _PROMINENCE = 6  # an atom is so many times as frequent as the values around it
 _LEAST_SHARE = 0.002
+
+ATOM = 0.02
+"""If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""
+
+_NARROW = 0.01  # an interval of ranks that is no wider, and far from both ends, is fitted as points
+_NEGLIGIBLE = 0.01  # of a correlation, which is about its standard error in 10,000 rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,3 +125,28 @@ def _are_atoms(counts: Floats) -> Booleans:
     around = sliding_window_view(np.pad(counts, 4, "reflect"), 9)[atoms][:, [0, 1, 2, 3, 5, 6, 7, 8]]
     atoms[atoms] = (counts[atoms] >= _PROMINENCE * np.median(around, axis=1)) | (counts[atoms] > rows / 4)
     return atoms
+
+
+def _hidden_variance(counts: Floats) -> float:
+    """The variance of a normal score within these groups of ranks. Breaking ties shrinks a correlation by as much."""
+    shares = counts / counts.sum()
+    return 1 - float(shares @ tied_scores(shares)[1] ** 2)
+
+
+def ranked(x: Floats) -> tuple[Floats, Floats]:
+    """The folded ends of each reading's ranks. A lost reading is the whole interval.
+
+    Equal readings that are few, or only finely rounded, take their ranks in a fixed random order. That hides next to
+    none of the dependence, and points are much quicker to fit than intervals.
+    """
+    lost = np.isnan(x)
+    seen = (~lost).sum(axis=0)
+    low = fold(np.nan_to_num(known_ranks(x, np.random.default_rng(0))))
+    high = np.where(lost, ONE, low)
+    for j, column in enumerate(x.T):
+        counts = tally(column, None)[1]
+        if seen[j] and counts.max() > max(ATOM * seen[j], 1) and _hidden_variance(counts) > _NEGLIGIBLE:
+            bottom, top = rank_intervals(column)
+            wide = top - bottom > np.minimum(_NARROW, np.minimum(bottom, 1 - top) / 5)
+            low[wide, j], high[wide, j] = fold(bottom[wide]), fold(top[wide])
+    return low, high
