@@ -22,8 +22,7 @@ from ...margins._empirical import EmpiricalMargin
 from ...margins._kernel import KernelMargin
 from ...margins._known import KnownMargin
 from ...margins._learnt import LearntMargin
-from ...margins._support import Support
-from ...margins._ties import ranked
+from ...margins._support import Support, ranked
 from ...vine._controls import Controls
 from ..quantizers._quantizer import Quantizer, quantized
 from ..scores._folds import Layout
