@@ -232,10 +232,17 @@ def coarse_readings(arguments: Namespace) -> None:
     show({"As they are": [job(case, unchanged) for case in cases], "Switches": switches})
 
 
-def raising_variants(data: datasets.Recordings, stuck: bool, model: str) -> list[float]:
-    (h0, h1), quiet = ([thinned(x) for x in data.rows.train], data.rows.test[0])
-    if stuck:
-        h0, h1, quiet = (np.column_stack([x, x[:, 0] ** 2 * on]) for x, on in ((h0, 0), (h1, 1), (quiet, 0)))
+def separated(seed: int) -> datasets.Recordings:
+    """Three dependent normal sensors that an event shifts, and a fourth that is stuck at 0 until then."""
+    rng = np.random.default_rng(seed)
+    h0, h1 = rng.normal(size=(2, 6000, 3)) + rng.normal(size=(2, 6000, 1))
+    h1 += [1.5, -1.5, 1.0]
+    h0, h1 = np.column_stack([h0, np.zeros(6000)]), np.column_stack([h1, h1[:, 0] ** 2])
+    return unordered([h0[:1500], h1[:1500]], [h0[1500:], h1[1500:]])
+
+
+def raising_variants(data: datasets.Recordings, model: str) -> list[float]:
+    (h0, h1), quiet = [thinned(x) for x in data.rows.train], data.rows.test[0]
 
     def rate(change: Callable) -> float:
         with change(), warnings.catch_warnings(action="ignore"):
@@ -248,18 +255,21 @@ def raising_variants(data: datasets.Recordings, stuck: bool, model: str) -> list
 def raising(arguments: Namespace) -> None:
     """The raising of held-out scores
 
-    These entries are false-alarm rates of the validated test for 0.05: the mean over the folds of the sets without a
-    time order, and in brackets the highest. The sensors send raw readings, and a further one may be stuck under H0
-    only.
+    These entries are false-alarm rates of the validated test for 0.05 on raw readings: the mean, and in brackets the
+    highest. The cases are the folds of the sets without a time order, and ten simulations of 1,500 rows in which one of
+    four sensors is stuck under H0 only.
     """
-    cases = [part for data in data_sets(arguments, datasets.UNORDERED).values() for part in folds_of(data)]
+    groups = {
+        "Public data": [part for data in data_sets(arguments, datasets.UNORDERED).values() for part in folds_of(data)],
+        "A stuck sensor": list(map(separated, range(10))),
+    }
 
-    def row(model: str, stuck: bool) -> list[str]:
-        rates = np.transpose([raising_variants(case, stuck, model) for case in cases])
-        return [model, "yes" if stuck else "no", *(f"{x.mean():.3f} ({x.max():.3f})" for x in rates)]
+    def row(title: str, model: str) -> list[str]:
+        rates = np.transpose([raising_variants(case, model) for case in groups[title]])
+        return [title, model, *(f"{x.mean():.3f} ({x.max():.3f})" for x in rates)]
 
-    rows = (row(model, stuck) for model in ("independent", "vine") for stuck in (False, True) if cases)
-    table(["Model", "A stuck sensor", "Raised", "Not raised"], rows)
+    rows = (row(title, model) for title in groups for model in ("independent", "vine") if groups[title])
+    table(["Cases", "Model", "Raised", "Not raised"], rows)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.containers import Names
+from .._core.containers import Names, label
 from .._core.executors import check_executor
 from .._core.settings import choice, one_or_each
-from .._core.tables import Table, label
+from .._core.tables import Table
 from .._numerics.arrays import Floats, frozen
 from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin

@@ -39,7 +39,7 @@ def _with_copulas(training: Training, fit: Callable[[int], JointCopula | None]) 
         coarse = [_as_coarse_as_decisions(training, k, boxes[k]) for k in (0, 1)]
         if any(coarse):
             tables = (
-                part.interval_table() if rough else part.table() for part, rough in zip(boxes, coarse, strict=True)
+                boxes[k].interval_table(training.layouts[k].rows) if coarse[k] else boxes[k].table() for k in (0, 1)
             )
             return DecisionModel((boxes[0], boxes[1]), PatternTable(*tables))
     return training.decision_model(*boxes)

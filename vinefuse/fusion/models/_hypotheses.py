@@ -198,13 +198,17 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
         possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
         return self.oriented(engine_of(self.copula).cells(self.cuts, None).value) * possible
 
-    def interval_table(self) -> Floats:
-        """`table` by the likelihood that a vine is fitted to intervals with."""
+    def interval_table(self, rows: int) -> Floats:
+        """`table` by the likelihood that a vine has been fitted to so many rows of intervals with.
+
+        Such a fit all but rules out the patterns that it has not seen. One imaginary row of independent sensors keeps
+        them from being overwhelming evidence.
+        """
         assert self.copula is not None
         patterns = np.indices(self.levels).reshape(self.sensors, -1).T
         logs = log_dependence(self.copula, self._independent(patterns)[1], np.zeros(patterns.shape, bool))
         independent = reduce(np.multiply.outer, self.rates)
-        table = np.maximum(np.exp(logs).reshape(self.levels) * independent, TINY) * (independent > 0)
+        table = (np.exp(logs).reshape(self.levels) + 1 / rows) * independent
         return table / table.sum()
 
     def oriented(self, cells: Floats) -> Floats:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.containers import Names
-from ..._core.lazy import lazy
 from ..._core.observations import Observations
 from ..._core.tables import Table
+from ..._core.values import lazy
 from ..._numerics.arrays import Booleans, Floats, Integers
 from ..._numerics.folded import fold, width
 from ...joint._copula import JointCopula

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.containers import Names
+from ..._core.containers import Names, label
 from ..._core.messages import warn
 from ..._core.settings import choice, fraction, integer, one_or_each, read_goal
-from ..._core.tables import label
 from ..._numerics.arrays import Floats
 from ...margins._base import CumulativeMargin
 from ._joint import joint_cutoffs

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import fft
 
-from ..._core.lazy import lazy
 from ..._core.recordings import positions
 from ..._core.records import later
-from ..._core.values import Value
+from ..._core.values import Value, lazy
 from ..._numerics.arrays import Floats, Integers, frozen
 from ..._numerics.ranks import uniform_ranks
 from ._scorer import Decisions

@@ -15,7 +15,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...._core.lazy import lazy
+from ...._core.values import lazy
 from ...._numerics.arrays import Booleans, Floats, by_mask
 from ...._numerics.folded import TINY
 from ...models._model import model_of
