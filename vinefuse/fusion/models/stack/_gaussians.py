@@ -13,11 +13,11 @@ from ....density._normal import NormalEM, NormalMixtures
 from ._member import Examples, Source
 from ._scale import Reports, Scale
 
-_SIZES = (1, 1, 2, 4, 8, 16, 32)
-_MAX_ENTRIES = 25_000  # of all covariance matrices of a hypothesis
-_MAX_ROWS = 6000
-_ROUNDS = 10
-_FREEDOM = 20.0
+_SIZES = (1, 1, 2, 4, 8, 16, 32)  # doubling, so that all together cost twice the largest
+_MAX_ENTRIES = 25_000  # of all covariance matrices of a hypothesis, which bounds the time to score a row
+_MAX_ROWS = 6000  # distinct ones, which bounds the time to fit
+_ROUNDS = 10  # of EM; the stack needs varied mixtures more than converged ones
+_FREEDOM = 20.0  # of Student's tails: close to normal among the rows, and logarithmic far outside
 
 
 @dataclass(frozen=True, eq=False)
