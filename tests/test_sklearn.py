@@ -11,7 +11,6 @@ from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vinefuse as vf
-from vinefuse._numerics.resampling import copies_together, has_copies
 from vinefuse.sklearn import FusionClassifier
 
 
@@ -95,13 +94,10 @@ def test_weights_of_classes_change_only_the_prior(labelled):
     assert balanced.detector_ == plain.detector_ and balanced.class_prior_ == pytest.approx([0.5, 0.5])
 
 
-def test_copies_are_kept_in_one_fold_only_if_they_are_not_chance():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(500, 3))
-    assert has_copies(x.repeat(2, axis=0)) and not has_copies(x)
-    assert not has_copies(x.round()) and not has_copies(x[:, :1].round())
-    together = copies_together(np.tile(x, (2, 1)))
-    assert np.array_equal(together[::2], together[1::2])
+def test_copies_are_kept_in_one_fold():
+    x, y = np.random.default_rng(0).normal(size=(1200, 3)), np.arange(1200) % 2
+    classifier = FusionClassifier(model="empirical", bits=4, pf=0.1).fit(x + y[:, None], y, np.full(1200, 5))
+    assert 0.05 < classifier.predict(np.random.default_rng(1).normal(size=(5000, 3))).mean() < 0.125
 
 
 def test_the_stack(labelled):

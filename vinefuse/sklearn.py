@@ -16,7 +16,7 @@ from ._core.optional import require
 from ._core.settings import choice, numbers
 from ._core.tables import MIN_ROWS, Data, Table, read_rows
 from ._numerics.arrays import Floats
-from ._numerics.resampling import copies_together, first_copies, has_copies, weighted_rows
+from ._numerics.resampling import copies_together, weighted_rows
 from ._numerics.threads import at_most, thread_count
 from .fusion import Detector
 from .fusion._learning import MODELS, learn
@@ -180,10 +180,8 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         ):
             warn(f"a class has {fewest} rows, too few for a copula: taking the sensors as independent")
             model = "independent"
-        first, second = (Layout(len(rows)) for rows in samples)
-        if any(map(has_copies, samples)):  # no row may be held out from a model of its copies
+        if any(Layout.of(rows).groups is not None for rows in samples):  # whole weights and repeats then give one fit
             samples = tuple(map(copies_together, samples))
-            first, second = (Layout(len(rows), groups=first_copies(rows)) for rows in samples)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         h0, h1 = (Table(rows, names, "X") for rows in samples)
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
@@ -191,7 +189,7 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
             self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
         )
         controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
-        return Detector(*learn(h0, h1, (first, second), model, None, settings, controls))
+        return Detector(*learn(h0, h1, (Layout.of(h0.values), Layout.of(h1.values)), model, None, settings, controls))
 
     def _decisions(self, X: Data) -> NDArray[Any]:
         check_is_fitted(self)

@@ -9,11 +9,14 @@ from sklearn.model_selection import cross_val_predict
 
 import vinefuse as vf
 from tests.fusion.streams import recording
-from vinefuse._numerics.resampling import first_copies
 from vinefuse.fusion.models._hypotheses import LikelihoodModel
 from vinefuse.fusion.scores._folds import Layout, cross_fit, split
 from vinefuse.fusion.scores._series import ScoreSeries
 from vinefuse.fusion.scores._statistic import held_out_of
+
+
+def first_copies(rows):
+    return np.array([np.flatnonzero(rows[:, 0] == x)[0] for x in rows[:, 0]])
 
 
 @given(st.lists(st.integers(0, 30), min_size=1, max_size=8).filter(sum), st.integers(0, 4), st.booleans())
@@ -74,4 +77,4 @@ def test_the_effective_size_sees_faint_offsets_of_recordings_and_copies():
     days = rng.normal(size=(200, 500)) + 0.1 * rng.normal(size=(200, 1))
     assert ScoreSeries(days.ravel(), [500] * 200).effective_size == pytest.approx(200 / (0.01 + 1 / 500), rel=0.3)
     copies = rng.permutation(np.repeat(rng.normal(size=(400, 1)), 20, axis=0))
-    assert Layout(8000, groups=first_copies(copies)).series(copies[:, 0]).effective_size == pytest.approx(400)
+    assert Layout.of(copies).series(copies[:, 0]).effective_size == pytest.approx(400)

@@ -13,8 +13,11 @@ from tests.fusion.streams import recording
 from vinefuse._core.summary import Summary
 from vinefuse.fusion._streaming import Streaming
 from vinefuse.fusion.decisions._choice import Request, requested_test
+from vinefuse.fusion.scores._replay import DeferredHeldOut, HeldOut
 from vinefuse.fusion.scores._scorer import Scorer
-from vinefuse.fusion.scores._series import DeferredHeldOut, HeldOut, ScoreSeries
+from vinefuse.fusion.scores._series import ScoreSeries
+
+pytestmark = pytest.mark.filterwarnings("ignore:Few H0 rows are complete")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +74,13 @@ def stream(rows, hypothesis=0, memory=0.0, seed=1):
 @cache
 def watcher(kind, memory=0.0):
     scores = (kind().score_each(stream(100_000, k, memory, seed=0)) for k in (0, 1))
-    return Watcher(kind(), DeferredHeldOut(HeldOut(tuple(ScoreSeries(x, [len(x)]) for x in scores), None, False)))
+    return Watcher(
+        kind(), DeferredHeldOut(HeldOut(tuple(ScoreSeries(x, [len(x)]) for x in scores), (None, None), False))
+    )
 
 
 def window_test(statistic, window, method=None):
-    with pytest.warns(UserWarning, match="Few H0 training rows are complete"):
+    with pytest.warns(UserWarning, match="Few H0 rows are complete"):
         return requested_test(Request(statistic, 0.01, window, False), method)
 
 

@@ -84,7 +84,8 @@ def test_a_rate_beyond_the_data_is_extrapolated_and_uses_what_they_show():
     assert test.extrapolated and "extrapolated" in repr(test)
     assert rate(detector, test, 0, 200_000) < 3e-4
 
-    right = learnt(0.0, 1).test(1e-7, 50)
+    with pytest.warns(UserWarning, match="extrapolated by the model"):
+        right = learnt(0.0, 1).test(1e-7, 50)
     assert right == learnt(0.0, 1).test(1e-7, 50, method="exact")
     assert right.extrapolated and "extrapolated" in repr(right)
 
@@ -101,7 +102,10 @@ def test_without_held_out_scores():
     copula = vf.StandardCopula("clayton", 2, theta=1)
     known = vf.Detector.from_models(copula, copula, stats.norm(), stats.norm(1))
     tiny = vf.Detector.fit(recording(15), recording(15, 1), model="independent", local_pf=0.3)
-    assert "too few for folds" in repr(tiny.test(0.1, 5)) and known.test(0.1, 5).notes == ()
+    for make in (lambda: tiny.test(0.1, 5), lambda: tiny.monitor(100), lambda: tiny.sequential(0.1, 0.9)):
+        with pytest.warns(UserWarning, match="too few for folds"):
+            assert "too few for folds" in repr(make())
+    assert known.test(0.1, 5).notes == ()
     for statistic in (known, known.rule, tiny):
         assert statistic.test(0.1, 5).method == "exact"
         with pytest.raises(ValueError, match="needs held-out scores"):

@@ -1,6 +1,9 @@
+from unittest.mock import patch
+
 import numpy as np
 
 import vinefuse as vf
+from vinefuse.fusion.models.stack import _vine
 
 
 def samples():
@@ -18,7 +21,8 @@ def samples():
     }
     chain = {(j, j + 1): vf.PairCopula("clayton", [6.0]) for j in range(4)}
     dependent = vf.Vine(vf.Structure.dvine(range(5)), chain).sample(60, rng=0)
-    with_vine = vf.Detector.fit(
-        dependent, rng.random((60, 5)), model="auto", bits=3, families=["clayton"], truncation=1
-    )
+    with patch.multiple(_vine, _FEW_ROWS=0, _LEAST_SHARE=0):  # so that a small file has a vine
+        with_vine = vf.Detector.fit(
+            dependent, rng.random((60, 5)), model="auto", bits=3, families=["clayton"], truncation=1
+        )
     return stacks | {"detector-auto-vine": (with_vine, behaviour)}

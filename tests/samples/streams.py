@@ -32,7 +32,13 @@ def samples():
         test, monitor, sequential = detector.test(0.1, 2), detector.monitor(200), detector.sequential(0.1, 0.8)
     live_monitor, live_test = monitor.start(), test.start()
     live_monitor.update([3, 3]), live_test.confirm([[3, 3], [3, 3]], True)
+    with warnings.catch_warnings(action="ignore"):
+        calibrated = detector.monitor(50, calibration=recording(600, 0, 0.7, sensors=2)).start()
+        calibrated.update([3, np.nan])
+    twice = vf.Detector.fit([h0[0][:60]] * 2, h0[1][:60] + 1, model="independent", bits=None)
     return {
+        "live-monitor-calibrated": (calibrated, follow_monitor),
+        "detector-copies-and-rays": (twice, lambda model: model.llr([[0.5, 0.2], [50, 15], [np.nan, 1e9]])),
         "detector-held-out": (detector, lambda model: np.array([model.test(0.1, 3, method="validated").threshold])),
         "test-validated": (test, lambda model: np.array([model.threshold, model.pf, *model.decide(DECISIONS)])),
         "monitor": (monitor, lambda model: np.append(model.levels(DECISIONS), [model.run_length, model.delay])),

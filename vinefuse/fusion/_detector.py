@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.containers import Names
-from .._core.recordings import Readings, Recordings, read_recordings
-from .._core.settings import choice, fraction, integer, read_goal, read_names
+from .._core.recordings import Readings, read_recordings
+from .._core.settings import choice, integer, read_goal, read_names
 from .._core.summary import Summary
 from .._core.tables import Data, read_table
 from .._numerics.arrays import Floats, Seed
@@ -32,8 +32,8 @@ from .models._table import table_of
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer, quantized
 from .scores._folds import Layout
+from .scores._replay import DeferredHeldOut
 from .scores._scorer import Decisions
-from .scores._series import DeferredHeldOut
 from .scores._statistic import window_sums
 from .thresholds.sums._roc import Roc, sample_roc
 from .thresholds.windows._calibrated import calibrated_method
@@ -172,7 +172,7 @@ class Detector(Streaming, kind="Detector"):
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
-        quiet, changed = (Layout(len(table.values), lengths if ordered else None) for table, lengths in (first, second))
+        quiet, changed = (Layout.of(table.values, lengths if ordered else None) for table, lengths in (first, second))
         layouts = quiet, changed
         return cls(*learn(first.table, second.table, layouts, model, margins, settings, controls, executor=executor))
 
@@ -293,7 +293,7 @@ class Detector(Streaming, kind="Detector"):
                [nan,  1.]])
         """
         readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
-        return quantized(readings.values, self._quantizers)
+        return self._sent(readings.values)
 
     def test(
         self,
@@ -343,7 +343,7 @@ class Detector(Streaming, kind="Detector"):
         Warns
         -----
         UserWarning
-            If a validated rate is extrapolated, or if the rate that is reached is far under `pf`.
+            If the rate is extrapolated, or if the rate that is reached is far under `pf`.
 
         References
         ----------
@@ -360,17 +360,13 @@ class Detector(Streaming, kind="Detector"):
         (True, True)
         """
         request = Request(self, *read_goal(pf, window), bool(randomize), draws, seed_from(rng))
-        if calibration is None:
-            if confidence is not None:
-                raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
+        if (fresh := self._calibration(calibration, confidence, ordered)) is None:
             return requested_test(request, method)
         if method is not None and choice(method, "method", METHODS) != "exact":
             raise ValueError(f"method={method!r} does not go with calibration, which sets the threshold itself")
         if randomize:
             raise ValueError("randomize=True does not go with calibration")
-        level = 0.95 if confidence is None else fraction(confidence, "confidence")
-        fresh = self._decisions(calibration, "calibration", ordered)
-        return plain_test(calibrated_method(*request[:3], fresh, level, request.simulation(1.0), ordered))
+        return plain_test(calibrated_method(*request[:3], fresh, request.simulation(1.0)))
 
     def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
         """Measure the receiver operating characteristic on fresh readings.
@@ -402,17 +398,15 @@ class Detector(Streaming, kind="Detector"):
         window = integer(window, "window")
 
         def sums(readings: Readings, what: str) -> Floats:
-            table, lengths = self._decisions(readings, what, ordered)
+            table, lengths = self._decisions(read_recordings(readings, what, self.sensors, self.names), ordered)
             if not (lengths >= window).any():
                 raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
             return window_sums(self, table.values, window, lengths)
 
         return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
 
-    def _decisions(self, readings: Readings, what: str, ordered: bool) -> Recordings:
-        table, lengths = read_recordings(readings, what, self.sensors, self.names)
-        decisions = Recordings(table._replace(values=quantized(table.values, self._quantizers)), lengths)
-        return decisions if ordered else decisions.shuffled()
+    def _sent(self, readings: Floats) -> Decisions:
+        return quantized(readings, self._quantizers)
 
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return self._held_out

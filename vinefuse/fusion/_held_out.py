@@ -15,35 +15,34 @@ import numpy as np
 
 from .._core.messages import silenced
 from .._core.tables import MIN_ROWS
-from .._numerics.arrays import Booleans, Floats, distinct_rows, frozen
+from .._numerics.arrays import Booleans, Floats, distinct_rows
 from .models._model import SensorModel
-from .models._training import CrossFitted, Training
+from .models._training import Training
 from .quantizers._quantizer import quantized
 from .scores._folds import Fold, cross_fit, evenly, split
-from .scores._series import HeldOut
+from .scores._replay import HeldOut, finite, kept_of
 
 Learner: TypeAlias = Callable[[Training], tuple[Training, SensorModel]]
 """Learns a model as the final one was learnt, and returns it beside the training data with their quantizers."""
 
+_BLOCKS = 8  # so that a model from half of the rows still meets every season of the data
 _FOLDS = 2  # so that the folds' models together cost about as much as the final one
-_BLOCKS_PER_FOLD = 4  # so that a model from half of the rows still meets every season of the data
+_COUNTING_FOLDS = _BLOCKS  # counts from half of the rows know half of the patterns, and so score in another way
 _FREQUENT = 5  # rows with the same pattern in the other folds, beside which one more hardly moves its score
 _QUICK_TABLE = 3  # sensors; beyond that, integrating the rare patterns alone costs less than a fold's whole table
 _RAISING_ROWS = 1000  # both models score the same rows, so that these show the difference closely
-_ENOUGH_COMPLETE = 500  # rows, which check a rate of 0.01 however many others have losses
-_QUIET_ENTRIES = 100_000  # bounds a saved file
-_QUIET_ROWS = 2000  # are kept however many sensors there are, for 20 alarms at a rate of 0.01
 
 
 def held_out_scores(
-    training: Training, learnt: SensorModel | CrossFitted, learner: Learner, joint: bool
+    training: Training, model: SensorModel, own_scores: Floats | None, learner: Learner, joint: bool
 ) -> HeldOut | None:
     """None if the folds support no model.
 
-    `joint` says that the cutoffs were tuned on the patterns, which makes even frequent ones optimistic.
+    `own_scores` are those of a learner that has cross-fitted itself. `joint` says that the cutoffs were tuned on the
+    patterns, which makes even frequent ones optimistic.
     """
-    model, own_scores = learnt if isinstance(learnt, CrossFitted) else (learnt, None)
-    folds = split(training.layouts, _FOLDS, _BLOCKS_PER_FOLD)
+    count = _COUNTING_FOLDS if model.counts_patterns else _FOLDS
+    folds = split(training.layouts, count, _BLOCKS // count)
     frequent = _frequent(training, folds)
     if joint:
         scores = _with_own_cutoffs(training, learner, folds, model, frequent)
@@ -55,7 +54,9 @@ def held_out_scores(
         return None
     if not joint:
         scores[frequent] = model.score_each(training.decisions[frequent])
-    return _assemble(training, scores, required=own_scores is not None)
+    parts = zip(training.parted(training.decisions), training.parted(scores), training.layouts, strict=True)
+    quiet, changed = (kept_of(*part, discrete=model.levels is not None) for part in parts)
+    return HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), required=own_scores is not None)
 
 
 def _frequent(training: Training, folds: Sequence[Fold]) -> Booleans:
@@ -114,9 +115,9 @@ def _raised(scores: Floats, some: Floats, seen: Floats) -> Floats:
     Fresh rows do no better than those. Where the folds say so, it is because a model from half the rows smooths more.
     The two are compared on `some` of the scores, whose rows the final model has `seen`.
     """
-    finite = np.isfinite(some) & np.isfinite(seen)
-    some, seen = np.sort(some[finite]), np.sort(seen[finite])
-    return scores + np.interp(scores, some, np.maximum(seen - some, 0)) if finite.any() else scores
+    both = np.isfinite(some) & np.isfinite(seen)
+    some, seen = np.sort(some[both]), np.sort(seen[both])
+    return scores + np.interp(scores, some, np.maximum(seen - some, 0)) if both.any() else scores
 
 
 def _with_own_cutoffs(
@@ -146,29 +147,7 @@ def _on_final_scale(scores: Floats, final: Floats, held: Booleans) -> Floats:
     A fold's cutoffs make other patterns than the final ones, so only ranks can be compared. Complex numbers sort by
     their real part first, which lets the final scores break the ties.
     """
-    keys = _finite(scores) + 1j * _finite(final)
+    keys = finite(scores) + 1j * finite(final)
     seen = np.sort(keys[~held])
     levels = (np.searchsorted(seen, keys[held]) + np.searchsorted(seen, keys[held], "right")) / (2 * len(seen))
     return np.sort(final[~held])[np.minimum((levels * len(seen)).astype(int), len(seen) - 1)]
-
-
-def _finite(scores: Floats) -> Floats:
-    """Known margins can rule out a hypothesis. Such a row just counts as the most extreme of all."""
-    finite = scores[np.isfinite(scores)]
-    return np.clip(scores, finite.min(initial=0) - 1, finite.max(initial=0) + 1)
-
-
-def _assemble(training: Training, scores: Floats, required: bool) -> HeldOut:
-    """Thresholds are set for complete windows, so rows with losses are left out if enough others remain."""
-    series, quiet = [], None
-    for k, (layout, rows, values) in enumerate(
-        zip(training.layouts, training.parted(training.decisions), training.parted(scores), strict=True)
-    ):
-        complete = ~np.isnan(rows).any(axis=1)
-        usable = complete.mean() >= 0.5 or complete.sum() >= _ENOUGH_COMPLETE
-        series.append(layout.series(np.where(complete | (not usable), _finite(values), np.nan)))
-        if usable and k == 0:
-            quiet = np.random.default_rng(0).permutation(rows[complete])
-            quiet = quiet[: max(_QUIET_ENTRIES // training.sensors, _QUIET_ROWS)]
-            quiet = frozen(quiet, np.uint8 if training.quantizers else float)
-    return HeldOut((series[0], series[1]), quiet, required)

@@ -24,12 +24,13 @@ from .models._copulas import learn_independent, learn_standard, learn_subsets, l
 from .models._counted import learn_counts
 from .models._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
 from .models._model import SensorModel
+from .models._rays import AlongRays, along_rays
 from .models._training import CrossFitted, Training
 from .models.stack._learning import learn_stack
 from .quantizers._design import QuantizerSettings, design_quantizers
 from .quantizers._quantizer import Quantizer
 from .scores._folds import Layout
-from .scores._series import DeferredHeldOut
+from .scores._replay import DeferredHeldOut
 
 MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     "vine": learn_vine,
@@ -104,14 +105,20 @@ def learn(
         return replace(training, quantizers=design_quantizers(settings, pairs, names, lambda: readings))
 
     def learn_again(part: Training) -> tuple[Training, SensorModel]:
-        part = replace(with_quantizers(part) if joint else part, selected=_model_in(learnt).copulas)
-        return part, _model_in(MODELS[model](part))
+        part = replace(with_quantizers(part) if joint else part, selected=final.copulas)
+        return part, along_rays(part, _model_in(MODELS[model](part)))
 
     training = with_quantizers(Training((first, second), layouts, known, controls, executor=executor))
     learnt = MODELS[model](training)
-    held_out = partial(held_out_scores, training, learnt, learn_again, joint)
+    final = along_rays(training, _model_in(learnt))
+    own_scores = learnt.scores if isinstance(learnt, CrossFitted) else None
+    if own_scores is not None and isinstance(final, AlongRays):
+        # The final model has seen these rows, which under H1 would flatter the rays.
+        quiet, changed = training.parted(own_scores)
+        own_scores = np.append(final.raised(first.values, quiet), changed)
+    held_out = partial(held_out_scores, training, final, own_scores, learn_again, joint)
     deferred = DeferredHeldOut(held_out if executor is None else held_out())  # an executor may soon be shut down
-    return Network(model, names, training.quantizers, _model_in(learnt), deferred)
+    return Network(model, names, training.quantizers, final, deferred)
 
 
 def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:

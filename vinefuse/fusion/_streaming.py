@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
-from .._numerics.arrays import Seed
+from .._core.recordings import Readings, Recordings, read_recordings
+from .._core.settings import fraction
+from .._numerics.arrays import Floats, Seed
 from .decisions._monitor import Monitor, make_monitor
 from .decisions._sequential import SequentialTest, make_sequential
+from .scores._folds import Layout
+from .scores._scorer import Decisions
 from .scores._statistic import Statistic
-from .thresholds.streams._design import ScoreSource
+from .thresholds.streams._sources import ScoreSource
+from .thresholds.windows._calibrated import Calibration
+
+_CONFIDENCE = 0.95  # as is usual
 
 
 class Streaming(Statistic):
-    def monitor(self, run_length: float, *, draws: int | None = None, rng: Seed = 0) -> Monitor:
+    def monitor(
+        self,
+        run_length: float | None = None,
+        *,
+        threshold: float | None = None,
+        calibration: Readings | None = None,
+        confidence: float | None = None,
+        ordered: bool = True,
+        draws: int | None = None,
+        rng: Seed = 0,
+    ) -> Monitor:
         """Make a CUSUM that watches a stream for a change from H0 to H1.
 
         A learnt detector sets its threshold from held-out scores, with their serial dependence. For a known table it
@@ -18,8 +35,18 @@ class Streaming(Statistic):
 
         Parameters
         ----------
-        run_length : float
+        run_length : float, optional
             The least mean number of rows between false alarms, up to 1e15.
+        threshold : float, optional
+            A threshold of your own, in place of `run_length`. The monitor then reports the run length that it gives.
+        calibration : array_like or frame of shape (n, sensors), or list of those, optional
+            H0 readings that were not used in fitting, or decisions for a `FusionRule`. They set the threshold or, if
+            that is given, measure its run length.
+        confidence : float, optional
+            With `calibration` and `run_length`, the probability that the true run length is at least the one asked
+            for. The default is 0.95.
+        ordered : bool, default True
+            False says that the order of the calibration rows means nothing.
         draws : int, optional
             For a known model without a table, the number of instants to simulate. The default is 100,000, or 10,000
             if each takes an integration.
@@ -31,13 +58,21 @@ class Streaming(Statistic):
         Monitor
             The monitor, with the run length that it reaches and its expected delay.
 
+        Warns
+        -----
+        UserWarning
+            If the run length or the delay is extrapolated.
+
         Examples
         --------
         >>> monitor = vf.FusionRule([0.9, 0.1], [0.3, 0.7]).monitor(run_length=1e9)
         >>> round(monitor.delay)
         19
         """
-        return make_monitor(ScoreSource(self, draws, rng), run_length)
+        if confidence is not None and threshold is not None:
+            raise ValueError("confidence does not go with a threshold of your own, which leaves nothing to choose")
+        fresh = self._calibration(calibration, confidence, ordered)
+        return make_monitor(ScoreSource(self, draws, rng), run_length, threshold, fresh)
 
     def sequential(self, pf: float, pd: float, *, draws: int | None = None, rng: Seed = 0) -> SequentialTest:
         """Make Wald's sequential test, which stops as soon as the evidence suffices.
@@ -66,3 +101,21 @@ class Streaming(Statistic):
         [4, 5]
         """
         return make_sequential(ScoreSource(self, draws, rng), pf, pd)
+
+    def _sent(self, readings: Floats) -> Decisions:
+        """What the sensors send for these readings. A rule is given decisions to begin with."""
+        return readings
+
+    def _calibration(self, readings: Readings | None, confidence: float | None, ordered: bool) -> Calibration | None:
+        if readings is None:
+            if confidence is not None:
+                raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
+            return None
+        level = _CONFIDENCE if confidence is None else fraction(confidence, "confidence")
+        fresh = read_recordings(readings, "calibration", self.sensors, self.names)
+        layout = Layout.of(fresh.table.values, fresh.lengths if ordered else None)
+        return Calibration(self._decisions(fresh, ordered), layout, level)
+
+    def _decisions(self, readings: Recordings, ordered: bool) -> Recordings:
+        decisions = readings._replace(table=readings.table._replace(values=self._sent(readings.table.values)))
+        return decisions if ordered else decisions.shuffled()

@@ -17,12 +17,14 @@ import numpy as np
 
 from .._core.documents import MISFITS, parsed
 from .._core.records import Savable, from_record, to_record
-from ._version1 import upgraded
+from . import _version1, _version2
 
-FORMAT, VERSION = "vinefuse", 2
+FORMAT, VERSION = "vinefuse", 3
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
+_UPGRADES = (_version1.upgraded, _version2.upgraded)
+"""From each earlier version to the next."""
 _GLIMPSE = 2**20  # a larger file is read whole only if one of its ends shows that it is ours
 _MARK = re.compile(rb'"format"\s*:\s*"vinefuse"')
 
@@ -57,7 +59,7 @@ def save(obj: Any, path: File) -> None:
     >>> file = io.StringIO()
     >>> vf.save(vf.PairCopula("clayton", [2.0]), file)
     >>> file.getvalue()[:36]
-    '{"format": "vinefuse", "version": 2,'
+    '{"format": "vinefuse", "version": 3,'
     """
     if not isinstance(obj, Savable):
         raise TypeError(f"save takes one of vinefuse's models, tests or live states, not {type(obj).__name__}")
@@ -139,10 +141,12 @@ def _read_file(file: IO[Any], what: str) -> Any:
                 f"it has format version {version}, from a newer vinefuse. This one reads up to version {VERSION}: "
                 "upgrade it"
             )
-        if version not in (1, VERSION) or document["sha256"] != checksum(record):
+        if version not in range(1, VERSION + 1) or document["sha256"] != checksum(record):
             raise ValueError("it is damaged or has been edited: its version or checksum is wrong")
     try:
-        return from_record(upgraded(record) if version == 1 else record, Savable)
+        for upgraded in _UPGRADES[int(version) - 1 :]:
+            record = upgraded(record)
+        return from_record(record, Savable)
     except MISFITS as error:
         raise ValueError(
             f"{what} is intact, as its checksum shows, but its model cannot be built ({type(error).__name__}: "

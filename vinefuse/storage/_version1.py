@@ -1,4 +1,4 @@
-"""Rewrites a record of format version 1 as one of today's."""
+"""Rewrites a record of format version 1 as one of version 2."""
 
 from __future__ import annotations
 

@@ -7,17 +7,16 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from ..._core.messages import warn
+from ..._core.messages import warn, warned
 from ..._core.settings import choice
 from ..models._model import SensorModel, model_of
-from ..scores._statistic import Statistic, held_out_of, lacks_folds, scorer_of
+from ..scores._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks_folds, scorer_of
 from ..thresholds.windows._exact import ExactMethod, GaussianMethod, SimulatedMethod, Simulation
 from ..thresholds.windows._method import OperatingPoint, ThresholdMethod
 from ..thresholds.windows._observed import WINDOWS_PER_RECORDING
 from ..thresholds.windows._validated import ValidatedMethod, contradiction
 from ._window import FusionTest
 
-_UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
 _FAR_UNDER = 0.5  # of the limit; a test that reaches more loses too little to be worth a warning
 _WORTHWHILE_GAIN = 1.1, 0.05  # in the detection rate, as a factor or as a difference
 
@@ -66,13 +65,13 @@ def requested_test(request: Request, method: str | None) -> FusionTest:
     chosen = METHODS[choice("exact" if method is None else method, "method", METHODS)](request)
     if isinstance(chosen, ValidatedMethod):
         return _validated_test(chosen)
-    return plain_test(chosen, (_UNCHECKED,) if method is None and lacks_folds(request.statistic) else ())
+    return plain_test(chosen, *([UNCHECKED] if method is None and lacks_folds(request.statistic) else []))
 
 
-def plain_test(method: ThresholdMethod, notes: tuple[str, ...] = ()) -> FusionTest:
+def plain_test(method: ThresholdMethod, *doubts: str) -> FusionTest:
     point = method.operating_point()
     _warn_if_silent(method, point)
-    return FusionTest(method, point, False, notes)
+    return FusionTest(method, point, bool(doubts), warned(doubts))
 
 
 def _checked_test(request: Request) -> FusionTest:
@@ -89,32 +88,29 @@ def _checked_test(request: Request) -> FusionTest:
     point = own_point(request.limit)
     _warn_if_wasteful(own, point)
     if validated.rows_needed:
-        return FusionTest(own, point, True, (f"The rate is extrapolated by the model. {_shortfall(validated)}",))
+        return FusionTest(own, point, True, warned([f"The rate is extrapolated by the model. {_shortfall(validated)}"]))
     return FusionTest(own, point)
 
 
 def _validated_test(method: ValidatedMethod, *notes: str) -> FusionTest:
     point, doubts = method.operating_point(), []
     if method.rows_needed:
-        doubts.append(f"The false-alarm rate is extrapolated from the highest held-out scores. {_shortfall(method)}")
-    if method.held_out.quiet_rows is None:
-        doubts.append(
-            "Few H0 training rows are complete, so the limit holds only while reports are lost as they were there."
-        )
-    for doubt in doubts:
-        warn(doubt)
+        doubts.append(f"The false-alarm rate is extrapolated from the held-out scores. {_shortfall(method)}")
+    if method.held_out.excerpts[0] is None:
+        doubts.append(FEW_COMPLETE.format(0))
+    notes += warned(doubts)
     _warn_if_wasteful(method, point)
-    return FusionTest(method, point, bool(method.rows_needed), (*notes, *doubts))
+    return FusionTest(method, point, bool(method.rows_needed), notes)
 
 
 def _shortfall(method: ValidatedMethod) -> str:
-    series = method.quiet.series
-    length = WINDOWS_PER_RECORDING * method.window
+    series, length = method.quiet.series, WINDOWS_PER_RECORDING * method.window
     too_short = method.quiet.dependent and series.lengths is not None and series.lengths.max() < length
+    worth = f", which are worth about {series.effective_size:.0f} independent ones"
     return (
         f"To check pf={method.limit:g} with window={method.window} needs about {method.rows_needed} rows under H0"
         f"{f', in recordings of {length} rows or more' if too_short else ''}, "
-        f"and {len(series.present)} were scored."
+        f"and {len(series.present)} were scored{worth if method.quiet.dependent or series.copies else ''}."
     )
 
 

@@ -3,23 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from ..._core.messages import warn
+from ..._core.messages import warned
 from ..._core.records import later
 from ..._core.summary import Summary
-from ..._core.tables import Data, read_rows
-from ..._core.values import Shown
+from ..._core.tables import Data, Table, read_rows
+from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Floats, Integers
+from ..scores._replay import Excerpt, kept_of
 from ..scores._scorer import State
-from ..scores._statistic import Statistic, next_scores, read_decisions
-from ..thresholds.streams._design import CusumDesign, ScoreSource, design_cusum
+from ..scores._series import ScoreSeries
+from ..scores._statistic import FEW_COMPLETE, Statistic, held_out_of, next_scores, read_decisions, scorer_of, scores_of
+from ..thresholds.streams._cusum import (
+    MAX_RUN_LENGTH,
+    MAX_THRESHOLD,
+    CusumDesign,
+    calibrated_threshold,
+    design_cusum,
+    run_length_at,
+    threshold_for,
+)
 from ..thresholds.streams._paths import cusum, cusum_step
+from ..thresholds.streams._sources import ScoreSource
+from ..thresholds.streams._weights import LossWeights
+from ..thresholds.windows._calibrated import Calibration
 from ._live import Live, RowCache
 
 _CHUNK = 2**16  # rows, so that the memory taken does not grow with the recording
@@ -30,7 +44,8 @@ class Monitor(Shown, kind="Monitor"):
     """A CUSUM on the log-likelihood ratio, made by `Detector.monitor` or `FusionRule.monitor`.
 
     Its level is the running sum of `llr`, held at 0 from below. A level above `threshold` is an alarm, after which
-    the sum starts from 0 again.
+    the sum starts from 0 again. A learnt or calibrated monitor scales down the scores of rows with lost reports, as
+    far as it takes to keep its run length.
 
     References
     ----------
@@ -47,11 +62,15 @@ class Monitor(Shown, kind="Monitor"):
     _statistic: Statistic
     _design: CusumDesign
     _method: str
+    _calibration: Excerpt | None = later()
 
     def __post_init__(self) -> None:
-        threshold, run_length, delay, _ = self._design
-        if not (0 < threshold < math.inf and run_length >= 1 - 1e-9 and delay >= 1 - 1e-9):
-            raise ValueError("a monitor's threshold must be positive, and its run lengths at least 1")
+        threshold, run_length, (low, high), delay, caught, limit, *_ = self._design
+        lengths = run_length, delay, low, high, 1 if limit is None else limit
+        if not (0 < threshold < math.inf and all(rows >= 1 - 1e-9 for rows in lengths) and 0 <= (caught or 0) <= 1):
+            raise ValueError(
+                "a monitor's threshold must be positive, its run lengths at least 1, and its share a share"
+            )
 
     @property
     def threshold(self) -> float:
@@ -60,23 +79,44 @@ class Monitor(Shown, kind="Monitor"):
 
     @property
     def run_length(self) -> float:
-        """The mean number of rows between false alarms. With few patterns it can be well above what was asked."""
+        """The mean number of rows between false alarms. With few patterns it can be well above what was asked.
+
+        A calibrated monitor gives the least that it has at its confidence, and none gives more than 1e15.
+        """
         return self._design.run_length
 
     @property
+    def run_length_interval(self) -> tuple[float, float]:
+        """A 95% confidence interval for `run_length`. It has no upper end if the quiet rows have raised no alarm."""
+        return self._design.interval
+
+    @property
     def delay(self) -> float:
-        """The mean number of rows under H1 up to and including the alarm, from a level of 0."""
+        """The mean number of rows of an event up to and including the alarm, from a level of 0.
+
+        Training events that have lasted long without an alarm are left out, and show in `caught`.
+        """
         return self._design.delay
 
     @property
+    def caught(self) -> float | None:
+        """The share of the H1 recordings that raise an alarm before they end, or None without such recordings."""
+        return self._design.caught
+
+    @property
     def method(self) -> str:
-        """Where the threshold comes from: "exact" (a table), "simulated" or "validated" (held-out scores)."""
+        """Where the run length comes from: "exact" (a table), "simulated", "validated" or "calibrated"."""
         return self._method
 
     @property
     def extrapolated(self) -> bool:
-        """Whether the held-out scores are too few to check the run length."""
-        return self._design.rows_needed is not None
+        """Whether the quiet rows are worth too little to check the run length."""
+        return self._design.extrapolated
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the monitor has warned of, in sentences that are printed with it."""
+        return self._design.notes
 
     def alarms(self, decisions: Data) -> Integers:
         """Find the alarms in a recording.
@@ -139,21 +179,50 @@ class Monitor(Shown, kind="Monitor"):
 
     def _chunks(self, decisions: Data) -> Iterator[tuple[int, Floats]]:
         table = read_rows(decisions, "decisions", self._statistic.sensors, self._statistic.names, compact=True)
-        level, state = 0.0, None
+        level, state, losses = 0.0, None, None
         for start in range(0, len(table.values), _CHUNK):
             rows = table._replace(values=table.values[start : start + _CHUNK])
             try:
-                scores, state = next_scores(self._statistic, rows, state)
+                scores, state, losses = self._weighted(rows, start, state, losses)
             except ValueError as error:
                 raise (ValueError(f"counting from row {start}: {error}") if start else error) from None
             levels = cusum(scores, level, self.threshold)
             level = levels[-1]
             yield start, levels
 
+    def _weighted(self, rows: Table, start: int, state: State, losses: State) -> tuple[Floats, State, State]:
+        """The scores of the rows of a recording from `start` on, and the two states after them."""
+        scores, state = next_scores(self._statistic, rows, state)
+        if (rows.values.dtype.kind != "f" and losses is None) or self._weights is None:
+            return scores, state, None
+        lost = np.isnan(rows.values).reshape(len(scores), -1)
+        weights, losses = self._weights(lost, start + np.arange(len(scores)), losses)
+        return weights * scores, state, losses
+
+    @lazy
+    def _weights(self) -> LossWeights | None:
+        held_out, limit = held_out_of(self._statistic) if self.method == "validated" else None, self._design.limit
+        excerpt = held_out.excerpts[0] if held_out else self._calibration
+        if excerpt is None or limit is None:
+            return None
+
+        def design(series: Sequence[ScoreSeries]) -> tuple[Floats, bool]:
+            threshold = threshold_for(ScoreSource(self._statistic, given=(series[0], None)), limit)
+            return np.array([threshold.value]), bool(threshold.doubts) and not self.extrapolated
+
+        return LossWeights(scorer_of(self._statistic), [excerpt], [self.threshold], design)
+
     def _summary(self) -> Summary:
-        row = [f"{x:.6g}" for x in (self.threshold, self.run_length, self.delay)]
-        notes = [_shortfall(self._design)] if self.extrapolated else []
-        return Summary(f"Monitor ({self.method})", ["threshold", "run length", "delay"], [row], notes=notes)
+        low, high = self.run_length_interval
+        columns = {
+            "threshold": f"{self.threshold:.6g}",
+            "run length": f"{self.run_length:.6g}",
+            "95% interval": f"{low:.4g} to {high:.4g}" if low < high else "",
+            "delay": f"{self.delay:.6g}",
+            "events caught": "" if self.caught is None else f"{self.caught:.0%}",
+        }
+        shown = {title: cell for title, cell in columns.items() if cell}
+        return Summary(f"Monitor ({self.method})", list(shown), [list(shown.values())], notes=self.notes)
 
 
 @dataclass(repr=False, eq=False)
@@ -171,10 +240,16 @@ class LiveMonitor(Live, kind="LiveMonitor"):
     _level: float
     _rows: int
     _state: State = later()
+    _losses: State = later()
 
     def __post_init__(self) -> None:
         if not (self._level >= 0 and self._rows >= 0):
             raise ValueError("a live monitor's level and rows cannot be negative")
+        if self._losses is not None and (self._losses.dtype, self._losses.shape[1:]) != (
+            bool,
+            (self._monitor._statistic.sensors,),
+        ):
+            raise ValueError("a live monitor must mark the latest losses of each of its sensors")
 
     @property
     def monitor(self) -> Monitor:
@@ -210,8 +285,10 @@ class LiveMonitor(Live, kind="LiveMonitor"):
         >>> [live.update([decision]) for decision in (1, np.nan, 1)]
         [False, False, True]
         """
-        threshold, score = self._monitor.threshold, self._cache.recall(row)
-        self._level = cusum_step(self._score(row) if score is None else score, self._level, threshold)
+        threshold = self._monitor.threshold
+        if self._losses is not None or (score := self._cache.recall(row)) is None:
+            score = self._score(row)
+        self._level = cusum_step(score, self._level, threshold)
         self._rows += 1
         return self._level > threshold
 
@@ -223,7 +300,7 @@ class LiveMonitor(Live, kind="LiveMonitor"):
                 f"row must hold one decision for each of the {statistic.sensors} sensors, "
                 f"but its shape is {table.values.shape}"
             )
-        scores, self._state = next_scores(statistic, table, self._state)
+        scores, self._state, self._losses = self._monitor._weighted(table, self._rows, self._state, self._losses)
         self._cache.remember(table.values.reshape(1, -1), scores)
         return float(scores[0])
 
@@ -236,14 +313,33 @@ class LiveMonitor(Live, kind="LiveMonitor"):
         return Summary("LiveMonitor", ["rows", "level", "threshold"], [row])
 
 
-def _shortfall(design: CusumDesign) -> str:
-    return f"The run length is extrapolated. To check it needs about {design.rows_needed} rows under H0."
+def make_monitor(
+    source: ScoreSource, run_length: float | None, threshold: float | None, calibration: Calibration | None
+) -> Monitor:
+    if (run_length is None) == (threshold is None):
+        raise ValueError("a monitor takes either a run_length or a threshold of your own")
+    excerpt, notes = None, []
+    if calibration:
+        (table, lengths), layout, confidence = calibration
+        if not len(table.values):
+            raise ValueError("calibration has no rows")
+        scores, discrete = scores_of(source.statistic, table, lengths), source.scorer.levels is not None
+        scores = np.minimum(scores, 2 * MAX_THRESHOLD)  # a row that the model rules out under H0 fires at any threshold
+        series, excerpt = kept_of(table.values, scores, layout, discrete)
+        source, notes = replace(source, given=(series, None)), [] if excerpt else [FEW_COMPLETE.format(0)]
+    if run_length is None:
+        found = run_length_at(
+            source, _number(threshold, "threshold must be a number above 0 and up to 1e9", 0, MAX_THRESHOLD)
+        )
+        limit = min(found.run_length, MAX_RUN_LENGTH)
+    else:
+        limit = _number(run_length, "run_length must be a number of rows above 1 and up to 1e15", 1, MAX_RUN_LENGTH)
+        found = calibrated_threshold(series, limit, confidence) if calibration else threshold_for(source, limit)
+    design = design_cusum(source, found, limit)
+    return Monitor(source.statistic, design._replace(notes=warned([*design.notes, *notes])), source.method, excerpt)
 
 
-def make_monitor(source: ScoreSource, run_length: float) -> Monitor:
-    if isinstance(run_length, bool) or not isinstance(run_length, Real) or not 1 < float(run_length) <= 1e15:
-        raise ValueError(f"run_length must be a number of rows above 1 and up to 1e15, not {run_length!r}")
-    design = design_cusum(source, float(run_length))
-    if design.rows_needed:
-        warn(_shortfall(design))
-    return Monitor(source.statistic, design, source.method)
+def _number(value: Any, demand: str, above: float, most: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) <= most:
+        raise ValueError(f"{demand}, not {value!r}")
+    return float(value)

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.messages import warn
-from ..._core.recordings import Readings, is_list_of_recordings, read_recordings
+from ..._core.messages import warned
+from ..._core.recordings import Readings, is_list_of_recordings, positions, read_recordings
 from ..._core.settings import fraction
 from ..._core.summary import Summary
-from ..._core.values import Shown
-from ..._numerics.arrays import Integers
-from ..scores._statistic import Statistic, scores_of
-from ..thresholds.streams._design import ScoreSource, WaldDesign, design_wald
+from ..._core.values import Shown, lazy
+from ..._numerics.arrays import Floats, Integers
+from ..scores._series import ScoreSeries
+from ..scores._statistic import Statistic, held_out_of, scorer_of, scores_of
 from ..thresholds.streams._paths import first_exits
+from ..thresholds.streams._sources import ScoreSource
+from ..thresholds.streams._wald import WaldDesign, design_wald
+from ..thresholds.streams._weights import LossWeights
 
 
 class Verdicts(NamedTuple):
@@ -44,7 +48,8 @@ class Verdicts(NamedTuple):
 class SequentialTest(Shown, kind="SequentialTest"):
     """Wald's test, made by `Detector.sequential` or `FusionRule.sequential`.
 
-    It adds up `llr` row by row, until the sum falls to `lower` (H0) or rises above `upper` (H1).
+    It adds up `llr` row by row, until the sum falls to `lower` (H0) or rises above `upper` (H1). A learnt test
+    scales down the scores of rows with lost reports, as far as it takes to keep both rates.
 
     References
     ----------
@@ -66,6 +71,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
         if (
             not -math.inf < self.lower < 0 < self.upper < math.inf
             or np.isnan([self.pf, self.pd, *self.mean_rows]).any()
+            or not all(0 < limit < 1 for limit in self._design.limits or ())
         ):
             raise ValueError("a sequential test needs a finite bound on each side of 0, and rates that are numbers")
 
@@ -102,7 +108,12 @@ class SequentialTest(Shown, kind="SequentialTest"):
     @property
     def extrapolated(self) -> bool:
         """Whether the held-out scores are too few to check the rates."""
-        return self._design.rows_needed is not None
+        return self._design.extrapolated
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the test has warned of, in sentences that are printed with it."""
+        return self._design.notes
 
     def decide(self, decisions: Readings) -> Verdicts:
         """Run the test on each of several runs of rows.
@@ -125,19 +136,32 @@ class SequentialTest(Shown, kind="SequentialTest"):
         array([ 0, -1])
         """
         table, lengths = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
-        sums, rows = first_exits(scores_of(self._statistic, table, lengths), lengths, self.lower, self.upper)
+        scores, lost = scores_of(self._statistic, table, lengths), np.isnan(table.values)
+        if lost.any() and self._weights:
+            scores = scores * self._weights(lost, positions(lengths), None)[0]
+        sums, rows = first_exits(scores, lengths, self.lower, self.upper)
         verdict = np.select([sums > self.upper, sums <= self.lower], [1, 0], -1)
         return Verdicts(verdict, rows) if is_list_of_recordings(decisions) else Verdicts(verdict[0], rows[0])
+
+    @lazy
+    def _weights(self) -> LossWeights | None:
+        held_out, limits = held_out_of(self._statistic), self._design.limits
+        quiet, changed = held_out.excerpts if held_out else (None, None)
+        if quiet is None or limits is None:
+            return None
+
+        def design(series: Sequence[ScoreSeries]) -> tuple[Floats, bool]:
+            bounds = design_wald(ScoreSource(self._statistic, given=[*series, None]), *limits)
+            return np.array([-bounds.lower, bounds.upper]), bounds.extrapolated and not self.extrapolated
+
+        return LossWeights(
+            scorer_of(self._statistic), [quiet, changed] if changed else [quiet], [-self.lower, self.upper], design
+        )
 
     def _summary(self) -> Summary:
         header = ["lower", "upper", "pf", "pd", "mean rows under H0", "under H1"]
         row = [f"{x:.4g}" for x in (self.lower, self.upper, self.pf, self.pd, *self.mean_rows)]
-        notes = [_shortfall(self._design.rows_needed)] if self._design.rows_needed else []
-        return Summary(f"SequentialTest ({self.method})", header, [row], notes=notes)
-
-
-def _shortfall(rows: tuple[int, int]) -> str:
-    return f"The rates are extrapolated. To check them needs about {rows[0]} rows under H0 and {rows[1]} under H1."
+        return Summary(f"SequentialTest ({self.method})", header, [row], notes=self.notes)
 
 
 def make_sequential(source: ScoreSource, pf: float, pd: float) -> SequentialTest:
@@ -145,6 +169,5 @@ def make_sequential(source: ScoreSource, pf: float, pd: float) -> SequentialTest
     if pd <= pf:
         raise ValueError(f"pd={pd:g} must be above pf={pf:g}: it is the rate of detection, not that of misses")
     design = design_wald(source, pf, 1 - pd)
-    if design.rows_needed:
-        warn(_shortfall(design.rows_needed))
+    warned(design.notes)
     return SequentialTest(source.statistic, design, source.method)

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..scores._statistic import read_decisions, scorer_of
-from ..thresholds.streams._design import ScoreSource
+from ..thresholds.streams._sources import ScoreSource
 from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, Windows, read_windows, window_chances
 from ._live import Live, RowCache
 

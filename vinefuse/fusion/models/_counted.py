@@ -23,6 +23,8 @@ class CountedPatterns(DecisionBoxes, kind="CountedPatterns"):
 
     patterns: Integers
 
+    counted = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if (

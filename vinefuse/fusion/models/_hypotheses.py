@@ -136,6 +136,7 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
     above: tuple[bool, ...]
 
     rough: ClassVar[bool] = False
+    counted: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -291,6 +292,10 @@ class DecisionModel(LikelihoodModel, kind="DecisionModel"):
     @property
     def levels(self) -> tuple[int, ...]:
         return self.hypotheses[0].levels
+
+    @property
+    def counts_patterns(self) -> bool:
+        return self.hypotheses[0].counted
 
     @property
     def incoherence(self) -> tuple[float, float] | None:

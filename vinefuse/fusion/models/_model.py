@@ -33,6 +33,11 @@ class SensorModel(Scorer):
         return None, None
 
     @property
+    def counts_patterns(self) -> bool:
+        """Whether the model remembers its training rows, in place of a few parameters."""
+        return False
+
+    @property
     def incoherence(self) -> tuple[float, float] | None:
         """The negative probability that had to be repaired under each hypothesis, if the model can have any."""
         return None

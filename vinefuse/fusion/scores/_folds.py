@@ -12,6 +12,7 @@ import numpy as np
 from ..._core.executors import spread
 from ..._core.recordings import positions
 from ..._numerics.arrays import Booleans, Floats, Integers
+from ..._numerics.resampling import copy_groups
 from ._series import ScoreSeries
 
 Part = TypeVar("Part")
@@ -27,15 +28,24 @@ class Layout(NamedTuple):
     groups: Integers | None = None
     """For each row, the first row of its group, such as the one that it is a copy of. No fold parts a group."""
 
+    @classmethod
+    def of(cls, readings: Floats, lengths: Integers | None = None) -> Layout:
+        """With the copies among these readings as its groups."""
+        return cls(len(readings), lengths, copy_groups(readings, ordered=lengths is not None))
+
     @property
     def leaders(self) -> Integers:
         """`groups`, in which a row without a group is its own."""
         return np.arange(self.rows) if self.groups is None else self.groups
 
+    @property
+    def copies(self) -> float | None:
+        """The mean size of a row's group, if there are groups."""
+        return None if self.groups is None else float(np.bincount(self.groups)[self.groups].mean())
+
     def series(self, scores: Floats) -> ScoreSeries:
         """Scores of these rows, in which the rows of a group count as copies."""
-        copies = None if self.groups is None else float(np.bincount(self.groups)[self.groups].mean())
-        return ScoreSeries(scores, self.lengths, copies)
+        return ScoreSeries(scores, None if self.lengths is None else self.lengths[self.lengths > 0], self.copies)
 
     def take(self, kept: Booleans) -> Layout:
         """Of the marked rows. A recording ends where it did, and wherever rows are left out."""

@@ -1,12 +1,11 @@
-"""Scores that a learnt model gives to rows that it has not seen, and how many independent ones they are worth."""
+"""The scores of recordings, how they depend on each other, and how many independent ones they are worth."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from threading import Lock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import fft
@@ -16,10 +15,16 @@ from ..._core.records import later
 from ..._core.values import Value, lazy
 from ..._numerics.arrays import Floats, Integers, frozen
 from ..._numerics.ranks import uniform_ranks
-from ._scorer import Decisions
 
 _EVIDENCE = 3.5  # standard errors; several lags are tried, and independent rows must seldom be taken as dependent
+DEPENDENCE_LAGS = 50
+"""Where no window is given, dependence is looked for over so many rows, which is about as long as a sum runs."""
+
+_FEWEST_DRAWS = 300
+"""Dependent scores that are worth fewer check no rate. Their slow changes have then shown only some of their states,
+and the few alarms that were seen say nothing of the others."""
 _BATCHES = 20  # fewer would leave their variance too uncertain, and more would be too short to show drift
+_SCALES = 6  # octaves of ever more batches, which give the exponent of a long memory to about 0.07
 _HIGHEST_SHARE = 0.1  # small enough to stand for alarms, and large enough to leave many of them
 
 
@@ -60,7 +65,9 @@ class ScoreSeries(Value, kind="ScoreSeries"):
 
     @lazy
     def autocorrelation(self) -> Autocorrelation:
-        return Autocorrelation.of(self.scores, np.ones(len(self.scores), int) if self.lengths is None else self.lengths)
+        lengths = np.ones(len(self.scores), int) if self.lengths is None else self.lengths
+        values, pairs = Autocorrelation.of(self.scores, lengths)
+        return Autocorrelation(values, pairs / (self.copies or 1))
 
     @lazy
     def effective_size(self) -> float:
@@ -69,67 +76,69 @@ class ScoreSeries(Value, kind="ScoreSeries"):
         The autocorrelation gives it most precisely, but sees neither drift nor the likeness of neighbouring
         recordings. The means of long batches do, and so they count where they show less.
         """
-        rows, time = len(self.present), self.autocorrelation.time()
-        if self.lengths is not None and rows >= _BATCHES and np.ptp(self.present):
-            means = [batch.mean() for batch in np.array_split(self.present, _BATCHES)]
-            time = max(time, float(rows * np.var(means, ddof=1) / _BATCHES / self.present.var()))
-        return rows / (time * (self.copies or 1))
+        return len(self.present) / (max(self.autocorrelation.time(), self._batch_time(_BATCHES)) * (self.copies or 1))
 
-    def is_dependent(self, window: int) -> bool:
+    def _batch_time(self, count: int) -> float:
+        """The rows that are worth one independent row, as the means of so many consecutive batches show it."""
+        if self.lengths is None or len(self.present) < count or not np.ptp(self.present):
+            return 1.0
+        sizes = len(self.present) // count + (np.arange(count) < len(self.present) % count)
+        means = np.add.reduceat(self.present, sizes.cumsum() - sizes) / sizes
+        return float(len(self.present) * np.var(means, ddof=1) / count / self.present.var())
+
+    @lazy
+    def rows_needed(self) -> int:
+        """The least that dependent scores of this kind take, whatever rate is to be checked.
+
+        Under long memory the rows are worth the less, the longer the batches, and no recording shows how far its own
+        mean is off. So that trend is fitted by a power law, and followed to a single batch.
+        """
+        counts = _BATCHES * 2 ** np.arange(_SCALES)
+        times = [max(self.ranks._batch_time(count), 1) for count in counts]
+        whole = np.polyfit(np.log(counts), np.log(times), 1, w=np.sqrt(counts))[1]
+        time = max(len(self.present) / self.ranks.effective_size, math.exp(whole) * (self.copies or 1))
+        return math.ceil(_FEWEST_DRAWS * min(time, len(self.present)))
+
+    def is_dependent(self, window: int = DEPENDENCE_LAGS) -> bool:
         """Look at the scores' ranks, and at the highest of them on their own, where the false alarms are."""
         if self.lengths is None:
             return False
-        highest = self.like(self.ranks.present > 1 - _HIGHEST_SHARE)
-        return any(series.autocorrelation.is_evident(window) for series in (self.ranks, highest))
+        return self.ranks.autocorrelation.is_evident(window) or self._highest.autocorrelation.is_evident(window)
 
-    def sliding_sums(self, window: int) -> ScoreSeries | None:
-        """The sum over every window within a recording, if there is any. A row left out counts as its window's mean."""
-        assert self.lengths is not None
-        present, ends = ~np.isnan(self.scores), np.flatnonzero(positions(self.lengths) >= window - 1) + 1
-        # Extended precision, where there is any, keeps the rounding of a long running total below that of a window.
-        totals = np.append(0, np.where(present, self.scores, 0).cumsum(dtype=np.longdouble))
-        counts = np.append(0, present.cumsum())
-        sums, seen = (totals[ends] - totals[ends - window]).astype(float), counts[ends] - counts[ends - window]
-        if not seen.any():
-            return None
-        scores = np.where(seen > 0, sums * (window / np.maximum(seen, 1)), np.nan)
-        return ScoreSeries(
-            scores, self.lengths[self.lengths >= window] - window + 1, self.copies and min(self.copies, len(scores))
+    @lazy
+    def _highest(self) -> ScoreSeries:
+        return self.like(self.ranks.present > 1 - _HIGHEST_SHARE)
+
+    @lazy
+    def _totals(self) -> tuple[Floats, Integers]:
+        """Running ones, of the scores and of their number.
+
+        Extended precision, where there is any, keeps the rounding of a long total below that of a window.
+        """
+        present = ~np.isnan(self.scores)
+        return np.append(0, np.where(present, self.scores, 0).cumsum(dtype=np.longdouble)), np.append(
+            0, present.cumsum()
         )
 
+    def sums(self, starts: Integers, rows: int) -> Floats:
+        """Over so many rows from each start. A row that is left out counts as their mean, and NaN stands for none."""
+        sums, seen = (total[starts + rows] - total[starts] for total in self._totals)
+        return np.where(seen > 0, sums.astype(float) * (rows / np.maximum(seen, 1)), np.nan)
 
-@dataclass(frozen=True, eq=False)
-class HeldOut(Value, kind="HeldOut"):
-    series: tuple[ScoreSeries, ScoreSeries]
-    """Under H0 and under H1."""
-    quiet_rows: Decisions | None
-    """Complete H0 decisions in a random order, from which a threshold for any kind of loss can be found.
 
-    None if there were too few. The series then hold all rows as they came, with their losses.
+def sliding_sums(parts: Sequence[tuple[ScoreSeries, int]], step: int = 1) -> ScoreSeries | None:
+    """The sums of the windows that lie within one recording, or None if there is none. One starts at each `step`.
+
+    The `parts` are series of the same recordings, each with the number of a window's rows that it supplies in turn.
     """
-    required: bool
-    """Whether thresholds come from these scores even where they agree with the model."""
-
-
-@dataclass(frozen=True, init=False, eq=False)
-class DeferredHeldOut(Value, kind="DeferredHeldOut"):
-    """Held-out scores that are computed at their first use, so that a program which sets no threshold pays nothing.
-
-    Saving, pickling and comparing are such uses. None means that the data did not allow for folds.
-    """
-
-    result: HeldOut | None
-
-    def __init__(self, result: HeldOut | Callable[[], HeldOut | None] | None) -> None:
-        self._set(**({"_compute": result, "_lock": Lock()} if callable(result) else {"result": result}))
-
-    def __getattr__(self, name: str) -> Any:
-        if name != "result":
-            raise AttributeError(name)
-        with self._lock:
-            if "result" not in self.__dict__:
-                self._set(result=self._compute(), _compute=None)  # which lets go of the training rows
-        return self.result
+    first, ends = parts[0][0], np.cumsum([rows for _, rows in parts])
+    assert first.lengths is not None
+    lengths = np.maximum((first.lengths - ends[-1]) // step + 1, 0)
+    starts = np.repeat(first.lengths.cumsum() - first.lengths, lengths) + step * positions(lengths)
+    sums = np.sum([series.sums(starts + end - rows, rows) for (series, rows), end in zip(parts, ends, strict=True)], 0)
+    if np.isnan(sums).all():
+        return None
+    return ScoreSeries(sums, lengths[lengths > 0], first.copies and min(first.copies, len(sums)))
 
 
 def _lagged_products(values: Floats, lengths: Integers) -> Floats:
@@ -146,7 +155,7 @@ class Autocorrelation(NamedTuple):
 
     values: Floats
     pairs: Floats
-    """The number of pairs of rows behind each value."""
+    """The number of pairs of rows behind each value, without copies."""
 
     @classmethod
     def of(cls, values: Floats, lengths: Integers) -> Autocorrelation:
@@ -170,18 +179,12 @@ class Autocorrelation(NamedTuple):
         # For rare events the totals are skewed like counts, which the second term allows for.
         return any(abs(total) > _EVIDENCE * math.sqrt(pairs) + 2 * _EVIDENCE for total, pairs in totals)
 
-    def inflation(self, window: int) -> float:
-        """The variance of a window's sum, over that for independent rows. Unseen lags count as the last seen one."""
-        values = self.values[self._first(window - 1)]
-        seen, unseen = values @ (1 - np.arange(1, len(values) + 1) / window), window - 1 - len(values)
-        beyond = max(values[-1:].sum(), 0) * unseen * (unseen + 1) / (2 * window)
-        return float(np.clip(1 + 2 * (seen + beyond), 1, window))
+    @property
+    def _reach(self) -> int:
+        """The last lag before the correlations turn into noise.
 
-    def time(self) -> float:
-        """The integrated autocorrelation time, which is the number of rows that are worth one independent row.
-
-        The sum stops where the correlations turn into noise, as Geyer's initial positive sequence does. The lags are
-        pooled in octaves in place of his pairs, so that a weak but long dependence is not lost in that noise.
+        Geyer's initial positive sequence adds lags in pairs. Here they are pooled in octaves, so that a weak but long
+        dependence is not lost in the noise.
         """
         time, start, rows = 1.0, 1, self.pairs[0]
         while start < len(self.values):
@@ -190,4 +193,20 @@ class Autocorrelation(NamedTuple):
             if total <= time * math.sqrt(self.pairs[octave].sum()) / rows:  # its standard error, by Bartlett's formula
                 break
             time, start = time + 2 * float(total), octave.stop
-        return time
+        return start - 1
+
+    def time(self) -> float:
+        """The integrated autocorrelation time, which is the number of rows that are worth one independent row."""
+        lags = slice(1, self._reach + 1)
+        return 1 + 2 * float(self.values[lags] @ self.pairs[lags] / self.pairs[0])
+
+    def inflation(self, window: int) -> float:
+        """The variance of a window's sum, over that for independent rows.
+
+        If the dependence lasts as long as the recordings can show, the lags beyond count as the last that is seen.
+        """
+        values = self.values[self._first(min(window - 1, self._reach))]
+        seen = values @ (1 - np.arange(1, len(values) + 1) / window)
+        unseen = window - 1 - len(values) if self._reach >= len(self.values) // 2 else 0
+        beyond = max(values[-1:].sum(), 0) * unseen * (unseen + 1) / (2 * window)
+        return float(np.clip(1 + 2 * (seen + beyond), 1, window))

@@ -9,8 +9,11 @@ from ..._core.recordings import windows_of
 from ..._core.tables import Data, Table, read_table
 from ..._core.values import Shown
 from ..._numerics.arrays import Floats, Integers
+from ._replay import DeferredHeldOut, HeldOut
 from ._scorer import Scorer, State
-from ._series import DeferredHeldOut, HeldOut
+
+UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
+FEW_COMPLETE = "Few H{} rows are complete, so the rate holds only while reports are lost as they were there."
 
 
 class Statistic(Shown):

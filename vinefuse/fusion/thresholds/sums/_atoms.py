@@ -19,6 +19,7 @@ FEWEST_ALARMS = 5
 UNSEEN = 1e-3
 """A fitted tail is followed down to this share of the rate that it serves."""
 
+_TOLERANCE = 1.25  # times the limit; with 64 independent alarms or more, that costs no detections
 _TAIL_SCORES = 25  # give the mean excess a standard error of 20%
 _TAIL_STEP = 0.05  # between the atoms of a fitted tail, in the logarithm of the rate
 
@@ -59,6 +60,12 @@ class Atoms(NamedTuple):
             )
         mean = float((self.masses * self.values).sum())
         return mean, float((self.masses * (self.values - mean) ** 2).sum())
+
+
+def cautious(limit: float, trials: float) -> float:
+    """The rate to aim at, so that two standard errors above it stay within `_TOLERANCE` of the limit."""
+    alarms = max(limit * trials, FEWEST_ALARMS)
+    return limit * min(_TOLERANCE / (1 + 2 * math.sqrt((1 - limit) / alarms)), 1)
 
 
 def with_tail(scores: Floats, smallest: float, ceiling: float = math.inf, worth: float | None = None) -> Atoms:

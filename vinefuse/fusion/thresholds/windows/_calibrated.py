@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,15 +17,17 @@ from ...._core.messages import warn
 from ...._core.recordings import Recordings, windows_of
 from ...._core.settings import fraction
 from ...._numerics.arrays import Booleans, Floats, frozen
-from ...._numerics.ranks import uniform_ranks
 from ...models._model import model_of
 from ...models._table import table_of
+from ...scores._folds import Layout
+from ...scores._replay import finite
 from ...scores._scorer import Decisions
 from ...scores._series import ScoreSeries
 from ...scores._statistic import Statistic, scorer_of, window_sums
 from ..sums._atoms import TIE
 from ..sums._boundary import Boundary, detection_rate
 from ._exact import Simulation, table_windows
+from ._losses import EXTRAPOLATED_LOSSES
 from ._method import OperatingPoint, ThresholdMethod
 
 _CLUSTER_ALARMS = 30  # the fewest highest windows from which to see how alarms cluster
@@ -34,17 +37,20 @@ def _windows_needed(limit: float, confidence: float) -> int:
     return math.ceil(math.log1p(-confidence) / math.log1p(-limit))
 
 
+class Calibration(NamedTuple):
+    """Fresh quiet recordings."""
+
+    decisions: Recordings
+    layout: Layout
+    confidence: float
+
+
 def calibrated_method(
-    statistic: Statistic,
-    limit: float,
-    window: int,
-    decisions: Recordings,
-    confidence: float,
-    simulation: Simulation,
-    ordered: bool,
+    statistic: Statistic, limit: float, window: int, fresh: Calibration, simulation: Simulation
 ) -> CalibratedMethod:
     """Only complete windows can stand for every kind of loss, so the others are left out where possible."""
     scorer_of(statistic).require("calibration", memoryless=True)
+    decisions, layout, confidence = fresh
     windows, needed = windows_of(decisions.table.values, decisions.lengths, window), _windows_needed(limit, confidence)
     if len(windows) < needed:
         raise ValueError(
@@ -58,11 +64,12 @@ def calibrated_method(
             f"loss needs {needed}. So the limit holds only while reports are lost as they were in calibration"
         )
         kept = np.ones(len(windows), bool)
-    cluster = 1.0
-    if ordered:
+    cluster = layout.copies or 1.0
+    if layout.lengths is not None:
         sums, counts = np.full(len(windows), np.nan), decisions.lengths // window
-        sums[kept] = uniform_ranks(window_sums(statistic, windows[kept], window)[:, None])[:, 0]
-        cluster = _cluster_size(ScoreSeries(sums, counts[counts > 0]), limit)
+        sums[kept] = finite(window_sums(statistic, windows[kept], window))
+        copies = layout.copies and min(layout.copies, len(sums))
+        cluster = _cluster_size(ScoreSeries(sums, counts[counts > 0], copies), limit)
     if cluster > 1:
         worth, rows = int(kept.sum() / cluster), math.ceil(needed * cluster) * window
         outcome = "The threshold allows for that, so its confidence is approximate"
@@ -75,11 +82,11 @@ def calibrated_method(
     return CalibratedMethod(statistic, limit, window, windows[kept], confidence, simulation, cluster)
 
 
-def _cluster_size(ranks: ScoreSeries, limit: float) -> float:
+def _cluster_size(sums: ScoreSeries, limit: float) -> float:
     """How many windows are worth one independent window, near the threshold."""
-    if not ranks.is_dependent(1):
-        return 1.0
-    count = len(ranks.present)
+    if not sums.is_dependent(1):
+        return sums.copies or 1.0
+    ranks, count = sums.ranks, len(sums.present)
     highest = ranks.like(ranks.present > 1 - min(max(limit, _CLUSTER_ALARMS / count), 0.5))
     return max(count / highest.effective_size, math.sqrt(count / ranks.effective_size))
 
@@ -108,16 +115,16 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
     def remedy(self) -> str:
         return "more calibration windows"
 
-    def _threshold(self, sums: Floats) -> float:
+    def _threshold(self, sums: Floats, cluster_size: float) -> float:
         """Just above the lowest order statistic that is safe, so that its ties do not fire."""
-        alarms, trials = np.arange(len(sums)) / self.cluster_size, len(sums) / self.cluster_size
+        alarms, trials = np.arange(len(sums)) / cluster_size, len(sums) / cluster_size
         binomial_cdf = special.betainc(trials - alarms, alarms + 1, 1 - self.limit)
         allowed = max(int((binomial_cdf <= 1 - self.confidence).sum()) - 1, 0)
         return float(np.sort(sums)[-1 - allowed] + TIE * self.window)
 
     def operating_point(self) -> OperatingPoint:
         sums, model = window_sums(self.statistic, self.windows, self.window), model_of(self.statistic)
-        threshold = self._threshold(sums)
+        threshold = self._threshold(sums, self.cluster_size)
         pf = float((sums > threshold).mean())
         edge = Boundary(threshold, pf, threshold, 0.0)
         if model.tabulated:
@@ -129,7 +136,10 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
 
     def chances(self, point: OperatingPoint, lost: Booleans, sums: Floats) -> Floats:
         """Calibrate anew with the same reports taken away, unless the calibration has losses of its own."""
-        threshold = point.boundary.threshold
-        if not np.isnan(self.windows).any():
-            threshold = self._threshold(window_sums(self.statistic, np.where(lost, np.nan, self.windows), self.window))
-        return (sums > threshold).astype(float)
+        if np.isnan(self.windows).any():
+            return point.boundary.chances(sums)
+        quiet = window_sums(self.statistic, np.where(lost, np.nan, self.windows), self.window)
+        cluster = _cluster_size(ScoreSeries(finite(quiet), np.array([len(quiet)])), self.limit)
+        if cluster > self.cluster_size and len(quiet) / cluster < _windows_needed(self.limit, self.confidence):
+            warn(EXTRAPOLATED_LOSSES)
+        return (sums > self._threshold(quiet, max(cluster, self.cluster_size))).astype(float)

@@ -30,7 +30,7 @@ from ..sums._boundary import (
     window_moments,
 )
 from ..sums._roc import Roc, exact_roc, normal_roc
-from ._losses import SAMPLE_ROWS, LossThresholds
+from ._losses import SAMPLE_ROWS, LossThresholds, with_losses
 from ._method import OperatingPoint, ThresholdMethod
 
 _SIMULATED_ALARMS = 2 * FEWEST_ALARMS  # a simulated rate is kept two standard errors under its limit, which takes more
@@ -60,7 +60,7 @@ class TabulatedMethod(ThresholdMethod):
 
     @cached_property
     def _with_losses(self) -> LossThresholds:
-        return LossThresholds(self, self.limit, self._boundary)
+        return with_losses(self, self.limit, self._boundary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +89,11 @@ class GaussianMethod(TabulatedMethod, kind="GaussianMethod"):
     @property
     def remedy(self) -> str:
         return "the exact method"
+
+    @cached_property
+    def _with_losses(self) -> LossThresholds:
+        """The paper's approximation stays what it is, whatever the training rows show."""
+        return LossThresholds(self, self.limit, self._boundary)
 
     def _boundary(self, h0: Window, rate: float, effort: Effort = THOROUGH) -> Boundary:
         edge = normal_boundary(h0, rate)
@@ -201,4 +206,4 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
         """The rate is kept one standard error under the limit."""
         rows = self._null_pool[: max(SAMPLE_ROWS, math.ceil(_LOSSY_ALARMS / self.limit))]
         rate = self.limit / (1 + 1 / math.sqrt(self.limit * len(rows)))
-        return LossThresholds(self, rate, partial(exact_boundary, randomize=self.randomize), rows)
+        return with_losses(self, rate, partial(exact_boundary, randomize=self.randomize), rows)

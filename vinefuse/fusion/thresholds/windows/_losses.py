@@ -1,30 +1,36 @@
 """Thresholds for windows with lost reports.
 
-The same reports are taken away from quiet instants, whose scores are then convolved. Those instants are the model's
-table, or else a sample. A sample of training rows was seen in fitting, and convolving takes its rows as independent.
-For complete windows, the test's own threshold shows how much that is too low. The same allowance is added here, in
-proportion to the spread of the sums.
+The same reports are taken away from quiet rows. If the sensors depend on their past, those are recordings, which keep
+their order: a slow background that cancels while all sensors report may return when one is lost. Otherwise they are the
+model's table or a sample, whose scores are convolved.
+
+Training rows were seen in fitting. For complete windows, the test's own threshold shows how much too low that makes
+theirs. The same allowance is added here, in proportion to the spread of the sums.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import TypeAlias
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ...._core.messages import warn
 from ...._core.values import lazy
 from ...._numerics.arrays import Booleans, Floats, by_mask
 from ...._numerics.folded import TINY
 from ...models._model import model_of
 from ...models._table import PatternTable, table_of
+from ...scores._replay import Excerpt, replay
 from ...scores._scorer import Decisions
-from ...scores._statistic import scorer_of
+from ...scores._series import sliding_sums
+from ...scores._statistic import held_out_of, scorer_of
 from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
 from ..sums._boundary import QUICK, THOROUGH, Boundary
 from ._method import ThresholdMethod
+from ._observed import ObservedSums, RateCheck
 
 _Kinds: TypeAlias = tuple[tuple[bytes, int], ...]
 """Each mask of lost sensors in a window, with its number of instants."""
@@ -37,16 +43,24 @@ _LOOK_ERRORS = 4  # a first look acquits a window whose rate lies so many standa
 _LOOK_SHARE = 1 / 50  # and it fires on one whose rate, by a fitted tail, is this share of the limit
 _CACHED_MASKS = 1024  # some 60 MB at most
 _CACHED_BOUNDARIES = 4096
+_STARTS_PER_WINDOW = 4  # for mixed losses, which seldom come twice; windows that overlap more add little
+
+EXTRAPOLATED_LOSSES = (
+    "With these reports lost, the quiet recordings are too short to check the rate of false alarms, so it is "
+    "extrapolated. The remaining sensors may show slow changes that cancel while all report"
+)
 
 
 class LossThresholds:
+    """For independent instants."""
+
     def __init__(
         self, method: ThresholdMethod, rate: float, boundary: Callable[..., Boundary], rows: Decisions | None = None
     ) -> None:
         """`boundary` takes a window, a rate and an effort. Without quiet `rows`, the instants are the table's."""
         self.scorer = scorer_of(method.statistic)
-        self.scorer.require("a convolution", memoryless=True)
         self.method, self.rate, self.window, self.find, self.rows = method, rate, method.window, boundary, rows
+        self.complete = ((bytes(self.scorer.sensors), self.window),)
         self.size = 0 if rows is None else len(rows)
         self.looks = () if self.scorer.tabulated else [size for size in _FIRST_LOOKS if size < self.size]
         self._atoms = lru_cache(_CACHED_MASKS)(self._score)
@@ -54,24 +68,30 @@ class LossThresholds:
 
     def chances(self, threshold: float, lost: Booleans, sums: Floats) -> Floats:
         """`threshold` is that of complete windows. Where scoring is slow, a few rows first settle the clear cases."""
-        kinds = tuple((mask.tobytes(), len(instants)) for mask, instants in by_mask(lost))
-        sums = sums - self._allowance(threshold, kinds)
+        self.scorer.require("a convolution", memoryless=True)
+        kinds = _kinds_of(lost)
+        if self.rows is not None:
+            sums = sums - self._allowance(threshold, self._boundary(self.complete, self.size, self.rate), kinds)
         result, undecided = np.zeros(len(sums)), np.ones(len(sums), bool)
         for size in self.looks:
-            lenient = min(self.rate + _LOOK_ERRORS * math.sqrt(self.rate * self.window / size), (1 + self.rate) / 2)
-            low, high = (self._boundary(kinds, size, rate).threshold for rate in (lenient, _LOOK_SHARE * self.rate))
+            low, high = self._acquitting(kinds, size), self._boundary(kinds, size, _LOOK_SHARE * self.rate).threshold
             result[undecided & (sums > high)] = 1
             undecided &= (low <= sums) & (sums <= high)
             if not undecided.any():
                 return result
         return np.where(undecided, self._boundary(kinds, self.size, self.rate).chances(sums), result)
 
-    def _allowance(self, threshold: float, kinds: _Kinds) -> float:
-        if self.rows is None:
+    def _acquitting(self, kinds: _Kinds, size: int) -> float:
+        """The sum under which a look at so many rows leaves no doubt."""
+        lenient = min(self.rate + _LOOK_ERRORS * math.sqrt(self.rate * self.window / size), (1 + self.rate) / 2)
+        return self._boundary(kinds, size, lenient).threshold
+
+    def _allowance(self, threshold: float, replayed: Boundary, kinds: _Kinds) -> float:
+        """`replayed` is the boundary that the quiet rows give for complete windows."""
+        if not (shortfall := max(threshold - replayed.threshold, 0)):
             return 0.0
-        complete, size = ((bytes(self.scorer.sensors), self.window),), min(self.looks, default=self.size)
-        shortfall = max(threshold - self._boundary(complete, self.size, self.rate).threshold, 0)
-        return shortfall * min(self._spread(kinds, size) / max(self._spread(complete, size), TINY), 1)
+        size = min(self.looks, default=self.size)
+        return shortfall * min(self._spread(kinds, size) / max(self._spread(self.complete, size), TINY), 1)
 
     def _score(self, mask: bytes, size: int) -> Atoms:
         lost = np.frombuffer(mask, bool)
@@ -93,3 +113,59 @@ class LossThresholds:
     def _spread(self, kinds: _Kinds, size: int) -> float:
         variances = (count * self._atoms(mask, size)._replace(finite=1.0).moments()[1] for mask, count in kinds)
         return math.sqrt(sum(variances))
+
+
+class ReplayedThresholds(LossThresholds):
+    """For sensors that depend on their past. Where scoring their recordings is slow, a look comes first.
+
+    It acquits a window as for independent instants. It fires above the sum of thresholds for the single instants, which
+    holds even if they all move together.
+    """
+
+    def __init__(self, *arguments: Any, excerpt: Excerpt) -> None:
+        super().__init__(*arguments)
+        self._series, self._replayed = replay(self.scorer, excerpt), lru_cache(_CACHED_BOUNDARIES)(self._replay)
+
+    def chances(self, threshold: float, lost: Booleans, sums: Floats) -> Floats:
+        kinds, low, high = _kinds_of(lost), -math.inf, math.inf
+        if self.looks and self.scorer.memoryless:
+            size = self.looks[0]
+            low = self._acquitting(kinds, size)
+            high = sum(n * self._boundary(((mask, 1),), size, _LOOK_SHARE * self.rate).threshold for mask, n in kinds)
+        if not (undecided := (low <= sums) & (sums <= high)).any():
+            return 1.0 * (sums > high)
+        (edge, checked), (complete, _) = self._replayed(kinds), self._replayed(self.complete)
+        if not checked:
+            warn(EXTRAPOLATED_LOSSES)
+        return np.where(undecided, edge.chances(sums - self._allowance(threshold, complete, kinds)), sums > high)
+
+    def _replay(self, kinds: _Kinds) -> tuple[Boundary, bool]:
+        """The boundary, and whether the recordings can check it.
+
+        Instants with the same losses are put side by side, where they depend on each other most. If the recordings hold
+        no window, all instants count as those of the most dependent kind, which is cautious too.
+        """
+        parts = [(self._series(mask), count) for mask, count in kinds]
+        slowest = max((series for series, _ in parts), key=lambda x: x.present.var() / x.effective_size)
+        sums = sliding_sums(parts, max(self.window // _STARTS_PER_WINDOW, 1)) if len(kinds) > 1 else None
+        check = RateCheck(ObservedSums(slowest, self.window, self.scorer.memoryless, sums), self.method.limit)
+        edge, _ = check.boundary(partial(self.find, effort=QUICK), max(self.scorer.highest, slowest.present.max()))
+        if check.quiet.too_short:
+            shift = sum(count * (series.present.mean() - slowest.present.mean()) for series, count in parts)
+            edge = edge._replace(threshold=edge.threshold + shift, lower=edge.lower + shift)
+        return edge, not check.rows_needed
+
+
+def with_losses(
+    method: ThresholdMethod, rate: float, boundary: Callable[..., Boundary], rows: Decisions | None = None
+) -> LossThresholds:
+    """The thresholds that suit the sensors of this test. The arguments are those of `LossThresholds`."""
+    held_out = held_out_of(method.statistic)
+    excerpt = held_out.excerpts[0] if held_out else None
+    if excerpt and (excerpt.is_dependent or not scorer_of(method.statistic).memoryless):
+        return ReplayedThresholds(method, rate, boundary, rows, excerpt=excerpt)
+    return LossThresholds(method, rate, boundary, rows)
+
+
+def _kinds_of(lost: Booleans) -> _Kinds:
+    return tuple((mask.tobytes(), len(instants)) for mask, instants in by_mask(lost))

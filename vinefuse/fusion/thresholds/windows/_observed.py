@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...scores._series import ScoreSeries
-from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, Window, enumerate_sums, with_tail
-from ..sums._boundary import QUICK, Boundary, finite_rate
+from ...scores._series import ScoreSeries, sliding_sums
+from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, Window, cautious, enumerate_sums, with_tail
+from ..sums._boundary import QUICK, Boundary, exact_boundary, finite_rate
 from ..sums._lattice import Lattice, find_tilt
 
 WINDOWS_PER_RECORDING = 5
@@ -35,12 +36,14 @@ class ObservedSums:
     is repeated so often that the sum has the variance that the autocorrelation gives.
     """
 
-    def __init__(self, series: ScoreSeries, window: int, memoryless: bool) -> None:
+    def __init__(self, series: ScoreSeries, window: int, memoryless: bool, sums: ScoreSeries | None = None) -> None:
+        """`sums` stand in for those of the series' own windows."""
         self.series, self.window = series, window
-        self.dependent = not memoryless or series.is_dependent(window)
-        self.inflation = series.autocorrelation.inflation(window) if self.dependent else 1.0
-        sums = series.sliding_sums(window) if self.dependent else None
-        enough = sums is not None and len(sums.present) >= max(WINDOWS_PER_RECORDING * window, _FEWEST_SUMS)
+        self.dependent = sums is not None or not memoryless or series.is_dependent(window)
+        sums = sums or (sliding_sums([(series, window)]) if self.dependent else None)
+        enough = sums is not None and _count_windows(series, window) >= max(
+            WINDOWS_PER_RECORDING * window, _FEWEST_SUMS
+        )
         self._sliding = sums if enough else None
         # A window's sum is that of `_terms` independent draws from `_sample`.
         if self._sliding:
@@ -50,13 +53,22 @@ class ObservedSums:
             self._sample = series.present * (window / self._terms)
 
     @cached_property
+    def inflation(self) -> float:
+        return self.series.autocorrelation.inflation(self.window) if self.dependent else 1.0
+
+    @property
+    def too_short(self) -> bool:
+        """Whether the recordings hold too few windows, so that the sums rest on the autocorrelation."""
+        return self.dependent and not self._sliding
+
+    @cached_property
     def instants(self) -> Window:
         return [(Atoms.of(self._sample), self._terms)]
 
     def instants_with_tail(self, limit: float, highest_score: float) -> Window:
         """With the unseen scores beyond the sample's highest, as far as they matter for this rate."""
         ceiling = highest_score * self.window / self._terms
-        worth = len(self._sample) / self._rows_for_a_trial
+        worth = len(self.series.present) / self._rows_for_a_trial
         return [(with_tail(self._sample, UNSEEN * limit / self._terms, ceiling, worth), self._terms)]
 
     @cached_property
@@ -67,7 +79,7 @@ class ObservedSums:
 
     def evidence(self, edge: Boundary) -> Evidence:
         """The rate of deciding H1 at this boundary."""
-        trials = len(self._sample) / self._rows_for_a_trial
+        trials = len(self.series.present) / self._rows_for_a_trial
         if self._sliding:
             fired = self._sliding.like(edge.chances(self._sample))
             rate = float(fired.present.mean())
@@ -88,7 +100,37 @@ class ObservedSums:
         if limit * at_limit.trials < FEWEST_ALARMS:
             per_trial = rows / at_limit.trials if limit * rows >= FEWEST_ALARMS else 0
             needed = FEWEST_ALARMS / limit * max(per_trial, self._rows_for_a_trial)
-        return math.ceil(needed) if needed > rows else None
+        needed = max(needed, self.series.rows_needed if self.dependent else 0)
+        return math.ceil(needed) if needed > rows or self.too_short else None
+
+
+class RateCheck:
+    """What quiet sums can say about one false-alarm limit, and the threshold that they give for it."""
+
+    def __init__(self, quiet: ObservedSums, limit: float) -> None:
+        at_limit = quiet.evidence(exact_boundary(quiet.instants, limit, QUICK))
+        self.quiet, self.limit = quiet, limit
+        self.aim, self.rows_needed = cautious(limit, at_limit.trials), quiet.rows_needed(limit, at_limit)
+        self._seen = not self.rows_needed or limit * at_limit.trials >= FEWEST_ALARMS
+
+    def boundary(
+        self, find: Callable[[Window, float], Boundary], highest: float, *more: Window
+    ) -> tuple[Boundary, float]:
+        """With the rate that an extrapolation gives there, or 0 without one.
+
+        An extrapolated boundary is the strictest of those from the sums, from their fitted tail, and from `more`.
+        """
+        edge = find(self.quiet.instants, self.aim)
+        if self._seen and not self.quiet.too_short:
+            return edge, 0.0
+        sources = [self.quiet.instants_with_tail(self.limit, highest), *more]
+        edge = max([edge, *(find(source, self.aim) for source in sources)], key=lambda x: (x.threshold, -x.share))
+        return edge, max(finite_rate(source, edge) for source in sources)
+
+
+def _count_windows(series: ScoreSeries, window: int) -> int:
+    assert series.lengths is not None
+    return min(int(np.maximum(series.lengths - window + 1, 0).sum()), window * len(series.present))
 
 
 def _convolution_error(atoms: Atoms, size: int, terms: int, edge: Boundary) -> float:

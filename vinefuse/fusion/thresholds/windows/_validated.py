@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,17 +12,14 @@ from ...._core.tables import MIN_ROWS
 from ...._numerics.arrays import Booleans, Floats
 from ...models._model import model_of
 from ...models._table import table_of
-from ...scores._series import HeldOut
+from ...scores._replay import HeldOut
 from ...scores._statistic import held_out_of, scorer_of
-from ..sums._atoms import FEWEST_ALARMS, Window
-from ..sums._boundary import QUICK, Boundary, exact_boundary, finite_rate
+from ..sums._boundary import Boundary, exact_boundary
 from ._exact import table_windows
-from ._losses import SAMPLE_ROWS, LossThresholds
+from ._losses import SAMPLE_ROWS, LossThresholds, with_losses
 from ._method import OperatingPoint, ThresholdMethod
-from ._observed import Evidence, ObservedSums
+from ._observed import ObservedSums, RateCheck
 
-_TOLERANCE = 1.25
-"""The estimated false-alarm rate plus two standard errors stays within this multiple of the limit."""
 _TOO_HIGH, _TOO_LOW = 1.1, 1 / 1.5
 """A held-out rate between these multiples of the model's is close enough, however sure the difference."""
 _MOST_INFLATION = 1.1  # of the variance of a window's sum, which raises a rate of 0.01 by a third
@@ -64,51 +60,38 @@ class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
         return ObservedSums(self.held_out.series[hypothesis], self.window, scorer_of(self.statistic).memoryless)
 
     @cached_property
-    def _at_limit(self) -> Evidence:
-        return self.quiet.evidence(exact_boundary(self.quiet.instants, self.limit, QUICK))
+    def _check(self) -> RateCheck:
+        return RateCheck(self.quiet, self.limit)
 
-    @cached_property
+    @property
     def rows_needed(self) -> int | None:
         """The H0 rows that it would take to check the limit, or None if there are enough."""
-        return self.quiet.rows_needed(self.limit, self._at_limit)
-
-    @cached_property
-    def _aim(self) -> float:
-        alarms = max(self.limit * self._at_limit.trials, FEWEST_ALARMS)
-        return self.limit * min(_TOLERANCE / (1 + 2 * math.sqrt((1 - self.limit) / alarms)), 1)
+        return self._check.rows_needed
 
     def operating_point(self) -> OperatingPoint:
-        edge, extrapolated_pf = self._boundary(self.quiet.instants), 0.0
-        if self.rows_needed:
-            edge, extrapolated_pf = self._extrapolated(edge)
+        scorer = scorer_of(self.statistic)
+        table = table_windows(table_of(model_of(self.statistic)), self.window)[:1] if scorer.tabulated else ()
+        edge, extrapolated_pf = self._check.boundary(self._find, scorer.highest, *table)
         false, true = self.quiet.evidence(edge), self._observed(1).evidence(edge)
-        pf = float(min(max(false.rate, extrapolated_pf), self._aim))
+        pf = float(min(max(false.rate, extrapolated_pf), self._check.aim))
         pf_error = max(false.error, pf) if self.rows_needed else false.error
         return OperatingPoint(edge._replace(pf=pf), pf, min(true.rate, 1.0), min(pf_error, 1.0), min(true.error, 1.0))
 
-    def _boundary(self, h0: Window) -> Boundary:
-        return exact_boundary(h0, self._aim, randomize=self.randomize)
-
-    def _extrapolated(self, seen: Boundary) -> tuple[Boundary, float]:
-        """The strictest of the boundaries that the scores, their fitted tail and the model's table give."""
-        scorer = scorer_of(self.statistic)
-        sources = [self.quiet.instants_with_tail(self.limit, scorer.highest)]
-        if scorer.tabulated:
-            sources.append(table_windows(table_of(model_of(self.statistic)), self.window)[0])
-        edge = max([seen, *map(self._boundary, sources)], key=lambda edge: (edge.threshold, -edge.share))
-        return edge, max(finite_rate(source, edge) for source in sources)
+    @property
+    def _find(self) -> Callable[..., Boundary]:
+        return partial(exact_boundary, randomize=self.randomize)
 
     def chances(self, point: OperatingPoint, lost: Booleans, sums: Floats) -> Floats:
-        if self.held_out.quiet_rows is None:
+        if self.held_out.excerpts[0] is None:
             return point.boundary.chances(sums)
         return self._with_losses.chances(point.boundary.threshold, lost, sums)
 
     @cached_property
     def _with_losses(self) -> LossThresholds:
-        rows = self.held_out.quiet_rows
-        assert rows is not None
-        rows = rows if scorer_of(self.statistic).tabulated else rows[:SAMPLE_ROWS]
-        return LossThresholds(self, self._aim, partial(exact_boundary, randomize=self.randomize), rows)
+        excerpt = self.held_out.excerpts[0]
+        assert excerpt is not None
+        rows = excerpt.shuffled()[: None if scorer_of(self.statistic).tabulated else SAMPLE_ROWS]
+        return with_losses(self, self._check.aim, self._find, rows)
 
 
 def contradiction(validated: ValidatedMethod, own_point: Callable[[float], OperatingPoint]) -> str | None:
@@ -136,7 +119,7 @@ def _compare(point: OperatingPoint, validated: ValidatedMethod) -> str | None:
     if rate > _TOO_HIGH * claimed:
         pvalue = special.betainc(alarms, trials - alarms + 1, min(claimed + point.pf_error, 1))
         contradicted = pvalue < (_LEVEL_IF_DEPENDENT if validated.quiet.dependent else _LEVEL_TOO_HIGH)
-    elif rate < _TOO_LOW * claimed and validated.held_out.quiet_rows is not None:
+    elif rate < _TOO_LOW * claimed and validated.held_out.excerpts[0] is not None:
         pvalue = special.betainc(trials - alarms, alarms + 1, 1 - max(claimed - point.pf_error, 0))
         contradicted = pvalue < _LEVEL_TOO_LOW
     else:
