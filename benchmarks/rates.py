@@ -90,30 +90,38 @@ def told(call: Callable, *arguments, **options) -> tuple:
     return result, any("extrapolated" in (text := str(w.message)) and not text.startswith(DELAY_NOTE) for w in seen)
 
 
-def excesses(process: str, rows: int, seed: int) -> dict[tuple[str, str], tuple[bool, float]]:
-    """For each figure and kind of loss: whether it was warned of, and the true error rate over the promised one."""
+def excesses(process: str, rows: int, seed: int) -> dict[tuple[str, str], float | None]:
+    """For each figure and kind of loss, the true error rate over the promised one. It is None after a warning."""
     rng, (model, bits) = np.random.default_rng([rows, seed]), DETECTORS[seed % len(DETECTORS)]
     h0, h1 = record(process, rows, rng), record(process, min(rows, 20_000), rng) + SHIFT
-    detector, results = vf.Detector.fit(h0, h1, model=model, bits=bits, families=["gaussian"]), {}
-    tests = {f"window {n}": told(detector.test, 0.01, n, draws=20_000) for n in (1, 20)}
-    (monitor, doubted), (wald, wald_doubted) = told(detector.monitor, 500), told(detector.sequential, 0.05, 0.9)
-    for losses in LOSSES:
-        quiet, changed = (detector.quantize(fresh(process, losses) + shift) for shift in (0, SHIFT))
-        for name, (test, warned) in tests.items():
-            fired, later = told(test.decide, quiet.reshape(-1, 3))
-            promised = test.pf if losses == "none" and test.pf else test.limit
-            results[name, losses] = warned or later, fired.mean() / promised
-        alarms, later = told(lambda x: sum(len(monitor.alarms(path)) for path in x), quiet)
-        promised = monitor.run_length if losses == "none" else 500
-        results["monitor", losses] = doubted or later, promised * alarms / (PATHS * PATH_ROWS)
-        (first, sooner), (second, later) = (told(wald.decide, x.reshape(-1, RUN_ROWS, 3)) for x in (quiet, changed))
-        errors = (first.verdict == 1).mean() / 0.05, (second.verdict == 0).mean() / 0.1
-        results["Wald", losses] = wald_doubted or sooner or later, max(errors)
-        if losses == "none":
-            delays = [np.append(monitor.alarms(x), RUN_ROWS)[0] + 1 for x in changed.reshape(-1, RUN_ROWS, 3)]
-            noted = any(note.startswith(DELAY_NOTE) for note in monitor.notes)
-            results["delay", losses] = noted, np.mean(delays) / monitor.delay
-    return results
+    detector = vf.Detector.fit(h0, h1, model=model, bits=bits, families=["gaussian"])
+
+    def sent(losses: str, hypothesis: int, length: int) -> np.ndarray:
+        return detector.quantize(fresh(process, losses) + hypothesis * SHIFT).reshape(-1, length, 3)
+
+    def of_window(test: vf.FusionTest, losses: str) -> float:
+        promised = test.pf if losses == "none" and test.pf else test.limit
+        return test.decide(sent(losses, 0, test.window)).mean() / promised
+
+    def of_monitor(monitor: vf.Monitor, losses: str) -> float:
+        alarms = sum(len(monitor.alarms(path)) for path in sent(losses, 0, PATH_ROWS))
+        return (monitor.run_length if losses == "none" else 500) * alarms / (PATHS * PATH_ROWS)
+
+    def of_wald(wald: vf.SequentialTest, losses: str) -> float:
+        quiet, changed = (wald.decide(sent(losses, k, RUN_ROWS)).verdict for k in (0, 1))
+        return max((quiet == 1).mean() / 0.05, (changed == 0).mean() / 0.1)
+
+    figures = {f"window {n}": (told(detector.test, 0.01, n, draws=20_000), of_window) for n in (1, 20)}
+    figures["monitor"] = told(detector.monitor, 500), of_monitor
+    figures["Wald"] = told(detector.sequential, 0.05, 0.9), of_wald
+    results = {}
+    for losses, (name, ((made, warned), measure)) in product(LOSSES, figures.items()):
+        excess, later = (None, True) if warned else told(measure, made, losses)
+        results[name, losses] = None if later else excess
+    (monitor, _), _ = figures["monitor"]
+    delays = [np.append(monitor.alarms(x), RUN_ROWS)[0] + 1 for x in sent("none", 1, RUN_ROWS)]
+    noted = any(note.startswith(DELAY_NOTE) for note in monitor.notes)
+    return results | {("delay", "none"): None if noted else np.mean(delays) / monitor.delay}
 
 
 def grid(arguments: Namespace) -> None:
@@ -135,9 +143,9 @@ def grid(arguments: Namespace) -> None:
     cells, by_losses = defaultdict(lambda: defaultdict(list)), defaultdict(lambda: defaultdict(list))
     with ProcessPoolExecutor(initializer=keep_to_one_thread) as pool:
         for (process, rows, _), results in zip(cases, pool.map(excesses, *zip(*cases, strict=True)), strict=True):
-            for (figure, losses), (warned, excess) in results.items():
+            for (figure, losses), excess in results.items():
                 for row in (cells[process, f"{rows:,}"], by_losses["*all*", losses]):
-                    row[figure] += [] if warned else [excess > 2]
+                    row[figure] += [] if excess is None else [excess > 2]
 
     figures = list(next(iter(cells.values())))
     for title, counts in (("Rows", cells), ("Losses", by_losses)):

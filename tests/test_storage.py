@@ -24,6 +24,8 @@ from tests.samples import all_samples
 from vinefuse._core.records import from_record, to_record
 from vinefuse.storage._files import VERSION, checksum
 
+pytestmark = pytest.mark.filterwarnings("ignore:With these reports lost")
+
 KEPT = sorted((Path(__file__).parent / "saved").glob("v*/*.json"))
 
 

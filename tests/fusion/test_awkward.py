@@ -218,3 +218,11 @@ def test_rays_keep_the_rates_of_many_sensors_learnt_from_few_rows():
     detector = vf.Detector.fit(*(recording(600, k, sensors=20) for k in (0, 1)), model="auto", bits=None, truncation=0)
     test, (quiet, changed) = detector.test(0.05), (recording(4000, k, seed=1, sensors=20) for k in (0, 1))
     assert 0.02 < test.decide(quiet).mean() < 0.0625 and test.decide(changed).mean() > test.pd - 0.06
+
+
+@pytest.mark.filterwarnings("ignore:The run length is extrapolated")
+def test_events_without_a_trace_that_are_no_longer_than_the_others():
+    events = [recording(30, 1, 0.5, seed, shift=1.2 * (seed % 4 > 0)) for seed in range(60)]
+    detector = vf.Detector.fit(recording(20_000, 0, 0.5), events, bits=2, **GAUSSIAN)
+    monitor = detector.monitor(2000)
+    assert monitor.delay == pytest.approx(true_delay(detector, monitor, 0.5, 1.2), rel=0.25) and monitor.caught < 0.8

@@ -23,6 +23,7 @@ DEPENDENCE_LAGS = 50
 _FEWEST_DRAWS = 300
 """Dependent scores that are worth fewer check no rate. Their slow changes have then shown only some of their states,
 and the few alarms that were seen say nothing of the others."""
+_FEWEST_SUMS = 100  # independent ones give their mean to a tenth of their spread, and so a rate of 0.01 to a third
 _BATCHES = 20  # fewer would leave their variance too uncertain, and more would be too short to show drift
 _SCALES = 6  # octaves of ever more batches, which give the exponent of a long memory to about 0.07
 _HIGHEST_SHARE = 0.1  # small enough to stand for alarms, and large enough to leave many of them
@@ -86,18 +87,26 @@ class ScoreSeries(Value, kind="ScoreSeries"):
         means = np.add.reduceat(self.present, sizes.cumsum() - sizes) / sizes
         return float(len(self.present) * np.var(means, ddof=1) / count / self.present.var())
 
+    def rows_needed(self, window: int = 1) -> int:
+        """The least that dependent scores of this kind take to check any rate of their sums over so many rows.
+
+        A sum averages the quick changes out, and so feels the slow ones more than a single row does.
+        """
+        sums = _FEWEST_SUMS * window / self.autocorrelation.inflation(window)
+        return math.ceil(max(_FEWEST_DRAWS, sums) * self.longest_time)
+
     @lazy
-    def rows_needed(self) -> int:
-        """The least that dependent scores of this kind take, whatever rate is to be checked.
+    def longest_time(self) -> float:
+        """The rows that are worth one independent row, if a long memory is allowed for.
 
         Under long memory the rows are worth the less, the longer the batches, and no recording shows how far its own
         mean is off. So that trend is fitted by a power law, and followed to a single batch.
         """
-        counts = _BATCHES * 2 ** np.arange(_SCALES)
+        counts = [_BATCHES * 2**octave for octave in range(_SCALES)]
         times = [max(self.ranks._batch_time(count), 1) for count in counts]
         whole = np.polyfit(np.log(counts), np.log(times), 1, w=np.sqrt(counts))[1]
         time = max(len(self.present) / self.ranks.effective_size, math.exp(whole) * (self.copies or 1))
-        return math.ceil(_FEWEST_DRAWS * min(time, len(self.present)))
+        return min(time, len(self.present))
 
     def is_dependent(self, window: int = DEPENDENCE_LAGS) -> bool:
         """Look at the scores' ranks, and at the highest of them on their own, where the false alarms are."""

@@ -21,12 +21,16 @@ MAX_RUN_LENGTH = 1e15  # up to which the lattice keeps its digits
 MAX_THRESHOLD = 1e9  # far beyond any sum of finite scores that ends in an alarm
 
 _CLUSTERED_ALARMS = 2 * FEWEST_ALARMS  # on dependent rows, where the bursts of so few alarms are hard to see
+_TOLERANCE = 1.5  # two standard errors above the rate of alarms; from 16 independent alarms on it costs no delay
 _CAUTION = 1.25  # a slope from so few alarms is uncertain, and too many false alarms are the worse error
 _BLUR = 4  # lattice points by which the sharing of scores can move a short sum
+_STEEP_CLIMB = 20  # rows; a longer climb to an alarm means weak evidence, whose run length is no more sensitive
 _LIKELY = 0.84  # one standard error
 _OUTSIDE = 0.025  # on each side of the interval for a run length
 _PARTS = 5  # of a simulation, whose spread gives that interval
 _DELAYS = 5  # so many independent delays give their mean to about a third
+_SLOW_STATES = 30  # independent states of one long event, among which the rare weak ones decide the mean delay
+_MANY = 0.25  # if so many events are caught, they are long enough for a falling sum to mean that one left no trace
 _PATIENCE = 3  # times the usual delay; an event that lasts so long without an alarm has been missed, not cut short
 
 
@@ -64,7 +68,7 @@ def threshold_for(source: ScoreSource, run_length: float) -> Threshold:
     """The lowest that reaches the run length, with a margin for what the scores leave uncertain."""
     series, quiet = source.series(0), source.recorded(0)
     if quiet is None:
-        rate = cautious(1 / run_length, len(series.present) / (series.copies or 1)) if series else None
+        rate = cautious(1 / run_length, len(series.present) / (series.copies or 1), _TOLERANCE) if series else None
         value, reached = _from_lattice(
             source.atoms(0, 1 / run_length), 1 / rate if rate else run_length, source.scorer.is_ratio
         )
@@ -73,7 +77,7 @@ def threshold_for(source: ScoreSource, run_length: float) -> Threshold:
         return Threshold(value, reached, _doubts(series, None, value, run_length))
     rows = len(quiet.scores)
     plain = _lowest_with(quiet, max(rows / run_length, _CLUSTERED_ALARMS))
-    allowed = rows * cautious(1 / run_length, rows / quiet.cluster_size(plain))
+    allowed = rows * cautious(1 / run_length, rows / quiet.cluster_size(plain), _TOLERANCE)
     if allowed >= _CLUSTERED_ALARMS:
         value = _lowest_with(quiet, allowed)
         reached = max(_shown(quiet, value, 1.0, _LIKELY), run_length)
@@ -148,8 +152,9 @@ def _doubts(
     needed = (alarms or FEWEST_ALARMS) * run_length * (series.copies or 1)
     if quiet:
         bursts = (alarms or FEWEST_ALARMS) * run_length * quiet.cluster_size(value)
-        needed = max(bursts, (alarms or _CLUSTERED_ALARMS) * run_length, series.rows_needed)
-        length = quiet.length_needed(quiet.climb(value))
+        climb = quiet.climb(value)
+        slow, length = series.rows_needed(math.ceil(min(climb, _STEEP_CLIMB))), quiet.length_needed(climb)
+        needed = max(bursts, (alarms or _CLUSTERED_ALARMS) * run_length, slow)
     if quiet or series.copies:
         worth = f", which are worth about {series.effective_size:.0f} independent ones"
     if needed <= rows and length is None:
@@ -239,8 +244,10 @@ def _delay(source: ScoreSource, value: float) -> tuple[float, float | None, list
         delay = _on_lattice(source.atoms(1), 1, value)
     else:
         if caught.any():
-            kept = caught | (events.lengths < _PATIENCE * np.median(rows[caught]))
-        delay, time = _joined_delay(events, kept, value), max(time, series.autocorrelation.time())
+            rising = np.add.reduceat(events.scores, events.lengths.cumsum() - events.lengths) > 0
+            unfinished = (events.lengths < _PATIENCE * np.median(rows[caught])) & (rising | (caught.mean() < _MANY))
+            kept = caught | unfinished
+        delay, time = _joined_delay(events, kept, value), max(time, series.longest_time * _SLOW_STATES / _DELAYS)
         if 2 * caught.sum() < kept.sum():
             doubt = f"only {caught.sum()} of {len(caught)} training events last until an alarm"
     worth = max(events.lengths[kept].sum() / (delay + time), caught.sum()) / (series.copies or 1)

@@ -94,7 +94,9 @@ def _doubts(sides: Sequence[_Side], results: Sequence[Passage]) -> list[str]:
             return []
         rows = len(side.series.present)
         needed.append(
-            max(math.ceil(FEWEST_ALARMS / side.errors(result) * rows), side.series.rows_needed if side.recorded else 0)
+            max(
+                math.ceil(FEWEST_ALARMS / side.errors(result) * rows), side.series.rows_needed() if side.recorded else 0
+            )
         )
         lengths.append((side.recorded and side.recorded.length_needed(result.rows)) or 0)
         short |= needed[-1] > rows or lengths[-1] > 0

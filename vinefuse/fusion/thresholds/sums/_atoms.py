@@ -62,10 +62,10 @@ class Atoms(NamedTuple):
         return mean, float((self.masses * (self.values - mean) ** 2).sum())
 
 
-def cautious(limit: float, trials: float) -> float:
-    """The rate to aim at, so that two standard errors above it stay within `_TOLERANCE` of the limit."""
+def cautious(limit: float, trials: float, tolerance: float = _TOLERANCE) -> float:
+    """The rate to aim at, so that two standard errors above it stay within `tolerance` times the limit."""
     alarms = max(limit * trials, FEWEST_ALARMS)
-    return limit * min(_TOLERANCE / (1 + 2 * math.sqrt((1 - limit) / alarms)), 1)
+    return limit * min(tolerance / (1 + 2 * math.sqrt((1 - limit) / alarms)), 1)
 
 
 def with_tail(scores: Floats, smallest: float, ceiling: float = math.inf, worth: float | None = None) -> Atoms:

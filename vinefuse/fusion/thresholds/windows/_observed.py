@@ -100,7 +100,7 @@ class ObservedSums:
         if limit * at_limit.trials < FEWEST_ALARMS:
             per_trial = rows / at_limit.trials if limit * rows >= FEWEST_ALARMS else 0
             needed = FEWEST_ALARMS / limit * max(per_trial, self._rows_for_a_trial)
-        needed = max(needed, self.series.rows_needed if self.dependent else 0)
+        needed = max(needed, self.series.rows_needed(self.window) if self.dependent else 0)
         return math.ceil(needed) if needed > rows or self.too_short else None
 
 
