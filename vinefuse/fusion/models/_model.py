@@ -76,6 +76,24 @@ class SensorModel(Scorer):
         return PatternCache(self.log_ratio)
 
 
+class RawWrapper(SensorModel):
+    """A model of raw readings that passes them on to another, after some change."""
+
+    model: SensorModel
+
+    @property
+    def levels(self) -> None:
+        return None
+
+    @property
+    def costly(self) -> bool:
+        return self.model.costly
+
+    @property
+    def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
+        return self.model.copulas
+
+
 def model_of(statistic: Statistic, purpose: str = "the model's own distribution") -> SensorModel:
     """The only way from a statistic to tables and samples, and so to the thresholds that rest on them."""
     scorer = scorer_of(statistic)

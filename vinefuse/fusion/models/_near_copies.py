@@ -15,9 +15,8 @@ from scipy import special
 from ..._core.summary import Summary
 from ..._numerics.arrays import Floats, frozen
 from ..._numerics.ranks import normal_scores, uniform_ranks
-from ...joint._copula import JointCopula
 from ..scores._scorer import Decisions
-from ._model import SensorModel
+from ._model import RawWrapper, SensorModel
 from ._training import Training
 
 _CLOSE = 0.975  # the least correlation of a copy's normal scores with its original's, under each hypothesis
@@ -30,7 +29,7 @@ _WORTHWHILE = 0.005  # a squared correlation, which makes up for the noise that 
 
 
 @dataclass(frozen=True, eq=False)
-class NearCopies(SensorModel, kind="NearCopies"):
+class NearCopies(RawWrapper, kind="NearCopies"):
     originals: tuple[int, ...]
     """For each sensor, the one that it repeats, or itself."""
     curves: tuple[Floats, ...]
@@ -56,18 +55,6 @@ class NearCopies(SensorModel, kind="NearCopies"):
     @property
     def sensors(self) -> int:
         return len(self.originals)
-
-    @property
-    def levels(self) -> None:
-        return None
-
-    @property
-    def costly(self) -> bool:
-        return self.model.costly
-
-    @property
-    def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
-        return self.model.copulas
 
     def sample(self, hypothesis: int, n: int, rng: np.random.Generator) -> Decisions:
         rows = np.empty((n, self.sensors))

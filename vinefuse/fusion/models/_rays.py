@@ -14,9 +14,8 @@ from scipy import special
 
 from ..._core.summary import Summary
 from ..._numerics.arrays import Floats, frozen
-from ...joint._copula import JointCopula
 from ..scores._scorer import Decisions
-from ._model import SensorModel
+from ._model import RawWrapper, SensorModel
 from ._training import Training
 
 _OUTERMOST = 12, 0.005
@@ -27,7 +26,7 @@ _GROWTH = 1.5  # evidence grows with the distance, as for a shift, but only so f
 
 
 @dataclass(frozen=True, eq=False)
-class AlongRays(SensorModel, kind="AlongRays"):
+class AlongRays(RawWrapper, kind="AlongRays"):
     """A row outside the core of the readings gets the strongest evidence on its ray, if that beats its own score."""
 
     model: SensorModel
@@ -46,18 +45,6 @@ class AlongRays(SensorModel, kind="AlongRays"):
     @property
     def sensors(self) -> int:
         return self.model.sensors
-
-    @property
-    def levels(self) -> None:
-        return None
-
-    @property
-    def costly(self) -> bool:
-        return self.model.costly
-
-    @property
-    def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
-        return self.model.copulas
 
     def sample(self, hypothesis: int, n: int, rng: np.random.Generator) -> Decisions:
         return self.model.sample(hypothesis, n, rng)
