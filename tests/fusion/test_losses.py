@@ -83,9 +83,10 @@ def test_calibration_sees_the_background_too():
 
 
 def test_a_loss_that_the_recordings_cannot_check_is_warned_of():
-    detector = vf.Detector.fit(rig(6000), rig(6000, 1), bits=3, families=["gaussian"])
-    quiet = alone(detector, 2000)
-    for call in (detector.test(0.02, 10).decide, detector.monitor(200).alarms):
+    detector = learnt()
+    test, monitor, quiet = detector.test(0.02, 10), detector.monitor(200), alone(detector, 2000)
+    assert not test.extrapolated and not monitor.extrapolated
+    for call in (test.decide, monitor.alarms):
         with pytest.warns(UserWarning, match="With these reports lost.*extrapolated"):
             call(quiet)
 
