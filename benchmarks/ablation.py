@@ -235,10 +235,10 @@ def coarse_readings(arguments: Namespace) -> None:
 def separated(seed: int) -> datasets.Recordings:
     """Three dependent normal sensors that an event shifts, and a fourth that is stuck at 0 until then."""
     rng = np.random.default_rng(seed)
-    h0, h1 = rng.normal(size=(2, 6000, 3)) + rng.normal(size=(2, 6000, 1))
+    h0, h1 = rng.normal(size=(2, 6000, 3)) + rng.normal(size=(2, 6000, 1)) * [[[1.0]], [[0.5]]]
     h1 += [1.5, -1.5, 1.0]
     h0, h1 = np.column_stack([h0, np.zeros(6000)]), np.column_stack([h1, h1[:, 0] ** 2])
-    return unordered([h0[:1500], h1[:1500]], [h0[1500:], h1[1500:]])
+    return unordered([h0[:1500], h1[: 600 + 100 * seed]], [h0[1500:], h1[1500:]])
 
 
 def raising_variants(data: datasets.Recordings, model: str) -> list[float]:
@@ -256,8 +256,8 @@ def raising(arguments: Namespace) -> None:
     """The raising of held-out scores
 
     These entries are false-alarm rates of the validated test for 0.05 on raw readings: the mean, and in brackets the
-    highest. The cases are the folds of the sets without a time order, and ten simulations of 1,500 rows in which one of
-    four sensors is stuck under H0 only.
+    highest. The cases are the folds of the sets without a time order, and ten simulations in which one of four sensors
+    is stuck under H0 only. Those have 1,500 quiet rows, and from 600 to 1,500 under H1.
     """
     groups = {
         "Public data": [part for data in data_sets(arguments, datasets.UNORDERED).values() for part in folds_of(data)],

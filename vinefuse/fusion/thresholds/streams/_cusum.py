@@ -13,7 +13,7 @@ from ...._numerics.bisection import bisect
 from ...scores._series import ScoreSeries
 from ...scores._statistic import UNCHECKED
 from ..sums._atoms import FEWEST_ALARMS, TIE, Atoms, cautious
-from ._paths import RecordedScores, first_exits
+from ._paths import RecordedScores
 from ._sources import ScoreSource
 from ._walks import run_lengths
 
@@ -237,8 +237,8 @@ def _delay(source: ScoreSource, value: float) -> tuple[float, float | None, list
     if series is None:
         return _on_lattice(source.atoms(1), 1, value), None, []
     events, doubt = RecordedScores(series), ""
-    sums, rows = first_exits(events.scores, events.lengths, -math.inf, value, reflect=True)
-    caught, kept = sums > value, np.ones(len(sums), bool)
+    rows = events.first_alarms(value)
+    caught, kept = np.isfinite(rows), np.ones(len(rows), bool)
     time = quiet.series.autocorrelation.time() if quiet else 1.0  # short events may not show their own dependence
     if source.recorded(1) is None:
         delay = _on_lattice(source.atoms(1), 1, value)

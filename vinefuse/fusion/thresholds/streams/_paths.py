@@ -10,8 +10,9 @@ import math
 
 import numpy as np
 
+from ...._core.recordings import positions
 from ...._numerics.arrays import Floats, Integers
-from ...._numerics.compiler.cache import compiled
+from ...._numerics.compiler.cache import compiled, inlined
 from ...scores._folds import evenly
 from ...scores._series import ScoreSeries
 from ._walks import Passage
@@ -23,7 +24,7 @@ _TIMES_PER_RECORDING = 8  # the joins then take under a tenth from the variance 
 _SUMS_PER_RECORDING = 4  # or else three sums in four lie within one recording
 
 
-@compiled
+@inlined
 def cusum_step(score: float, level: float, threshold: float) -> float:
     """Page's statistic after one more row. It starts from 0 again after each alarm."""
     return max((0.0 if level > threshold else level) + score, 0.0)
@@ -52,11 +53,9 @@ def _walk(scores: Floats, starts: Integers, most: Integers, bounds: Floats, refl
     return sums, rows
 
 
-def first_exits(
-    scores: Floats, lengths: Integers, lower: float, upper: float, reflect: bool = False
-) -> tuple[Floats, Integers]:
+def first_exits(scores: Floats, lengths: Integers, lower: float, upper: float) -> tuple[Floats, Integers]:
     """For each recording, the sum at which it leaves the bounds or ends, and the rows that it has taken."""
-    return _walk(np.array(scores), lengths.cumsum() - lengths, np.array(lengths), np.array([lower, upper]), reflect)
+    return _walk(np.array(scores), lengths.cumsum() - lengths, np.array(lengths), np.array([lower, upper]), False)
 
 
 class RecordedScores:
@@ -81,6 +80,13 @@ class RecordedScores:
 
     def alarms(self, threshold: float) -> int:
         return int(np.count_nonzero(cusum(self.scores, 0.0, threshold) > threshold))
+
+    def first_alarms(self, threshold: float) -> Floats:
+        """For each recording, the rows that a CUSUM takes from its start to an alarm, or infinity without one."""
+        starts = self.lengths.cumsum() - self.lengths
+        levels = cusum(np.insert(self.scores, starts, -math.inf), 0.0, threshold)  # which sets the level to 0
+        rows = np.where(levels > threshold, positions(self.lengths + 1), math.inf)
+        return np.minimum.reduceat(rows, starts + np.arange(len(starts)))
 
     def cluster_size(self, threshold: float) -> float:
         """How many alarms of a CUSUM are worth one independent alarm, as when they all come on one bad day."""
