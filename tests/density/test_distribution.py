@@ -131,5 +131,5 @@ def test_regression(fitted):
     np.testing.assert_allclose(
         model.conditional_quantile({"b": [1.0]}, "a", [0.1, 0.9])[0], truth.ppf([0.1, 0.9]), 1e-5
     )
-    with pytest.raises(ValueError, match="column 'count' is a count or an atom"):
-        fitted.conditional_cdf(draw(5), "flow")
+    with pytest.raises(ValueError, match=r"column 'count' is impossible \(2.5 in row 0"):
+        fitted.conditional_cdf(draw(5).assign(count=2.5), "flow")

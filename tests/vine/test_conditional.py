@@ -141,14 +141,14 @@ def test_a_bad_condition_is_named(given, message):
 
 def test_a_standard_gaussian_copula_is_exact_for_any_variables():
     given, copula = {5: 0.99, 2: 0.3}, vf.StandardCopula("gaussian", 6, correlation=CORRELATION)
-    draws = draw_given(copula, read_condition(given, 6, None), 50_000, np.random.default_rng(0))
+    draws = draw_given(copula, read_condition(given, 1, 6, None), 50_000, np.random.default_rng(0))
     assert draws.exact
     check_normal(unfold(draws.values), draws.log_probability, given)
 
 
 @pytest.mark.parametrize("family", ["clayton", "gumbel", "frank"])
 def test_standard_archimedean_copulas(family):
-    pair, condition = vf.PairCopula(family, [3.0]), read_condition({2: 0.9, 0: (0.2, 0.7)}, 3, None)
+    pair, condition = vf.PairCopula(family, [3.0]), read_condition({2: 0.9, 0: (0.2, 0.7)}, 1, 3, None)
     copula, rng = vf.StandardCopula(family, 3, theta=3.0), np.random.default_rng(0)
     draws = draw_given(copula, condition, 20_000, rng)
     u, (low, high) = unfold(draws.values), pair.hfunc1([[0.9, 0.2], [0.9, 0.7]])

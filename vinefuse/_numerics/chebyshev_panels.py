@@ -22,7 +22,6 @@ _NODES = chebyshev.chebpts2(17)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
 _TO_INTEGRAL = chebyshev.chebint(_TO_SERIES, lbnd=-1, axis=1)
 _WEIGHTS = _TO_INTEGRAL.sum(axis=1)
-_TOLERANCE = 1e-8
 _ROUNDS = 30
 _MOST_PANELS = 400
 
@@ -38,10 +37,12 @@ class Panels(NamedTuple):
     widths: Floats
     values: Floats
     """At the nodes, scaled so that each density's largest is 1."""
+    log_scales: Floats
+    """For each density, the log of that largest value."""
 
     @classmethod
-    def fitted(cls, log_density: LogDensity, cuts: Floats, least: Floats) -> Panels:
-        """Each density is cut at its own place. The mass on either side is accurate relative to itself.
+    def fitted(cls, log_density: LogDensity, cuts: Floats, least: Floats, tol: float) -> Panels:
+        """Each density is cut at its own place. The mass on either side has the relative error `tol`.
 
         A side's mass counts as no more than the share `least` of the whole, which is how deep into the tails
         the accuracy must reach.
@@ -53,11 +54,11 @@ class Panels(NamedTuple):
         for _ in range(_ROUNDS):
             logs[fresh] = log_density(owners[fresh], starts[fresh, None] + np.outer(widths[fresh], (_NODES + 1) / 2))
             top = np.maximum.reduceat(logs.max(axis=1), np.searchsorted(owners, np.arange(count)))
-            panels = cls(owners, starts, widths, np.exp(logs - top[owners, None]))
+            panels = cls(owners, starts, widths, np.exp(logs - top[owners, None]), top)
             sides, masses = panels.sides(cuts), panels.masses
             totals = np.bincount(sides, masses, 2 * count).reshape(-1, 2)
             scale = np.minimum(totals, (least * totals.sum(axis=1))[:, None]).ravel()[sides]
-            rough = (panels.errors > _TOLERANCE * scale + 1e-300) & (np.bincount(owners) < _MOST_PANELS)[owners]
+            rough = (panels.errors > tol * scale + 1e-300) & (np.bincount(owners) < _MOST_PANELS)[owners]
             if not rough.any():
                 break
             copies = np.arange(len(owners)).repeat(1 + rough)
@@ -82,20 +83,40 @@ class Panels(NamedTuple):
     def mirrored(self) -> Panels:
         """The densities of minus the variable, in reverse order."""
         owners = self.owners[-1] - self.owners[::-1]
-        return Panels(owners, -(self.starts + self.widths)[::-1], self.widths[::-1], self.values[::-1, ::-1])
+        starts = -(self.starts + self.widths)[::-1]
+        return Panels(owners, starts, self.widths[::-1], self.values[::-1, ::-1], self.log_scales[::-1])
 
-    def lower_quantiles(self, levels: Floats) -> Floats:
-        """For each density, the place below which this share of its mass lies. Small shares keep their digits."""
-        rows = np.arange(len(levels))
-        first = np.searchsorted(self.owners, rows)
-        table = np.zeros((len(levels), np.bincount(self.owners).max() + 1))
-        table[self.owners, 1 + np.arange(len(self.owners)) - first[self.owners]] = self.masses
-        table = table.cumsum(axis=1)
-        wanted = levels * table[:, -1]
-        place = (table[:, 1:] < wanted[:, None]).sum(axis=1)
-        panel, rest = first + place, wanted - table[rows, place]
-        series = np.einsum("pn,nk->kp", self.values[panel], _TO_INTEGRAL) * self.widths[panel] / 2
-        x = np.zeros(len(levels))
+
+class Accumulated:
+    """The integrals of the densities from the left. Small shares of their masses keep their digits."""
+
+    def __init__(self, panels: Panels) -> None:
+        self._panels, owners = panels, panels.owners
+        self._rows = np.arange(len(panels.log_scales))
+        self._first = np.searchsorted(owners, self._rows)
+        table = np.zeros((len(self._rows), np.bincount(owners).max() + 1))
+        table[owners, 1 + np.arange(len(owners)) - self._first[owners]] = panels.masses
+        self._passed = table.cumsum(axis=1)
+        self.masses = self._passed[:, -1]
+
+    def _series(self, panel: Integers) -> Floats:
+        return np.einsum("pn,nk->kp", self._panels.values[panel], _TO_INTEGRAL) * self._panels.widths[panel] / 2
+
+    def shares(self, places: Floats) -> Floats:
+        """For each density, the share of its mass that lies below this place."""
+        owners, starts, widths, _, _ = self._panels
+        count = np.maximum(np.bincount(owners, starts < places[owners]).astype(int) - 1, 0)
+        panel = self._first + count
+        x = 2 * np.clip((places - starts[panel]) / np.maximum(widths[panel], 1e-300), 0, 1) - 1
+        part = np.maximum(chebyshev.chebval(x, self._series(panel), tensor=False), 0)
+        return (self._passed[self._rows, count] + part) / self.masses
+
+    def places(self, shares: Floats) -> Floats:
+        """The inverse of `shares`."""
+        wanted = shares * self.masses
+        count = (self._passed[:, 1:] < wanted[:, None]).sum(axis=1)
+        panel, rest = self._first + count, wanted - self._passed[self._rows, count]
+        series, x = self._series(panel), np.zeros(len(shares))
         for step in 0.5 ** np.arange(1, 42):
             x += np.where(chebyshev.chebval(x, series, tensor=False) < rest, step, -step)
-        return self.starts[panel] + self.widths[panel] * (x + 1) / 2
+        return self._panels.starts[panel] + self._panels.widths[panel] * (x + 1) / 2

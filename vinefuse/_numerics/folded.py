@@ -17,6 +17,8 @@ ONE = -0.0
 """The probability 1, folded. It compares equal to `ZERO`, so tell them apart with `is_zero` and `is_one`."""
 TINY = 1e-280
 """The closest that a computed probability comes to 0 or 1."""
+ALMOST_ONE = 1 - 2.0**-53
+"""The largest double below 1. Only a result may be clipped to it: on the way, a probability stays folded."""
 
 
 def fold(p: Floats, q: Floats | None = None) -> Floats:
@@ -26,6 +28,11 @@ def fold(p: Floats, q: Floats | None = None) -> Floats:
 
 def unfold(folded: Floats) -> Floats:
     return np.where(is_upper(folded), 1 + folded, folded)
+
+
+def inside(p: Floats) -> Floats:
+    """Plain probabilities, kept strictly between 0 and 1."""
+    return np.clip(p, TINY, ALMOST_ONE)
 
 
 def complement(folded: Floats) -> Floats:

@@ -1,68 +1,24 @@
-"""What a distribution and a mixture share, with conditions on the data's scale."""
+"""What a distribution and a mixture share."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from .._core.containers import Names
-from .._core.copula import uniforms
-from .._core.settings import fraction, integer
-from .._core.tables import Data, label, read_rows, read_weights
+from .._core.settings import fraction, integer, variable_number
+from .._core.tables import Data, read_rows, read_weights
 from .._core.values import Shown
 from .._numerics.arrays import Floats, Seed
-from .._numerics.folded import TINY, width
-from .._numerics.spans import points_within, spans_between
-from ..joint._conditions import Condition, Draws, read_given, warn_if_poor
-from ..joint._copula import JointCopula
+from ..joint._conditions import read_given
+from ..joint._regression import at_levels, read_predictors
 from ..joint.integration._estimate import Estimate, Integral
-from ..margins._base import Margin
-from ..standard._model import draw_given
-
-Given: TypeAlias = dict[int, tuple[float, float]]
-"""The ends of each given variable, both included. They are equal for a value."""
-
-
-class Conditioned(NamedTuple):
-    """A distribution under a condition."""
-
-    copula: JointCopula | None
-    margins: Sequence[Margin]
-    given: Given
-    condition: Condition
-    logs: Floats
-    """For each variable, its margin's log-density if it is a point, -inf if its condition is impossible, or else 0."""
-
-    @classmethod
-    def of(cls, copula: JointCopula | None, margins: Sequence[Margin], given: Given) -> Conditioned:
-        condition, logs = Condition.free(len(margins)), np.zeros(len(margins))
-        for j, (low, high) in given.items():
-            if low > -np.inf:
-                condition.low[j] = margins[j].interval(np.array([low]))[0][0]
-            if high < np.inf:
-                condition.high[j] = margins[j].interval(np.array([high]))[1][0]
-            if not width(condition.low[j], condition.high[j]) > TINY:
-                logs[j] = margins[j].logpdf(np.array([low]))[0] if low == high else -np.inf
-                condition.high[j] = condition.low[j]
-        return cls(copula, margins, given, condition, logs)
-
-    def draw(self, n: int, rng: np.random.Generator) -> Draws:
-        """Rows on the data's scale, and the log-density of the condition there."""
-        if self.copula:
-            draws = draw_given(self.copula, self.condition, n, rng)
-        else:
-            spans = spans_between(*(np.tile(end, n) for end in self.condition))
-            u = points_within(spans, uniforms(n, len(self.margins), rng).ravel()).reshape(n, len(self.margins))
-            draws = Draws(u, float(np.log(width(*self.condition)[~self.condition.is_point]).sum()), n, True)
-        x = np.column_stack([margin.inverse(u) for margin, u in zip(self.margins, draws.values.T, strict=True)])
-        for j, ends in self.given.items():
-            x[:, j] = x[:, j].clip(*ends)
-        return draws._replace(values=x, log_probability=draws.log_probability + self.logs.sum())
+from ._conditional import conditional_sample
+from ._likelihood import Component
+from ._regression import DataRegression
 
 
 class Density(Shown):
@@ -160,10 +116,11 @@ class Density(Shown):
             The number of rows.
         rng : int or numpy.random.Generator, optional
             The source of randomness.
-        given : dict, optional
+        given : dict or frame, optional
             For any variables, by name or number, a value or an interval ``(low, high)`` on the data's scale. Both ends
-            belong to the interval, and None leaves one open. The draws are made as in `Vine.conditional_sample`, with
-            a warning if they are poor. In a mixture, the condition also changes the weights of the components.
+            belong to the interval, and None leaves one open. A Series, or a frame of n rows, is a condition for each
+            row. The draws are made as in `Vine.conditional_sample`, with a warning if they are poor. In a mixture,
+            the condition also changes the weights of the components.
 
         Returns
         -------
@@ -178,26 +135,66 @@ class Density(Shown):
         >>> bool(x[:, 1].min() == 6 and x[:, 0].mean() > 2)
         True
         """
-        n, ends = integer(n, "n", least=0), {} if given is None else read_given(given, self.dim, self.names)
-        if not ends:
-            return self._sample(n, np.random.default_rng(rng))
-        (weights, parts), generator = self._conditioned(ends), np.random.default_rng(rng)
-        faults = np.isneginf([part.logs for part in parts])
-        if faults.any(axis=1).all():
-            j = int(faults.sum(axis=0).argmax())
-            shown = f"{ends[j][0]:g}" if ends[j][0] == ends[j][1] else ends[j]
-            raise ValueError(f"given: {label(self.names, j)} is {shown}, which is impossible under the model")
-        possible = np.flatnonzero(~faults.any(axis=1))
-        logs = [parts[k].draw(0, generator).log_probability for k in possible] if len(possible) > 1 else [0.0]
-        chosen = generator.choice(possible, n, p=special.softmax(np.log(weights[possible]) + logs))
-        x, inverse_size = np.empty((n, self.dim)), 0.0
-        for k in np.unique(chosen):
-            draws = parts[k].draw(int((chosen == k).sum()), generator)
-            x[chosen == k] = draws.values
-            inverse_size += (len(draws.values) / n) ** 2 / max(draws.effective_size, 1)
-        if n:
-            warn_if_poor(1 / inverse_size, n)
-        return x
+        n, generator = integer(n, "n", least=0), np.random.default_rng(rng)
+        low, high = read_given({} if given is None else given, n, self.dim, self.names)
+        if np.isinf(low).all() and np.isinf(high).all():
+            return self._sample(n, generator)
+        return conditional_sample(self._parts, low, high, n, self.names, generator)
+
+    def conditional_cdf(self, x: Data, of: str | int) -> Floats:
+        """The probability that one variable is at most its value in the row, given the values of all the others.
+
+        A count or an atom among the others stands for its whole interval of probability. `sample` takes any condition.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim)
+            Complete rows on the data's scale.
+        of : str or int
+            The variable, by name or number.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The probabilities.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.8]), stats.norm())
+        >>> model.conditional_cdf([[1.0, 0.8]], of=1).round(3)
+        array([0.5])
+        """
+        j, table = variable_number(of, "of", self.dim, self.names), read_rows(x, "x", self.dim, self.names).finite()
+        return DataRegression(self._parts, table, j).cdf(table.values[:, j])
+
+    def conditional_quantile(self, x: Data, of: str | int, q: ArrayLike = 0.5) -> Floats:
+        """The quantiles of one variable given the values of all the others: the inverse of `conditional_cdf`.
+
+        Parameters
+        ----------
+        x : array_like or frame of shape (n, dim) or (n, dim - 1)
+            Rows on the data's scale. The column of the variable itself is ignored, and may be left out.
+        of : str or int
+            The variable, by name or number.
+        q : float or array_like, default 0.5
+            Levels between 0 and 1, as in `Vine.conditional_quantile`.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, levels) for several levels
+            On the data's scale.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.8]), stats.norm(10, 2))
+        >>> model.conditional_quantile([[12.0]], of=1, q=0.5).round(3)
+        array([11.6])
+        """
+        j = variable_number(of, "of", self.dim, self.names)
+        table = read_predictors(x, "x", j, self.dim, self.names).finite()
+        return at_levels(DataRegression(self._parts, table, j).quantiles, q, len(table.values))
 
     def loglik(self, x: Data, weights: ArrayLike | None = None) -> float:
         """The log-likelihood of all rows.
@@ -288,8 +285,8 @@ class Density(Shown):
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         raise NotImplementedError
 
-    def _conditioned(self, given: Given) -> tuple[Floats, list[Conditioned]]:
-        """The weights of the components before the condition, and each component under it."""
+    @property
+    def _parts(self) -> list[Component]:
         raise NotImplementedError
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:

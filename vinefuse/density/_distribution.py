@@ -12,23 +12,21 @@ from numpy.typing import ArrayLike
 from .._core.containers import Names
 from .._core.copula import uniforms
 from .._core.records import Record, from_record
-from .._core.settings import one_or_each, read_names, variable_number
+from .._core.settings import one_or_each, read_names
 from .._core.summary import Summary
-from .._core.tables import Data, Table, read_rows, read_table
+from .._core.tables import Data
 from .._numerics.arrays import Floats
 from .._numerics.folded import ONE, TINY, ZERO, unfold
 from ..joint._copula import JointCopula, engine_of
 from ..joint.integration._estimate import Integral
 from ..margins._base import Margin
-from ..pair import PairCopula
-from ..vine import Structure, Vine
+from ..pair._model import PairCopula
 from ..vine._controls import Controls
-from ..vine._model import fitted_vine
-from ._base import Conditioned, Density, Given
-from ._likelihood import log_likelihood, on_copula_scale
+from ..vine._model import Vine, fitted_vine
+from ..vine._structure import Structure
+from ._base import Density
+from ._likelihood import Component, log_likelihood, on_copula_scale
 from ._readings import Readings, read_margin, read_readings
-
-_ALMOST_ONE = 1 - 2.0**-53
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -142,80 +140,9 @@ class Distribution(Density, kind="Distribution"):
         """The number of parameters of the copula and of the learnt margins."""
         return sum(margin.n_parameters for margin in self.margins) + (self.copula.n_parameters if self.copula else 0)
 
-    def conditional_cdf(self, x: Data, of: str | int) -> Floats:
-        """The probability that one variable is at most its value in the row, given the values of all the others.
-
-        The copula must be a `Vine`, and no other value may be a count or an atom. `sample` takes any condition.
-
-        Parameters
-        ----------
-        x : array_like or frame of shape (n, dim)
-            Complete rows on the data's scale.
-        of : str or int
-            The variable, by name or number.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            The probabilities.
-
-        Examples
-        --------
-        >>> from scipy import stats
-        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.8]), stats.norm())
-        >>> model.conditional_cdf([[1.0, 0.8]], of=1).round(3)
-        array([0.5])
-        """
-        j, table = variable_number(of, "of", self.dim, self.names), read_rows(x, "x", self.dim, self.names).finite()
-        vine, u = self._predictors(table, j)
-        u[:, j] = self.margins[j].cdf(table.values[:, j]).clip(TINY, _ALMOST_ONE)
-        return vine.conditional_cdf(u, j)
-
-    def conditional_quantile(self, x: Data, of: str | int, q: ArrayLike) -> Floats:
-        """The quantiles of one variable given the values of all the others, with the limits of `conditional_cdf`.
-
-        Parameters
-        ----------
-        x : array_like or frame of shape (n, dim) or (n, dim - 1)
-            Rows on the data's scale. The column of the variable itself is ignored, and may be left out.
-        of : str or int
-            The variable, by name or number.
-        q : float or array_like
-            Levels between 0 and 1, as in `Vine.conditional_quantile`.
-
-        Returns
-        -------
-        ndarray of shape (n,), or (n, levels) for several levels
-            On the data's scale.
-
-        Examples
-        --------
-        >>> from scipy import stats
-        >>> model = vf.Distribution(vf.PairCopula("gaussian", [0.8]), stats.norm(10, 2))
-        >>> model.conditional_quantile([[12.0]], of=1, q=0.5).round(3)
-        array([11.6])
-        """
-        j, table = variable_number(of, "of", self.dim, self.names), read_table(x, "x")
-        if table.values.shape[-1:] == (self.dim - 1,):
-            others = self.names and self.names[:j] + self.names[j + 1 :]
-            values = np.insert(read_rows(x, "x", self.dim - 1, others).values, j, 0, axis=1)
-        else:
-            values = np.where(np.arange(self.dim) == j, 0, read_rows(x, "x", self.dim, self.names).values)
-        vine, u = self._predictors(Table(values, self.names, "x").finite(), j)
-        return self.margins[j].quantile(vine.conditional_quantile(u, j, q))
-
-    def _predictors(self, table: Table, variable: int) -> tuple[Vine, Floats]:
-        """The rows on the copula scale, for a regression of this variable on the others."""
-        advice = "Use sample with given="
-        if not isinstance(self.copula, Vine):
-            raise ValueError(f"a conditional distribution function needs a Vine as the copula. {advice}")
-        others, columns = np.arange(self.dim) != variable, list(zip(self.margins, table.values.T, strict=True))
-        table.refuse(np.transpose([m.logpdf(z) == -np.inf for m, z in columns]) & others, "is impossible")
-        table.refuse(np.transpose([m.is_atom(z) for m, z in columns]) & others, "is a count or an atom", advice)
-        return self.copula, np.transpose([m.cdf(z) for m, z in columns]).clip(TINY, _ALMOST_ONE)
-
-    def _conditioned(self, given: Given) -> tuple[Floats, list[Conditioned]]:
-        return np.ones(1), [Conditioned.of(self.copula, self.margins, given)]
+    @property
+    def _parts(self) -> list[Component]:
+        return [Component(1.0, self.copula, self.margins)]
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         u = self.copula.sample(n, rng) if self.copula else uniforms(n, self.dim, rng)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,24 @@ from ..vine._engine import VineEngine
 ROUGH = 0.02
 """A bound on the relative error of each edge for a fitted model. The usual error is a hundredth of it."""
 _RARE = 1e-12  # only so far out can a learnt margin fall to its floor
+
+
+class Component(NamedTuple):
+    """A component of a mixture. A single distribution is a mixture of one."""
+
+    weight: float
+    copula: JointCopula | None
+    margins: Sequence[Margin]
+
+
+def outranked(parts: Sequence[Component], x: Floats) -> Booleans:
+    """Shape (parts, rows, dim): where a part has only a density at a value to which another gives a probability."""
+    result = np.zeros((len(parts), *x.shape), bool)
+    for j, margins in enumerate(zip(*(part.margins for part in parts), strict=True)):
+        if len(parts) > 1 and any(margin.has_atoms for margin in margins):
+            atoms = np.array([margin.is_atom(x[:, j]) for margin in margins])
+            result[:, :, j] = atoms.any(axis=0) & ~atoms
+    return result
 
 
 def on_copula_scale(margins: Sequence[DensityMargin], x: Floats) -> tuple[Floats, Observations]:

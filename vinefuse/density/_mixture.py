@@ -16,13 +16,14 @@ from .._core.records import Record, from_record
 from .._core.settings import integer, numbers
 from .._core.summary import Summary
 from .._core.tables import Data
-from .._numerics.arrays import Booleans, Floats, frozen
+from .._numerics.arrays import Floats, frozen
 from .._numerics.threads import each
 from ..joint.integration._estimate import Integral
 from ..vine._controls import Controls
-from ._base import Conditioned, Density, Given, cdf_of, log_density_of
+from ._base import Density, cdf_of, log_density_of
 from ._distribution import Distribution
 from ._em import least_rows, select_components
+from ._likelihood import Component, outranked
 from ._readings import read_readings
 
 _SHOWN_VARIABLES = 8
@@ -172,16 +173,9 @@ class Mixture(Density, kind="Mixture"):
             raise ValueError(f"x: row {impossible.argmax()} is impossible under every component")
         return special.softmax(logs.T, axis=1)
 
-    def _conditioned(self, given: Given) -> tuple[Floats, list[Conditioned]]:
-        parts, row = (
-            [Conditioned.of(part.copula, part.margins, given) for part in self.components],
-            np.empty((1, self.dim)),
-        )
-        for j, (low, high) in given.items():
-            row[:], row[0, j] = np.nan, low if low == high else np.nan
-            for k in np.flatnonzero(self._outranked(row)):
-                parts[k].logs[j] = -np.inf
-        return self.weights, parts
+    @property
+    def _parts(self) -> list[Component]:
+        return [Component(w, part.copula, part.margins) for w, part in zip(self.weights, self.components, strict=True)]
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         chosen = rng.choice(len(self.weights), n, p=self.weights)
@@ -193,16 +187,7 @@ class Mixture(Density, kind="Mixture"):
     def _joint(self, x: Floats) -> Floats:
         """The log of each component's weight times its density, with shape (components, rows)."""
         logs = np.array(each(lambda part: log_density_of(part, x), self.components, None if len(x) > 500 else 1))
-        return np.where(self._outranked(x), -np.inf, logs + np.log(self.weights)[:, None]) if len(x) else logs
-
-    def _outranked(self, x: Floats) -> Booleans:
-        """Where a component has only a density at a value to which another gives a probability."""
-        result = np.zeros((len(self.components), len(x)), bool)
-        for margins, column in zip(zip(*(part.margins for part in self.components), strict=True), x.T, strict=True):
-            if any(margin.has_atoms for margin in margins):
-                atoms = np.array([margin.is_atom(column) for margin in margins])
-                result |= atoms.any(axis=0) & ~atoms
-        return result
+        return np.where(outranked(self._parts, x).any(axis=2), -np.inf, logs + np.log(self.weights)[:, None])
 
     def _logpdf(self, x: Floats) -> Floats:
         return np.logaddexp.reduce(self._joint(x), axis=0)

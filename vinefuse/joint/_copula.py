@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,10 @@ class Engine:
         A variable whose interval is everything is so in every row.
         """
         raise NotImplementedError
+
+    def smooth_log_mixed(self, wide: Booleans) -> Callable[[Floats], Floats]:
+        """`log_mixed` by a fixed rule, so that it can be integrated along one of the points."""
+        return partial(self.log_mixed, wide=wide)
 
 
 def _read_cuts(value: Any, what: str) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Floats, Integers, Seed
-from .._numerics.folded import TINY, unfold
+from .._numerics.folded import inside, unfold
 from .._numerics.spans import points_within
 from .._numerics.threads import checkpoint
 from ._base import Pair
@@ -102,4 +102,4 @@ def random_positions(shape: tuple[int, ...], rng: Seed) -> Floats:
 
 def drawn_within(spans: Floats, positions: Floats) -> Floats:
     """Plain probabilities at these relative positions in the spans, strictly between 0 and 1."""
-    return np.clip(unfold(points_within(spans, positions)), TINY, 1 - 2.0**-53)
+    return inside(unfold(points_within(spans, positions)))

@@ -19,7 +19,19 @@ from scipy import special
 from .._core.copula import uniforms
 from .._core.observations import Observations
 from .._numerics.arrays import Booleans, Floats, Seed, distinct_rows
-from .._numerics.folded import TINY, ZERO, complement, fold, intervals_between, is_upper, is_zero, tail, unfold, width
+from .._numerics.folded import (
+    TINY,
+    ZERO,
+    complement,
+    fold,
+    inside,
+    intervals_between,
+    is_upper,
+    is_zero,
+    tail,
+    unfold,
+    width,
+)
 from .._numerics.quadrature import tanh_sinh_grid
 from .._numerics.spans import SIZE, are_whole, points_within, spans_between
 from .._numerics.threads import each
@@ -57,7 +69,7 @@ class Archimedean(Engine):
         raise NotImplementedError
 
     def inverse(self, log_t: Floats) -> Floats:
-        """psi(t), not folded."""
+        """psi(t), folded."""
         raise NotImplementedError
 
     def log_derivative(self, order: int, log_t: Floats) -> Floats:
@@ -92,12 +104,12 @@ class Archimedean(Engine):
         logs = [
             self.log_derivative(k, log_t[:, k]) - self.log_derivative(k, log_t[:, k - 1]) for k in range(1, u.shape[1])
         ]
-        return _inside(np.column_stack([u[:, 0], *np.exp(logs)]))
+        return inside(np.column_stack([u[:, 0], *np.exp(logs)]))
 
     def sample(self, n: int, rng: Seed) -> Floats:
         draws = uniforms(n, self.dim + 2, rng)
         log_v = self.log_frailty(fold(draws[:, :2]))
-        return _inside(self.inverse(np.log(-np.log(draws[:, 2:])) - log_v[:, None]))
+        return inside(unfold(self.inverse(np.log(-np.log(draws[:, 2:])) - log_v[:, None])))
 
     @cached_property
     def rule(self) -> tuple[Floats, Floats]:
@@ -152,10 +164,6 @@ def _trapezoid(density: Floats) -> Floats:
     return _STEP * density * np.where(np.arange(density.shape[-1]) % 2, [[1], [2]], [[1], [0]])
 
 
-def _inside(u: Floats) -> Floats:
-    return np.clip(u, TINY, 1 - 2**-53)
-
-
 def _log_polynomial(log_coefficients: Floats, log_x: Floats) -> Floats:
     """The log of sum(c[j] x^(j + 1))."""
     return special.logsumexp(log_coefficients + np.arange(1, len(log_coefficients) + 1) * log_x[:, None], axis=1)
@@ -175,7 +183,8 @@ class Gumbel(Archimedean):
         return self.theta * np.log(x), math.log(self.theta) + (self.theta - 1) * np.log(x) + x
 
     def inverse(self, log_t: Floats) -> Floats:
-        return np.exp(-np.exp(log_t / self.theta))
+        x = np.exp(log_t / self.theta)
+        return fold(*np.maximum([np.exp(-x), -np.expm1(-x)], TINY))
 
     def log_derivative(self, order: int, log_t: Floats) -> Floats:
         alpha = 1 / self.theta
@@ -234,7 +243,10 @@ class Frank(Archimedean):
         return _log1mexp(np.array(-self.theta)) - np.exp(log_t)
 
     def inverse(self, log_t: Floats) -> Floats:
-        return -_log1mexp(self._log_z(log_t)) / self.theta
+        log_rise = self.theta + _log1mexp(np.array(-self.theta)) + _log1mexp(-np.exp(log_t))
+        return fold(
+            *np.maximum(np.array([-_log1mexp(self._log_z(log_t)), np.logaddexp(0, log_rise)]) / self.theta, TINY)
+        )
 
     def log_derivative(self, order: int, log_t: Floats) -> Floats:
         """A polylogarithm of z, as a polynomial in z / (1 - z)."""
@@ -346,7 +358,7 @@ def interval_rosenblatt(copula: Archimedean, data: Observations, rng: Seed) -> F
             result[rows, j] = a + result[rows, j] * (b - a)
 
     each(task, _tasks(copula, data.rows), None)
-    return np.clip(result, TINY, 1 - 2**-53)
+    return inside(result)
 
 
 def frailty_draws(engine: Archimedean, condition: Condition, n: int, rng: np.random.Generator) -> Draws:
@@ -367,5 +379,5 @@ def frailty_draws(engine: Archimedean, condition: Condition, n: int, rng: np.ran
         raise ValueError("given lies too far in the tails of this standard copula for a conditional sample")
     nodes = rng.choice(len(log_v), n, p=chances)
     excess = -np.log1p(-uniforms(n, engine.dim, rng) * share[nodes])
-    u = np.clip(engine.inverse(np.log(near[nodes] + excess) - log_v[nodes, None]), TINY, 1 - 2.0**-53)
-    return Draws(np.where(points, condition.low, fold(u)), float(fine), float(n), True)
+    u = engine.inverse(np.log(near[nodes] + excess) - log_v[nodes, None])
+    return Draws(np.where(points, condition.low, u), float(fine), float(n), True)

@@ -20,13 +20,13 @@ from .._core.summary import Summary
 from .._numerics.arrays import Floats, Seed, frozen
 from .._numerics.folded import unfold
 from .._numerics.spans import SIZE, are_whole, spans_between
-from ..joint._conditions import Condition, Draws, read_condition, reported
+from ..joint._conditions import Condition, Draws, by_kind, one_by_one, read_condition, reported
 from ..joint._copula import Engine, JointCopula, engine_of
-from ..pair import PairCopula
-from ..vine import Vine
+from ..pair._model import PairCopula
 from ..vine._conditional import vine_draws
 from ..vine._edges import wiring_of
 from ..vine._engine import IntervalSweep, VineEngine
+from ..vine._model import Vine
 from ..vine._structure import Structure
 from ..vine._sweep import chained
 from ._archimedean import Archimedean, Clayton, Frank, Gumbel, frailty_draws, interval_logpdf, interval_rosenblatt
@@ -232,7 +232,7 @@ class StandardCopula(JointCopula, kind="StandardCopula"):
         n = integer(n, "n", least=0)
         if given is None:
             return self._engine.sample(n, rng)
-        condition = read_condition(given, self.dim, self.names)
+        condition = read_condition(given, n, self.dim, self.names)
         return reported(draw_given(self, condition, n, np.random.default_rng(rng)), condition).values
 
     def _log_density(self, data: Observations) -> Floats:
@@ -339,12 +339,18 @@ def draw_given(
     if isinstance(copula, Vine):
         return vine_draws(wiring_of(copula.dim, copula.edges), condition, n, rng, workers)
     if isinstance(engine := engine_of(copula), Archimedean):
+        if condition.low.ndim == 2:
+            return one_by_one(condition, lambda one, count: frailty_draws(engine, one, count, rng))
         return frailty_draws(engine, condition, n, rng)
-    order = np.argsort(condition.is_free * 1 - condition.is_point, kind="stable")
-    engine = engine_of(_reordered(copula, order))
-    assert isinstance(engine, VineEngine)
-    draws = vine_draws(chained(engine.stages), Condition(*(end[order] for end in condition)), n, rng, workers)
-    return draws._replace(values=draws.values[:, np.argsort(order)])
+
+    def reordered_draws(alike: Condition) -> Draws:
+        order = np.argsort(np.atleast_2d(alike.is_free * 1 - alike.is_point)[0], kind="stable")
+        engine = engine_of(_reordered(copula, order))
+        assert isinstance(engine, VineEngine)
+        draws = vine_draws(chained(engine.stages), alike.take((..., order)), n, rng, workers)
+        return draws._replace(values=draws.values[:, np.argsort(order)])
+
+    return by_kind(condition, reordered_draws) if condition.low.ndim == 2 else reordered_draws(condition)
 
 
 def _reordered(copula: Any, order: Floats) -> JointCopula:

@@ -1,50 +1,41 @@
-"""A vine given some of its variables: samples of the others, and the distribution of one given all the rest.
+"""Samples of a vine given some of its variables.
 
-For a sample, the variables are passed in an order that puts the given ones early. One that is free or confined to an
+The variables are passed in an order that puts the given ones early. One that is free or confined to an
 interval is drawn from a uniform, and each given one multiplies a weight by its conditional density or probability. If
 the weight is constant, the rows are exact. Otherwise the uniforms that it depends on are drawn in proportion to it.
 
 Where that takes sequential Monte Carlo, those uniforms are usually the best coordinates. But they can hide a second
 mode that only a later variable calls for, so the variables' own values are tried too.
-
-For a regression, a chain of h-functions gives the distribution if the variable can come last in an order. Otherwise
-the density is integrated along the variable's normal score, through those pairs only that depend on it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .._core.containers import Names, named_parts
 from .._core.copula import uniforms
-from .._core.messages import warn
-from .._core.settings import numbers
-from .._core.tables import Data, Table, read_rows, read_table
-from .._numerics.arrays import Floats, Integers
-from .._numerics.chebyshev_panels import Panels
-from .._numerics.compiler.programs import Program, Tape
-from .._numerics.folded import TINY, fold, from_normal_score, is_upper, tail, to_normal_score, unfold
-from .._numerics.threads import each
-from ..joint._conditions import Condition, Draws
+from .._numerics.arrays import Floats
+from .._numerics.compiler.programs import Program
+from .._numerics.folded import fold, from_normal_score
+from ..joint._conditions import Condition, Draws, by_kind, one_by_one
 from ..joint._tempering import tempered_sample
 from ..pair._base import WiredPair
 from ._sweep import INTERVAL, Stage, Sweep, stages_in_order
 
 _BATCH = 2**15
 _LEAST_ACCEPTANCE = 0.01
-
-_ROWS_PER_TASK = 256
-_ACCEPTED_ERROR = 1e-4
+_CANDIDATES = 512  # for each row that has a condition of its own
+_FEWEST_EFFECTIVE = 50  # of those; picking one then biases a probability by about a hundredth of itself
 
 
 class _Recording:
     """One pass through the vine. Its inputs are the folded uniforms of the `drawn` variables.
 
     A variable that is `placed` lies at that relative position of its interval, and adds its density to the weight.
+    With a condition for each row, all of one kind, the lower and then the upper ends come first among the inputs.
     """
 
     def __init__(
@@ -54,8 +45,10 @@ class _Recording:
         tape, self._dim = sweep.tape, len(stages)
         self.bounded = True
         """Whether the varying weight is a product of probabilities."""
+        by_row = condition.low.ndim == 2
+        limits = [tape.inputs(self._dim) if by_row else list(map(tape.constant, end)) for end in condition]
         inputs, middle = dict(zip(drawn, tape.inputs(len(drawn)), strict=True)), tape.constant(0.5)
-        points, free = condition.is_point, condition.is_free
+        points, free = (np.atleast_2d(kind)[0] for kind in (condition.is_point, condition.is_free))
         weights, random = [tape.constant(0.0)] * 2, set[int]()
         for stage in stages:
             variable, _, chain = stage
@@ -63,7 +56,7 @@ class _Recording:
             for wired in chain:
                 random.update([] if random.isdisjoint(wired.inputs) else wired.outputs)
             varies = variable in placed or any(wired.inputs[0] in random for wired in chain)
-            ends, w = [tape.constant(end[variable]) for end in condition], inputs.get(variable, middle)
+            ends, w = [end[variable] for end in limits], inputs.get(variable, middle)
             if not (points[variable] or free[variable]):
                 ends = ends if variable in placed else [sweep.condition(stage, end) for end in ends]
                 weights[varies] = tape.call(INTERVAL, [*ends, middle, weights[varies]])[1]
@@ -73,7 +66,7 @@ class _Recording:
                 self.bounded = self.bounded and not varies
             else:
                 sweep.draw(stage, w)
-        self._constant, self.log_weight = tape.program(weights[:1]), tape.program(weights[1:])
+        self.constant, self.log_weight = tape.program(weights[:1]), tape.program(weights[1:])
 
     def values(self) -> Program:
         """The program that gives the variables themselves."""
@@ -82,15 +75,17 @@ class _Recording:
     @property
     def log_constant(self) -> float:
         """The part of the weight that is the same in all rows, and that `log_weight` leaves out."""
-        return float(self._constant(np.full((1, len(self._constant.input_slots)), 0.5))[0, 0])
+        return float(self.constant(np.full((1, len(self.constant.input_slots)), 0.5))[0, 0])
 
 
 def vine_draws(
     wiring: Sequence[WiredPair], condition: Condition, n: int, rng: np.random.Generator, workers: int | None
 ) -> Draws:
-    """n rows of the vine with this wiring, under the condition."""
+    """n rows of the vine with this wiring, under one condition or under one for each."""
+    if condition.low.ndim == 2:
+        return by_kind(condition, lambda rows: _row_draws(wiring, rows, rng, workers))
     dim = len(condition.low)
-    stages = stages_in_order(wiring, (1 + condition.is_point - condition.is_free).tolist())
+    stages = stages_in_order(wiring, condition.urgency)
     all_variables = _Recording(stages, condition, range(dim))
     w, log_probability, effective, exact = fold(uniforms(n, dim, rng)), all_variables.log_constant, float(n), True
     if latent := np.flatnonzero(all_variables.log_weight.input_slots >= 0).tolist():
@@ -105,6 +100,35 @@ def vine_draws(
             all_variables = _Recording(stages, condition, range(dim), set(latent)) if switched else all_variables
     values = all_variables.values()(w, out=w, workers=workers)
     return Draws(values, log_probability, effective, exact)
+
+
+def _row_draws(
+    wiring: Sequence[WiredPair], condition: Condition, rng: np.random.Generator, workers: int | None
+) -> Draws:
+    """A row for each of some conditions of one kind.
+
+    Where the weight varies, a row picks one of many candidates in proportion to it. A row whose candidates miss its
+    distribution is drawn as under a single condition.
+    """
+    (n, dim), first = condition.low.shape, condition.take(0)
+    recording = _Recording(stages_in_order(wiring, first.urgency), condition, range(dim))
+    inputs = np.hstack([*condition, fold(uniforms(n, dim, rng))])
+    logs, missed = recording.constant(inputs, workers=workers)[:, 0], np.zeros(n, bool)
+    latent = 2 * dim + np.flatnonzero(recording.log_weight.input_slots[2 * dim :] >= 0)
+    for start in range(0, n if len(latent) else 0, _BATCH // _CANDIDATES):
+        rows = slice(start, start + _BATCH // _CANDIDATES)
+        candidates = inputs[rows].repeat(_CANDIDATES, axis=0)
+        candidates[:, latent] = fold(uniforms(len(candidates), len(latent), rng))
+        weights = recording.log_weight(candidates, workers=workers).reshape(-1, _CANDIDATES)
+        picked = (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)
+        inputs[rows] = candidates[picked + _CANDIDATES * np.arange(len(picked))]
+        logs[rows] += special.logsumexp(weights, axis=1) - np.log(_CANDIDATES)
+        missed[rows] = (special.softmax(weights, axis=1) ** 2).sum(axis=1) > 1 / _FEWEST_EFFECTIVE
+    values, effective = recording.values()(inputs, workers=workers), float(n - missed.sum())
+    if missed.any():
+        again = one_by_one(condition.take(missed), lambda one, count: vine_draws(wiring, one, count, rng, workers))
+        values[missed], logs[missed], effective = again.values, again.log_probability, effective + again.effective_size
+    return Draws(values, logs, effective, not len(latent))
 
 
 def _log_weight(program: Program, constant: float, workers: int | None, z: Floats) -> Floats:
@@ -131,128 +155,3 @@ def _by_rejection(
         kept.append(w[rng.random(_BATCH) < chances])
         means.append(chances.mean())
     return np.concatenate(kept)[:n], float(np.log(np.mean(means)))
-
-
-def read_predictors(u: Data, variable: int, dim: int, names: Names) -> Floats:
-    """Rows with 1/2 for the variable itself, whose column may hold anything or be left out."""
-    _, found, _ = table = read_table(u, "u")
-    found = found or named_parts(u)[0] if table.values.ndim == 1 else found
-    left_out = names[variable] not in found if names and found else table.values.shape[-1:] == (dim - 1,)
-    if left_out:
-        others = names and names[:variable] + names[variable + 1 :]
-        values = np.insert(read_rows(u, "u", dim - 1, others).values, variable, 0.5, axis=1)
-    else:
-        values = np.where(np.arange(dim) == variable, 0.5, read_rows(u, "u", dim, names).values)
-    return Table(values, names, "u").on_copula_scale().values
-
-
-def read_levels(q: Any, rows: int) -> Floats:
-    """One level, a list of them, or a list for each row."""
-    levels = numbers(q, "q")
-    if not ((levels > 0) & (levels < 1)).all():
-        raise ValueError(f"q must lie strictly between 0 and 1, but holds {levels[~((levels > 0) & (levels < 1))][0]}")
-    if levels.ndim > 2 or (levels.ndim == 2 and len(levels) != rows):
-        raise ValueError(f"q must be a number, a list, or an array of shape ({rows}, k), not of shape {levels.shape}")
-    return np.broadcast_to(levels, (rows, *levels.shape[-1:]))
-
-
-class Regression:
-    """Rows hold plain probabilities."""
-
-    def __init__(self, wiring: Sequence[WiredPair], dim: int, variable: int, workers: int | None) -> None:
-        self.variable, self.workers = variable, workers
-        last = stages_in_order(wiring, [v != variable for v in range(dim)])[-1]
-        self.stage = last if last.variable == variable else None
-        """The variable's stage, if it can come last."""
-        moving, self.wiring = {variable}, list[WiredPair]()
-        tape = Tape()
-        nodes, total = dict(enumerate(tape.inputs(dim))), tape.constant(0.0)
-        for wired in wiring:
-            if moving.isdisjoint(wired.inputs):
-                wired.observe(tape, nodes, total)
-            else:
-                moving.update(wired.outputs)
-                self.wiring.append(wired)
-        self.fixed = sorted({node for wired in self.wiring for node in wired.inputs} - moving)
-        """The nodes that these pairs take from the rest of the vine, which are computed once for each row."""
-        self._context = tape.program([nodes[node] for node in (*self.fixed, variable)])
-
-    def _start(self) -> Sweep:
-        """A sweep whose inputs are the fixed nodes, and then the variable."""
-        sweep = Sweep()
-        sweep.nodes.update(zip((*self.fixed, self.variable), sweep.tape.inputs(len(self.fixed) + 1), strict=True))
-        return sweep
-
-    def cdf(self, u: Floats) -> Floats:
-        context = self._context(fold(u), workers=self.workers)
-        if self.stage is None:
-
-            def share(panels: Panels, cuts: Floats, _: slice) -> Floats:
-                below, above = np.bincount(panels.sides(cuts), panels.masses, 2 * len(cuts)).reshape(-1, 2).T
-                return below / (below + above)
-
-            result = self._integrate(context, to_normal_score(context[:, -1]), np.ones(len(u)), share, ())
-        else:
-            sweep = self._start()
-            x = sweep.condition(self.stage, sweep.nodes[self.variable])
-            result = unfold(sweep.tape.program([x])(context, workers=self.workers)[:, 0])
-        ends = u[:, self.variable]
-        return np.where((ends == 0) | (ends == 1), ends, _inside(result))
-
-    def quantiles(self, u: Floats, levels: Floats) -> Floats:
-        """`levels` has a row for each row of u."""
-        context, levels = self._context(fold(u), workers=self.workers), fold(levels)
-        if self.stage is None:
-
-            def solve(panels: Panels, _: Floats, part: slice) -> Floats:
-                mirrored, scores = panels.mirrored(), np.empty(levels[part].shape)
-                for k, level in enumerate(levels[part].T):
-                    upper = -mirrored.lower_quantiles(tail(level)[::-1])[::-1]
-                    scores[:, k] = np.where(is_upper(level), upper, panels.lower_quantiles(tail(level)))
-                return scores
-
-            least = tail(levels).min(axis=1, initial=0.5)
-            folded = from_normal_score(
-                self._integrate(context, np.full(len(u), np.inf), least, solve, levels.shape[1:])
-            )
-        else:
-            sweep = self._start()
-            x = sweep.draw(self.stage, sweep.nodes[self.variable])
-            rows = np.column_stack([context[:, :-1].repeat(levels.shape[1], axis=0), levels.ravel()])
-            folded = sweep.tape.program([x])(rows, workers=self.workers).reshape(levels.shape)
-        return _inside(unfold(folded))
-
-    def _integrate(
-        self,
-        context: Floats,
-        cuts: Floats,
-        least: Floats,
-        read: Callable[[Panels, Floats, slice], Floats],
-        shape: tuple[int, ...],
-    ) -> Floats:
-        """Fit each row's density with panels, and `read` a result of this shape from them."""
-        sweep = self._start()
-        total = sweep.tape.constant(0.0)
-        for wired in self.wiring:
-            total = wired.observe(sweep.tape, sweep.nodes, total)
-        program, result, errors = sweep.tape.program([total]), np.empty((len(cuts), *shape)), np.zeros(len(cuts))
-
-        def task(start: int) -> None:
-            def log_density(owners: Integers, z: Floats) -> Floats:
-                rows = context[start + owners].repeat(z.shape[1], axis=0)
-                rows[:, -1] = from_normal_score(z).ravel()
-                return program(rows).reshape(z.shape) - z * z / 2
-
-            part = slice(start, start + _ROWS_PER_TASK)
-            panels = Panels.fitted(log_density, cuts[part], least[part])
-            result[part] = read(panels, cuts[part], part)
-            errors[part] = np.bincount(panels.owners, panels.errors) / np.bincount(panels.owners, panels.masses)
-
-        each(task, range(0, len(cuts), _ROWS_PER_TASK), self.workers)
-        if errors.max(initial=0) > _ACCEPTED_ERROR:
-            warn(f"the conditional distribution in row {errors.argmax()} is rough, and good to {errors.max():.0e} only")
-        return result
-
-
-def _inside(p: Floats) -> Floats:
-    return np.clip(p, TINY, 1 - 2.0**-53)

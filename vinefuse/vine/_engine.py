@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,10 +16,10 @@ from .._numerics.folded import is_zero, tail
 from .._numerics.spans import spans_between
 from .._numerics.threads import checkpoint, each
 from ..joint._copula import Engine
-from ..joint.integration._boxes import LinearModel, integrate, log_integral, log_mean, rough_log_mean
+from ..joint.integration._boxes import LinearModel, integrate, log_integral, log_mean, rough_log_mean, smooth_log_mean
 from ..joint.integration._estimate import Integral
 from ..pair._intervals import FIRST, SECOND, TOLERANCE, IntervalEdge, drawn_within, random_positions
-from ._sweep import Stage, box_program, chained, row_program
+from ._sweep import Stage, box_program, chained, row_program, stages_in_order
 from .integration._cells import cells
 from .integration._corners import corner_program
 from .integration._patterns import PatternIntegrator
@@ -168,6 +168,12 @@ class VineEngine(Engine):
         program = box_program(self.stages, wide.tolist()) if wide.any() else self.program("point")
         axes = [stage.variable for stage in self.stages[:-1] if wide[stage.variable]]
         return log_integral(program, boxes, *self._linear.proposal(boxes, wide, axes)) if axes else program(boxes)[:, 0]
+
+    def smooth_log_mixed(self, wide: Booleans) -> Callable[[Floats], Floats]:
+        """The points come as early as they can. An interval that comes last needs no integration."""
+        stages = stages_in_order(chained(self.stages), (~wide).tolist())
+        program, axes = box_program(stages, wide.tolist()), sum(bool(wide[stage.variable]) for stage in stages[:-1])
+        return lambda boxes: smooth_log_mean(program, boxes, axes) if axes else program(boxes)[:, 0]
 
     @cached_property
     def _corners(self) -> Program | None:

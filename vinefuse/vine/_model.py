@@ -15,18 +15,20 @@ from .._core.settings import integer, variable_number
 from .._core.summary import Summary
 from .._core.tables import Data, Table, read_rows
 from .._numerics.arrays import Floats, Seed
-from .._numerics.folded import unfold
+from .._numerics.folded import fold, inside, unfold
 from ..joint._conditions import ConditionalSample, read_condition, reported
 from ..joint._copula import engine_of
+from ..joint._regression import at_levels, read_predictors
 from ..pair._base import WiredPair
 from ..pair._kinds import Families
 from ..pair._model import PAIR_HEADER, copula_of, describe, pair_of
 from ..pair.inference._covariance import Report, Uncertainty, report
 from ..pair.inference._joint_fit import joint_maximum
 from ..pair.inference._slopes import check_differentiable, flat_parameters
-from ._conditional import Regression, read_levels, read_predictors, vine_draws
+from ._conditional import vine_draws
 from ._controls import Controls
 from ._edges import edge_label, warn_of_bounds, wiring_of
+from ._regression import Regression
 from ._regular import RegularVine
 from ._structure import tree_edges
 from ._subsets import RefittedCells, check_refittable, refitted_cells
@@ -202,9 +204,9 @@ class Vine(RegularVine, kind="Vine"):
         ----------
         n : int
             The number of rows.
-        given : dict
+        given : dict or frame
             For some variables, by name or number, a value strictly between 0 and 1 or an interval (low, high).
-            The top 1% is (0.99, 1).
+            The top 1% is (0.99, 1). A Series, or a frame of n rows, is a condition for each row.
         rng : int or numpy.random.Generator, optional
             The source of randomness. By default the draws are fresh.
         workers : int, optional
@@ -229,7 +231,8 @@ class Vine(RegularVine, kind="Vine"):
         >>> chain.conditional_sample(100, {0: 0.1, 2: 0.05}, rng=0).exact
         False
         """
-        n, condition = integer(n, "n", least=0), read_condition(given, self.dim, self.names)
+        n = integer(n, "n", least=0)
+        condition = read_condition(given, n, self.dim, self.names)
         return reported(vine_draws(self._wiring, condition, n, np.random.default_rng(rng), workers), condition)
 
     def conditional_cdf(self, u: Data, of: int | str, *, workers: int | None = None) -> Floats:
@@ -265,7 +268,8 @@ class Vine(RegularVine, kind="Vine"):
             .on_copula_scale(ends=[v == variable for v in range(self.dim)])
             .values
         )
-        return Regression(self._wiring, self.dim, variable, workers).cdf(values)
+        result, ends = Regression(self._wiring, self.dim, variable, workers).cdf(fold(values)), values[:, variable]
+        return np.where((ends == 0) | (ends == 1), ends, inside(unfold(result)))
 
     def conditional_quantile(self, u: Data, of: int | str, q: ArrayLike = 0.5, *, workers: int | None = None) -> Floats:
         """Compute quantiles of one variable given all the others, which is vine quantile regression.
@@ -300,10 +304,9 @@ class Vine(RegularVine, kind="Vine"):
         array([[0.684, 0.894, 0.978]])
         """
         variable = variable_number(of, "of", self.dim, self.names)
-        values = read_predictors(u, variable, self.dim, self.names)
-        levels = read_levels(q, len(values))
+        values = fold(read_predictors(u, "u", variable, self.dim, self.names).on_copula_scale().values)
         regression = Regression(self._wiring, self.dim, variable, workers)
-        return regression.quantiles(values, levels if levels.ndim == 2 else levels[:, None]).reshape(levels.shape)
+        return inside(unfold(at_levels(lambda levels: regression.quantiles(values, levels), q, len(values))))
 
     @property
     def parameters(self) -> Floats:

@@ -17,7 +17,7 @@ from ..arrays import Floats
 from ..compiler.jets import where
 from ..compiler.kernels import Kernel
 from ..compiler.lanes import Lanes, Mask
-from ..folded import TINY
+from ..folded import ALMOST_ONE, TINY
 from . import elementary as fn
 from .elementary import exp, log, minimum, polynomial, sqrt
 
@@ -144,7 +144,7 @@ class Prob:
 
 
 def _unfold(folded: Lanes) -> list[Lanes]:
-    inside = where(folded < 0.0, fn.minimum(1.0 + folded, 1 - 2.0**-53), folded)
+    inside = where(folded < 0.0, fn.minimum(1.0 + folded, ALMOST_ONE), folded)
     return [where(folded.sign_bit() & (abs(folded) < TINY), 1.0, inside)]
 
 

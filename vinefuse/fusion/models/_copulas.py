@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..._numerics.arrays import Floats
-from ..._numerics.folded import TINY, fold, unfold
+from ..._numerics.folded import TINY
 from ...joint._copula import JointCopula
 from ...margins._support import tally
 from ...standard._fit import check_signs
@@ -97,8 +97,7 @@ def learn_subsets(training: Training) -> SensorModel:
         data = training.observations(hypothesis)
         vine = fitted_vine(data, controls)
         boxes = DecisionBoxes.of(vine, quantizers, training.cumulative_margins[hypothesis])
-        cuts = np.minimum(unfold(np.concatenate(boxes.cuts)), 1 - 2**-53)
-        cells = refitted_cells_of(vine, data, list(fold(cuts)[:, None]), subset_controls)
+        cells = refitted_cells_of(vine, data, boxes.cuts, subset_controls)
         return boxes, boxes.oriented(cells.value), cells.negative_mass
 
     (h0, p0, negative0), (h1, p1, negative1) = learn(0), learn(1)

@@ -17,8 +17,9 @@ from scipy import special
 
 from ..._numerics.arrays import Booleans, Floats
 from ..._numerics.compiler.programs import Program
-from ..._numerics.folded import TINY, from_normal_score, unfold, width
+from ..._numerics.folded import from_normal_score, to_normal_score, unfold, width
 from ..._numerics.quadrature import Sobol, tanh_sinh_grid
+from ..._numerics.spans import points_within
 from ..._numerics.threads import checkpoint, each
 from ._estimate import REPLICATES, Integral
 
@@ -30,6 +31,8 @@ QUADRATURE_NODES = {1: (24, 96, 384), 2: (12, 24, 48, 96, 192, 384), 3: (10, 20,
 
 _WEIGHTS_PER_TASK = 2**14
 _ROUGH_PARTS = 16
+_SMOOTH_NODES = {1: 24}  # a product rule of a like cost is no better than Sobol's points
+_SMOOTH_POINTS = 256  # good for about three digits
 
 _ROUNDS = 10
 _POINTS_PER_TASK = 2**14
@@ -59,6 +62,14 @@ def _log_row_means(logs: Floats) -> Floats:
 def log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) -> Floats:
     """The log of each row's integral, always from the same `count` points: it depends on no other row."""
     return _reduce(log_weights, rows, fixed_points(dimension, count), _log_row_means)
+
+
+def smooth_log_mean(log_weights: LogWeights, rows: Floats, dimension: int) -> Floats:
+    """As `log_mean`, by the best rule of a moderate cost. It is a smooth function of each row."""
+    if dimension not in _SMOOTH_NODES:
+        return log_mean(log_weights, rows, dimension, _SMOOTH_POINTS)
+    points, (weights, _) = tanh_sinh_grid(_SMOOTH_NODES[dimension], dimension)
+    return _reduce(log_weights, rows, points, lambda logs: _log_row_means(logs + np.log(weights * len(points))))
 
 
 def rough_log_mean(log_weights: LogWeights, rows: Floats, dimension: int, count: int) -> Floats:
@@ -131,8 +142,7 @@ class LinearModel(NamedTuple):
         low, high = np.split(boxes, 2, axis=1)
         widths = width(low, high)
         seen = widths.min(axis=0) < 1
-        middle = np.where(wide, unfold(low) + widths / 2, low)[:, seen]
-        scores = np.sign(middle) * special.ndtri(np.abs(middle).clip(TINY, 1 - 1e-16))
+        scores = to_normal_score(points_within(np.array([low, high, widths * wide])))[:, seen]
         slopes = self.slopes[seen]
         covariance = slopes @ slopes.T + np.diag((self.residual_variances + _ATOM_VARIANCE * wide)[seen])
         cross = (slopes * ~seen)[:, axes]
