@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from common import run, table, timed
-from datasets import suite
+from datasets import SUITE, suite
 from scipy import special
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.metrics import roc_auc_score
@@ -21,32 +20,29 @@ import vinefuse as vf
 def mixtures(arguments: argparse.Namespace) -> None:
     """Held-out log-density of mixtures.
 
-    The data are the normal scores of one hypothesis, with ties broken at random so that every model gives a density.
-    The suite's test rows are held out. `GaussianMixture` has the best of 1 to 32 components by BIC.
+    The data are the normal scores of each set's H0, with ties broken at random so that every model gives a density.
+    At most 4,500 of the suite's training rows are taken, and every third of those is held out. The suite's test rows
+    come from other periods, where the set has a time order. Each cell has `Mixture`, and then `GaussianMixture`,
+    which selects among 1 to 32 components by BIC. Bold marks where it is ahead by more than 0.02.
     """
 
     def rows() -> Iterator[list[Any]]:
-        for name, hypothesis in (("magic", 1), ("phoneme", 0)):
-            train, test = (part[hypothesis] for part in suite(arguments.data, name).rows)
-            scores = special.ndtri(vf.pseudo_obs(np.vstack([train, test]), ties="random"))
-            train, test = np.split(scores, [len(train)])
-            start = time.perf_counter()
-            rivals = (GaussianMixture(k, random_state=0).fit(train) for k in range(1, 33, 4 if arguments.quick else 1))
-            rival = min(rivals, key=lambda model: model.bic(train))
-            middle = time.perf_counter()
-            ours = vf.Mixture.fit(train)
-            end = time.perf_counter()
-            figures = vf.Distribution.fit(train).logpdf(test).mean(), rival.score(test), ours.logpdf(test).mean()
-            sizes = f"{rival.n_components}, {len(ours.components)}"
-            yield [
-                f"{name}, H{hypothesis}",
-                *(f"{x:.3f}" for x in figures),
-                sizes,
-                f"{middle - start:.0f}, {end - middle:.0f}",
-            ]
+        for name in SUITE[:2] if arguments.quick else SUITE:
+            seen, later = (part[0] for part in suite(arguments.data, name).rows)
+            seen = seen[np.linspace(0, len(seen) - 1, min(len(seen), 4500)).astype(int)]
+            scores = special.ndtri(vf.pseudo_obs(np.vstack([seen, later]), ties="random"))
+            (seen, later), held = np.split(scores, [len(seen)]), np.arange(len(seen)) % 3 == 2
+            train = seen[~held]
+            rivals = {k: GaussianMixture(k, random_state=0).fit(train) for k in (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)}
+            pairs = [(vf.Mixture.fit(train, 4), rivals[4])]
+            pairs.append((vf.Mixture.fit(train), min(rivals.values(), key=lambda model: model.bic(train))))
+            figures = ((ours.logpdf(x).mean(), rival.score(x)) for x in (seen[held], later) for ours, rival in pairs)
+            cells = (f"{a:.2f}, **{b:.2f}**" if b > a + 0.02 else f"{a:.2f}, {b:.2f}" for a, b in figures)
+            yield [name, f"{len(pairs[1][0].components)}, {pairs[1][1].n_components}", *cells]
 
     if arguments.data:
-        table(["Data", "One vine", "GaussianMixture", "Mixture", "Their components", "Their fits (s)"], rows())
+        kinds = [f"{part}, {size}" for part in ("Held out", "Test rows") for size in ("4 components", "selected")]
+        table(["Set", "Selected sizes", *kinds], rows())
 
 
 def ties(arguments: argparse.Namespace) -> None:

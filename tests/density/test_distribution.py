@@ -133,3 +133,15 @@ def test_regression(fitted):
     )
     with pytest.raises(ValueError, match=r"column 'count' is impossible \(2.5 in row 0"):
         fitted.conditional_cdf(draw(5).assign(count=2.5), "flow")
+
+
+@pytest.mark.parametrize("kind", [vf.Distribution, vf.Mixture])
+def test_a_fit_keeps_the_limits_of_a_vine(kind):
+    x = np.random.default_rng(0).normal(size=(12, 13))
+    with pytest.raises(ValueError, match=r"x has more columns \(13\) than rows \(12\)"):
+        kind.fit(x)
+    assert kind.fit(x, truncation=1, **GAUSSIAN).dim == 13
+    with pytest.raises(ValueError, match="from 2 to 5000 variables"):
+        kind.fit(np.zeros((12, 5001)), truncation=1)
+    with pytest.raises(ValueError, match="column 1 is perfectly dependent on column 0"):
+        kind.fit(np.column_stack([x[:, 0], np.exp(-x[:, 0])]))

@@ -72,3 +72,18 @@ def test_a_probability_outranks_a_density():
     assert mixture.sample(3000, rng=0, given={0: 1})[:, 1].mean() == pytest.approx(0, abs=0.06)
     with pytest.raises(ValueError, match="row 0 is impossible"):
         mixture.membership([-1, 0])
+
+
+@pytest.mark.parametrize("distance", [20, 1e6])
+def test_a_small_distant_cluster_is_found(distance):
+    x = np.random.default_rng(0).gamma(3, size=(1000, 2)) + distance * (np.arange(1000) < 15)[:, None]
+    assert vf.Mixture.fit(x, 2, families=["gaussian"]).weights == pytest.approx([0.985, 0.015], abs=0.002)
+
+
+def test_a_normal_mixture_is_fitted_as_well_as_by_its_own_kind():
+    mixture = pytest.importorskip("sklearn.mixture")
+    rng = np.random.default_rng(0)
+    means, factors, chosen = 3 * rng.normal(size=(3, 6)), rng.normal(size=(3, 6, 6)), rng.integers(3, size=4000)
+    train, test = np.split(means[chosen] + np.einsum("nij,nj->ni", factors[chosen], rng.normal(size=(4000, 6))), [900])
+    rival = mixture.GaussianMixture(3, n_init=3, random_state=0).fit(train).score(test)
+    assert vf.Mixture.fit(train, 3).logpdf(test).mean() > rival - 0.02

@@ -109,13 +109,8 @@ def read_training(
     With `wide`, there may be more columns than rows.
     """
     data = read_observations(u, width, names, weights)
-    rows = max(data.rows, data.total)
-    if data.dim > rows and not (wide and rows >= MIN_ROWS):
-        raise ValueError(
-            f"u has more columns ({data.dim}) than rows ({data.rows}), too few to fit. Is it transposed? Each row is "
-            "one observation and each column one variable. If it is not, only a vine with truncation= can be fitted"
-        )
-    if not 2 <= data.dim <= MAX_VARIABLES:
+    check_size("u", data.rows, data.total, data.dim, wide)
+    if data.dim < 2:
         raise ValueError(f"u has {data.dim} column(s), and a copula takes from 2 to {MAX_VARIABLES} variables")
     kept = data.weighty()
     if max(kept.rows, kept.total) < MIN_ROWS:
@@ -124,6 +119,17 @@ def read_training(
     low = unfold(kept.low)
     check_columns(low, low if kept.high is kept.low else unfold(kept.high), kept.weights, kept.names)
     return data
+
+
+def check_size(what: str, rows: int, total: float, dim: int, wide: bool) -> None:
+    """Refuse too many columns for a fit to these rows, whose weights sum to `total`. `wide` is for a truncated vine."""
+    if dim > max(rows, total) and not (wide and max(rows, total) >= MIN_ROWS):
+        raise ValueError(
+            f"{what} has more columns ({dim}) than rows ({rows}), too few to fit. Is it transposed? Each row is "
+            "one observation and each column one variable. If it is not, only a vine with truncation= can be fitted"
+        )
+    if dim > MAX_VARIABLES:
+        raise ValueError(f"{what} has {dim} column(s), and a copula takes from 2 to {MAX_VARIABLES} variables")
 
 
 def read_sample(u: Data, width: int | None = None, names: Names = None) -> Table:
@@ -142,7 +148,7 @@ def check_columns(low: Floats, high: Floats, weights: Floats | None, names: Name
         cause = "has no value: it is missing or constant in every row"
         cause = cause if (high[:, j] - low[:, j] == 1).all() else "is constant, so it has no dependence to fit"
         raise ValueError(f"u: {label(names, j)} {cause}. Drop it")
-    _refuse_twins(middle, np.flatnonzero(continuous).tolist(), names)
+    refuse_twins("u", middle, np.flatnonzero(continuous).tolist(), names)
 
     most, tied = max(rows // 5, 5), {}
     for j in np.flatnonzero((ordered[:, most:] == ordered[:, :-most]).any(axis=1)).tolist():
@@ -167,7 +173,7 @@ def check_columns(low: Floats, high: Floats, weights: Floats | None, names: Name
         warn(f"u: {_first_of(uneven)}, which a fit mistakes for dependence. {advice}")
 
 
-def _refuse_twins(columns: Floats, among: Sequence[int], names: Names) -> None:
+def refuse_twins(what: str, columns: Floats, among: Sequence[int], names: Names) -> None:
     """Only columns whose extremes lie in the same rows need their ranks compared."""
     extremes = [frozenset(two) for two in zip(columns.argmin(1).tolist(), columns.argmax(1).tolist(), strict=True)]
     sharing = Counter(extremes)
@@ -177,7 +183,7 @@ def _refuse_twins(columns: Floats, among: Sequence[int], names: Names) -> None:
         twin = seen.setdefault(min(ranks.tobytes(), (ranks.max() - ranks).tobytes()), j)
         if twin != j:
             raise ValueError(
-                f"u: {label(names, j)} is perfectly dependent on {label(names, twin)} (a duplicate, or a monotone "
+                f"{what}: {label(names, j)} is perfectly dependent on {label(names, twin)} (a duplicate, or a monotone "
                 "function of it), so the copula has no density. Drop one of them"
             )
 

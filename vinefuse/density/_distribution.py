@@ -22,6 +22,7 @@ from ..joint.integration._estimate import Integral
 from ..margins._base import Margin
 from ..pair._model import PairCopula
 from ..vine._controls import Controls
+from ..vine._edges import warn_of_bounds
 from ..vine._model import Vine, fitted_vine
 from ..vine._structure import Structure
 from ._base import Density
@@ -96,7 +97,7 @@ class Distribution(Density, kind="Distribution"):
         Parameters
         ----------
         x : array_like or frame of shape (n, dim)
-            At least 10 rows on the data's scale. NaN is a missing value.
+            At least 10 rows on the data's scale, within the limits of `Vine.fit`. NaN is a missing value.
         discrete : sequence of str or int, optional
             The columns that hold counts, by name or number. By default, those of whole numbers that often recur.
             In any other column, a value that recurs far more often than its neighbours becomes an atom.
@@ -128,7 +129,11 @@ class Distribution(Density, kind="Distribution"):
         Margin: continuous from 0, atoms at 0 (52.4%)
         """
         settings = Controls.of_keywords(controls)
-        return fitted_distribution(read_readings(x, discrete, margins, bounds, weights), settings)
+        sample = read_readings(x, discrete, margins, bounds, weights, settings.truncation is not None)
+        model = fitted_distribution(sample, settings)
+        if isinstance(model.copula, Vine):
+            warn_of_bounds(model.copula.edges, model.names)
+        return model
 
     @property
     def dim(self) -> int:

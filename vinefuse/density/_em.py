@@ -1,6 +1,6 @@
 """Expectation and maximisation for a mixture of vines, and the choice of its size.
 
-A fit starts from the memberships under a mixture of normal distributions, which is cheap.
+A fit starts from the memberships under a mixture of normal distributions, and a component may stay normal.
 """
 
 from __future__ import annotations
@@ -11,22 +11,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from .._core.copula import penalty
 from .._core.optional import progress_bar
 from .._numerics.arrays import Floats
 from .._numerics.threads import at_most, each
-from ..margins._support import tally
+from ..margins._support import Support, tally
 from ..vine._controls import Controls
 from ._distribution import Distribution, fitted_distribution
 from ._likelihood import log_likelihood
-from ._normal import NormalEM
 from ._readings import Readings
-
-_TRIALS = 4  # EM finds a local optimum only, so several seedings compete
-_TRIAL_STEPS = 8  # by then a poor seeding has fallen behind
-_MOST_STEPS = 60  # the vines go on from wherever the normal mixture has got to
-_PRIOR_ROWS = 1.0  # enough to keep a covariance from collapsing; more would blur small, sharp regimes
+from ._start import coordinates, normal_memberships, normalised
 
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
 _FINAL_FITS = 150  # of a component, which sets the rounds of the winner
@@ -35,54 +30,6 @@ _FEW = 6  # up to so many components are taken for regimes, and searched with mo
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
 _SETTLED = 1e-3  # in log-likelihood a row
-
-
-def coordinates(x: Floats, weights: Floats) -> Floats:
-    """Normal scores, which tame outliers, blended with the values, which keep the gaps. A missing value is 0."""
-    z = np.zeros(x.shape)
-    for j, column in enumerate(x.T):
-        (values, counts), seen = tally(column, weights), ~np.isnan(column)
-        levels = (counts.cumsum() - counts / 2) / counts.sum()
-        low, middle, high = np.interp([0.05, 0.5, 0.95], levels, values)
-        linear = np.clip(3.3 * (values - middle) / ((high - low) or 1), -3, 3)
-        blend = (special.ndtri(levels.clip(1e-9, 1 - 1e-9)) + linear) / 2
-        z[seen, j] = blend[np.searchsorted(values, column[seen])]
-    return z
-
-
-def normal_memberships(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Shape (count, rows). The best of several short runs of EM is continued."""
-    em = NormalEM(z, weights, np.zeros(z.shape), _PRIOR_ROWS)
-    seeds = np.concatenate([_seeds(z, weights, count, rng) for _ in range(_TRIALS)])
-    mixtures = em.around(seeds, [count] * _TRIALS, narrow=True)
-    for _ in range(_TRIAL_STEPS):
-        mixtures, logliks = em.step(mixtures, rng)
-    best, before = mixtures.single(int(logliks.argmax())), logliks.max()
-    for _ in range(_MOST_STEPS):
-        best, (loglik,) = em.step(best, rng)
-        if loglik - before < _SETTLED:
-            break
-        before = loglik
-    return normalised(np.ascontiguousarray(best.log_joint(z)))[0]
-
-
-def _seeds(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> list[int]:
-    """Rows that lie far apart, drawn as in k-means++."""
-    rows, nearest, chance = [], np.full(len(z), np.inf), weights
-    for _ in range(count):
-        passed = chance.cumsum()
-        rows.append(int(np.searchsorted(passed, rng.random() * passed[-1])))
-        nearest = np.minimum(nearest, ((z - z[rows[-1]]) ** 2).sum(axis=1))
-        chance = weights * nearest
-    return rows
-
-
-def normalised(logs: Floats) -> tuple[Floats, Floats]:
-    """From joint log-probabilities of shape (components, rows): the memberships, and each row's log-density."""
-    top = logs.max(axis=0)
-    shares = np.exp(np.maximum(logs - top, -300))
-    totals = shares.sum(axis=0)
-    return shares / totals, top + np.log(totals)
 
 
 class State(NamedTuple):
@@ -109,10 +56,11 @@ def select_components(sample: Readings, count: int | None, controls: Controls) -
     room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
     sizes = [count] if count else [size for size in _SIZES if size <= room]
     with progress_bar(controls.progress, len(sizes) + 1, "fit") as advance:
-        best, failures, done = _iterate(sample, _start(sample, sizes[0]), controls, _TRIAL_ROUNDS), 0, 0
+        controls = replace(controls, progress=False)
+        best, failures, done = _search(sample, sizes[0], controls, _TRIAL_ROUNDS), 0, 0
         for size in sizes[1:]:
             advance(1)
-            state = _iterate(sample, _start(sample, size), controls, _TRIAL_ROUNDS if size <= _FEW else 2)
+            state = _search(sample, size, controls, _TRIAL_ROUNDS if size <= _FEW else 2)
             best, failures = (state, 0) if _pays(state, best, sample) else (best, failures + 1)
             done += 1
             if failures == (2 if len(best.components) < 4 else 3):
@@ -125,7 +73,7 @@ def select_components(sample: Readings, count: int | None, controls: Controls) -
             best = smaller
         if len(best.components) > 1:
             rounds = min(max(_FINAL_FITS // len(best.components), 5), 30)
-            best = max(best, _iterate(sample, best.memberships, controls, rounds), key=lambda state: state.loglik)
+            best = _iterate(sample, best.memberships, controls, rounds, best)
         advance(1)
     return best
 
@@ -133,7 +81,7 @@ def select_components(sample: Readings, count: int | None, controls: Controls) -
 def _pays(larger: State, smaller: State, sample: Readings) -> bool:
     """Whether the larger mixture is better by BIC, and by more than the standard error of the difference."""
     gain = larger.loglik - smaller.loglik
-    error = math.sqrt(_frequencies(sample) @ (larger.logs - smaller.logs - gain / sample.total) ** 2)
+    error = math.sqrt(sample.frequencies @ (larger.logs - smaller.logs - gain / sample.total) ** 2)
     return gain - error > math.log(max(sample.total, 2)) / 2 * (larger.n_parameters - smaller.n_parameters)
 
 
@@ -148,22 +96,22 @@ def _mergers(memberships: Floats) -> Iterator[Floats]:
         yield np.delete(merged, second[pair], axis=0)
 
 
-def _frequencies(sample: Readings) -> Floats:
-    return np.ones(len(sample.values)) if sample.weights is None else sample.weights
-
-
-def _start(sample: Readings, count: int) -> Floats:
+def _search(sample: Readings, count: int, controls: Controls, rounds: int) -> State:
+    """Each start gets one round, and the best gets the others."""
     if count == 1:
-        return np.ones((1, len(sample.values)))
-    weights = _frequencies(sample)
-    return normal_memberships(coordinates(sample.values, weights), weights, count, np.random.default_rng(0))
+        return _round(sample, np.ones((1, len(sample.values))), controls)
+    starts = (normal_memberships(z, sample.frequencies, count) for z in coordinates(sample.values, sample.frequencies))
+    first = max((_round(sample, start, controls) for start in starts), key=lambda state: state.loglik)
+    return _iterate(sample, first.memberships, controls, rounds - 1, first)
 
 
-def _iterate(sample: Readings, memberships: Floats, controls: Controls, rounds: int) -> State:
+def _iterate(
+    sample: Readings, memberships: Floats, controls: Controls, rounds: int, best: State | None = None
+) -> State:
     """Each round selects anew, so the likelihood may fall. The best state is kept."""
-    best, stalls = None, 0
+    stalls = 0
     for _ in range(rounds):
-        state = _round(sample, memberships, replace(controls, progress=False))
+        state = _round(sample, memberships, controls)
         memberships = state.memberships
         stalls = stalls + 1 if best and state.loglik < best.loglik + _SETTLED * sample.total else 0
         if best is None or state.loglik > best.loglik:
@@ -175,7 +123,7 @@ def _iterate(sample: Readings, memberships: Floats, controls: Controls, rounds: 
 
 
 def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
-    frequencies, seen = _frequencies(sample), ~np.isnan(sample.values)
+    frequencies, seen = sample.frequencies, ~np.isnan(sample.values)
     sizes = memberships @ frequencies
     viable = (sizes >= least_rows(seen.shape[1])) & (((memberships > _FAINT) @ seen).all(axis=1))
     if viable.sum() < 2:
@@ -186,13 +134,56 @@ def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
     def refit(share: Floats) -> tuple[Distribution, Floats]:
         own, near = share > _FAINT, share > _FAR
         weights = sample.weights if len(memberships) == 1 else (share * frequencies)[own]
-        component = fitted_distribution(sample._replace(values=sample.values[own], weights=weights), controls)
-        logs = np.full(len(share), -np.inf)
-        with at_most(controls.workers):
-            logs[near] = log_likelihood(component.margins, component.copula, sample.values[near], rough=True)
-        return component, logs
+        rows = sample._replace(values=sample.values[own], weights=weights)
+
+        def scored(component: Distribution) -> tuple[Distribution, Floats]:
+            logs = np.full(len(share), -np.inf)
+            with at_most(controls.workers):
+                logs[near] = log_likelihood(component.margins, component.copula, sample.values[near], rough=True)
+            return component, logs
+
+        def merit(candidate: tuple[Distribution, Floats]) -> float:
+            return candidate[1][own] @ rows.frequencies - penalty("bic", rows.total) * candidate[0].n_parameters
+
+        flexible = scored(fitted_distribution(rows, controls))
+        normal = _normal_rival(rows, flexible[1][own], flexible[0].n_parameters, controls)
+        return flexible if normal is None else max(flexible, scored(normal), key=merit)
 
     components, logs = zip(*each(refit, list(memberships), controls.workers), strict=True)
     weights = memberships @ frequencies / frequencies.sum()
     memberships, totals = normalised(np.array(logs) + np.log(weights)[:, None])
     return State(weights, components, memberships, totals, float(totals @ frequencies))
+
+
+def _normal_rival(sample: Readings, logs: Floats, n_parameters: float, controls: Controls) -> Distribution | None:
+    """The normal distribution of these rows, unless a fit with these log-densities and parameters is plainly better.
+
+    Margins and pairs that are selected one by one follow the noise, and so miss a normal distribution that holds.
+    """
+    supports, complete = [c for c in sample.columns if isinstance(c, Support)], ~np.isnan(sample.values).any(axis=1)
+    x, weights, dim = sample.values[complete], sample.frequencies[complete], len(sample.columns)
+    if len(supports) < dim or not sample.continuous.all() or "gaussian" not in controls.families or len(x) <= 2 * dim:
+        return None
+    with np.errstate(all="ignore"):
+        volume = np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(np.cov(x.T, aweights=weights, ddof=0)))[1]
+    if not 0 < weights @ (-volume / 2 - logs[complete]) + 2 * n_parameters < np.inf:
+        return None
+    margins = [_normal_margin(column, sample.weights, s) for column, s in zip(sample.values.T, supports, strict=True)]
+    families = tuple(name for name in controls.families if name in ("independence", "gaussian"))
+    return fitted_distribution(sample._replace(columns=margins), replace(controls, families=families))
+
+
+def _normal_margin(x, weights, support):
+    from ..margins._curve import ScoreCurve
+    from ..margins._learnt import LearntMargin
+
+    v, w = tally(x, weights)
+    mean = w @ v / w.sum()
+    sd = math.sqrt(w @ (v - mean) ** 2 / w.sum())
+    return LearntMargin(
+        support,
+        ScoreCurve(v[[0, -1]], np.array([sd, sd]), (v[0] - mean) / sd, support.reach),
+        1.0,
+        np.empty(0),
+        np.empty(0),
+    )

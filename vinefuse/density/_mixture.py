@@ -125,7 +125,8 @@ class Mixture(Density, kind="Mixture"):
         >>> vf.Mixture.fit(x, families=["gaussian"]).weights.round(2)
         array([0.75, 0.25])
         """
-        settings, sample = Controls.of_keywords(controls), read_readings(x, discrete, margins, bounds, weights)
+        settings = Controls.of_keywords(controls)
+        sample = read_readings(x, discrete, margins, bounds, weights, settings.truncation is not None)
         count = None if components is None else integer(components, "components", 1, len(sample.values))
         state = select_components(sample, count, settings)
         order = np.argsort(-state.weights, kind="stable")

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._core.containers import Names
 from .._core.messages import warn
+from .._core.observations import check_size, refuse_twins
 from .._core.settings import numbers, one_or_each, variable_number
 from .._core.tables import MIN_ROWS, Data, Table, label, read_rows, read_weights
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Booleans, Floats
 from ..margins._base import Margin
 from ..margins._known import KnownMargin
 from ..margins._learnt import LearntMargin
@@ -31,6 +32,17 @@ class Readings(NamedTuple):
     def total(self) -> float:
         return len(self.values) if self.weights is None else float(self.weights.sum())
 
+    @property
+    def frequencies(self) -> Floats:
+        return np.ones(len(self.values)) if self.weights is None else self.weights
+
+    @property
+    def continuous(self) -> Booleans:
+        """Which columns have neither counts nor atoms."""
+        return ~np.array(
+            [bool(c.integer_valued or c.atoms) if isinstance(c, Support) else c.has_atoms for c in self.columns]
+        )
+
     def margins(self) -> tuple[Margin, ...]:
         return tuple(
             LearntMargin.fit(x, self.weights, column) if isinstance(column, Support) else column
@@ -42,13 +54,14 @@ def read_margin(margin: Any, what: str) -> Margin:
     return margin if isinstance(margin, Margin) else KnownMargin.of(margin, what)
 
 
-def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: Any) -> Readings:
-    """Check the arguments of a fit."""
+def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: Any, wide: bool) -> Readings:
+    """Check the arguments of a fit, within the limits of a vine's. `wide` allows more columns than rows."""
     table = read_rows(x, "x").finite(missing=True)
     (rows, width), names = table.values.shape, table.names
     if rows < MIN_ROWS:
         raise ValueError(f"x has {rows} rows, and a fit needs at least {MIN_ROWS}")
     frequencies = read_weights(weights, rows, x)
+    check_size("x", rows, rows if frequencies is None else frequencies.sum(), width, wide)
     if frequencies is not None and frequencies.sum() < MIN_ROWS:
         warn(
             f"the weights sum to {frequencies.sum():.3g}, so the fit is as plain as one to so few rows. Weights are "
@@ -63,7 +76,11 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
         table = table._replace(values=np.where(frequencies[:, None] > 0, table.values, np.nan))
     columns = [_column(table, j, frequencies, known[j], integer_valued[j], limits[j]) for j in range(width)]
     kept = ~np.isnan(table.values).all(axis=1)
-    return Readings(table.values[kept], None if frequencies is None else frequencies[kept], names, columns)
+    sample = Readings(table.values[kept], None if frequencies is None else frequencies[kept], names, columns)
+    refuse_twins(
+        "x", sample.values.T, np.flatnonzero(sample.continuous & ~np.isnan(sample.values).any(axis=0)).tolist(), names
+    )
+    return sample
 
 
 def _is_end(value: Any) -> bool:
