@@ -92,3 +92,15 @@ def test_pairs():
     density = pair.pdf(special.ndtr(z)) * np.exp(-(z**2).sum(axis=1) / 2) / (2 * np.pi)
     assert np.median(np.abs(density / contours.levels[2] - 1)) < 0.06
     assert first.texts[0].get_text() == "a" and above.texts[0].get_text()[-5:] in ("-0.42", "-0.43", "-0.44")
+
+
+def test_names_and_labels_stay_text():
+    names, rule = ["fee_$", "$^$"], vf.FusionRule([0.9, 0.1], [0.3, 0.7])
+    vine = vf.Vine(vf.Structure.dvine([0, 1]), {(0, 1): vf.PairCopula("frank", [3.0])}, names)
+    ax = plot.roc({"_old": rule.roc(1), "$^$": rule.roc(2)})
+    plot.roc(rule.roc(3), ax, label="_$^$")
+    assert [text.get_text().split()[0] for text in ax.get_legend().get_texts()] == ["_old", "$^$", "_$^$"]
+    table = vf.FusionRule(np.full((2, 2), 0.25), [[0.1, 0.2], [0.3, 0.4]], ["$^", "$"])
+    drawn = [plot.trees(vine), plot.contour(vine), plot.contours(vine), plot.pairs(vine, vine.sample(20, rng=0))]
+    for picture in (*drawn, ax, plot.patterns(table)):
+        picture.figure.draw_without_rendering()  # "$^$" is no formula, so matplotlib would raise

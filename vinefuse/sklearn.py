@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse, special
 
-from ._core.containers import as_mapping, is_pandas, named_parts, row_labels
+from ._core.containers import as_mapping, computed, decoded, named_parts
+from ._core.labels import is_pandas, is_xarray, row_labels, with_levels_of
 from ._core.messages import warn
 from ._core.optional import require
 from ._core.settings import choice, numbers
@@ -19,7 +21,7 @@ from ._numerics.arrays import Floats
 from ._numerics.resampling import copies_together, weighted_rows
 from ._numerics.threads import at_most, thread_count
 from .fusion import Detector
-from .fusion._learning import MODELS, learn
+from .fusion._learning import MODELS, learn, warn_of_unused_families
 from .fusion.decisions._window import excess_over_threshold
 from .fusion.quantizers._design import QuantizerSettings
 from .fusion.scores._folds import Layout
@@ -34,6 +36,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["FusionClassifier"]
 
 _MOST_COPIES = 10**6
+
+# The wrappers of scikit-learn that fit their members to the codes 0 and 1, and not to the labels.
+_RECODING = frozenset(
+    f"{kind}Classifier" for kind in ("Voting", "Stacking", "Bagging", "OneVsRest", "OneVsOne", "OutputCode")
+)
+_REMEDY = (
+    "Wrappers such as VotingClassifier, StackingClassifier and BaggingClassifier recode the labels as 0 and 1, in "
+    "sorted order. Fit the wrapper to `y == alarm`, where alarm is the label of H1, and leave pos_label out"
+)
 
 
 class FusionClassifier(ClassifierMixin, BaseEstimator):
@@ -62,7 +73,8 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
     pf : float, optional
         The false-alarm limit of the test that `predict` runs. By default it takes the likelier class.
     pos_label : label, optional
-        The class that is H1, the alarm. By default it is the second in sorted order.
+        The class that is H1, the alarm. By default it is the second in sorted order. Wrappers such as
+        ``VotingClassifier`` recode the labels as 0 and 1: fit those to ``y == alarm``, and leave this out.
     n_jobs : int, optional
         The number of threads, where -1 means all cores and -2 all but one. By default, one for each available core
         within the limit of ``OMP_NUM_THREADS``. No result depends on it.
@@ -141,8 +153,11 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         >>> classifier.class_prior_
         array([0.5, 0.5])
         """
+        _refuse_recoding(self.pos_label)
+        hidden = _hides_labels(X)
+        X, y, sample_weight = computed(X, "X"), computed(y, "y"), computed(sample_weight, "sample_weight")
         _warn_of_row_order(X, y=y, sample_weight=sample_weight)
-        X, names, _ = read_rows(X, "X") if _hides_labels(X) else (X, None, None)
+        X, names, _ = read_rows(X, "X") if hidden else (X, None, None)
         X, y = validate_data(self, X, y, dtype=float, ensure_all_finite="allow-nan")
         if names:
             self.feature_names_in_ = np.array(names, dtype=object)
@@ -154,7 +169,8 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
             found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
             raise ValueError(f"Only binary classification is supported. y has {found}")
         if self.pos_label is not None and self.pos_label not in classes.tolist():
-            raise ValueError(f"pos_label is {self.pos_label!r}, which is not one of the classes {classes.tolist()}")
+            fault = f"pos_label is {self.pos_label!r}, which is not one of the classes {classes.tolist()}"
+            raise ValueError(f"{fault}. {_REMEDY}" if classes.tolist() == [0, 1] else fault)
         alarm = 1 if self.pos_label is None else classes.tolist().index(self.pos_label)
         counted = (weights % 1 == 0).all() and weights.sum() <= len(X) + _MOST_COPIES
         samples = [weighted_rows(X[labels == k], weights[labels == k], counted) for k in (1 - alarm, alarm)]
@@ -180,8 +196,10 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         ):
             warn(f"a class has {fewest} rows, too few for a copula: taking the sensors as independent")
             model = "independent"
-        if any(Layout.of(rows).groups is not None for rows in samples):  # whole weights and repeats then give one fit
+        quiet, changed = map(Layout.of, samples)
+        if quiet.groups is not None or changed.groups is not None:  # whole weights and repeats then give one fit
             samples = tuple(map(copies_together, samples))
+            quiet, changed = map(Layout.of, samples)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         h0, h1 = (Table(rows, names, "X") for rows in samples)
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
@@ -189,7 +207,8 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
             self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
         )
         controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
-        return Detector(*learn(h0, h1, (Layout.of(h0.values), Layout.of(h1.values)), model, None, settings, controls))
+        warn_of_unused_families(self.model, self.families)
+        return Detector(*learn(h0, h1, (quiet, changed), model, None, settings, controls))
 
     def _decisions(self, X: Data) -> NDArray[Any]:
         check_is_fitted(self)
@@ -303,6 +322,10 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         second = self.decision_function(X) > 0
         return self.classes_[second.astype(int)]
 
+    def __sklearn_clone__(self) -> Any:
+        _refuse_recoding(self.pos_label)  # a wrapper clones its members before it sends them to other processes
+        return super().__sklearn_clone__()
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
@@ -312,17 +335,48 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
 
 def _hides_labels(X: Any) -> bool:
     """Whether X has names or a mask that scikit-learn, which looks only at pandas and polars frames, would drop."""
+    if is_xarray(X) or (is_pandas(X) and hasattr(type(X), "__dask_graph__")):
+        return True
+    if is_pandas(X):
+        return X.ndim == 2 and any(decoded(column) is not column for _, column in X.items())
     first = X[0] if isinstance(X, list | tuple) and X and not hasattr(X, "_fields") else X
-    if first is X and (is_pandas(X) or type(X).__module__.startswith("polars") or sparse.issparse(X)):
+    if first is X and (type(X).__module__.startswith("polars") or sparse.issparse(X)):
         return False
     return np.ma.isMaskedArray(first) or named_parts(as_mapping(first))[0] is not None
+
+
+def _refuse_recoding(pos_label: Any) -> None:
+    """Refuse a label that a calling wrapper of scikit-learn turns into the code of the other class.
+
+    Labels 1 and 2 arrive as 0 and 1, and nothing in them shows it. Only the callers know the labels themselves.
+    """
+    if not isinstance(pos_label, Real | np.bool_) or pos_label not in (0, 1):
+        return
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if not frame.f_globals.get("__name__", "").startswith("sklearn."):
+            continue
+        caller, owner = frame.f_code.co_name, frame.f_locals.get("self")
+        if caller == "cross_val_predict":  # it recodes them for every method but `predict`
+            owner = frame.f_locals.get("le")
+        elif caller == "fit" and not _RECODING.isdisjoint(kind.__name__ for kind in type(owner).__mro__):
+            caller = type(owner).__name__
+        else:
+            continue
+        labels = list(classes) if isinstance(classes := getattr(owner, "classes_", None), np.ndarray) else []
+        if len(labels) == 2 and pos_label in labels and labels.index(pos_label) != pos_label:
+            raise ValueError(
+                f"pos_label is {pos_label!r}, but {caller} has turned that label into {labels.index(pos_label)}, so "
+                f"the alarm would be the other class. {_REMEDY}"
+            )
 
 
 def _warn_of_row_order(X: Any, **others: Any) -> None:
     index = row_labels(X)
     for what, other in others.items():
-        own = row_labels(other)
-        if index is not None and own is not None and not own.equals(index) and set(own) == set(index):
+        if index is None or (own := row_labels(other)) is None:
+            continue
+        if not (own := with_levels_of(own, index)).equals(index) and set(own) == set(index):
             warn(f"{what} has the index of X in another order, and its rows are matched by position. Align them first")
 
 

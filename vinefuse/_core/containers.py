@@ -11,77 +11,20 @@ from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from itertools import chain
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._numerics.arrays import Floats
-
-Names: TypeAlias = tuple[str, ...] | None
+from .labels import as_text, is_pandas, is_series, is_xarray, row_labels, row_positions, with_variables_last
+from .named import NamedColumns, Names, named_columns
 
 _USUAL = frozenset([float, int, np.float64])  # the types of cell that need no closer look
 
 
-class NamedColumns(np.ndarray):
-    """A matrix that remembers the names of its columns, as long as only rows are picked or entries changed."""
-
-    names: Names = None
-
-    def _passed_on(self, result: Any) -> Any:
-        if not isinstance(result, np.ndarray):
-            return result
-        return named_columns(result, self.names) if result.shape[-1:] == self.shape[-1:] else np.asarray(result)[()]
-
-    def __getitem__(self, key: Any) -> Any:
-        plain = np.asarray(self)
-        if isinstance(key, str) and self.names:
-            return plain[..., self.names.index(key)]
-        rows, *columns = key if isinstance(key, tuple) and key else [key]
-        all_columns = all(isinstance(part, slice) and part == slice(None) for part in columns)
-        return self._passed_on(plain[key]) if self.ndim == 2 and all_columns and np.ndim(rows) < 2 else plain[key]
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return self._passed_on(array) if array.shape == self.shape else np.asarray(array)[()]
-
-    def copy(self, order: Any = "C") -> Any:
-        return self._passed_on(np.array(self, order=order))
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return named_columns, (np.asarray(self), self.names)
-
-
-def named_columns(values: Floats, names: Names) -> NamedColumns:
-    result = values.view(NamedColumns)
-    result.names = names
-    return result
-
-
 def label(names: Names, column: int) -> str:
     return f"column {column}" if names is None else f"column {names[column]!r}"
-
-
-def as_text(labels: Any) -> tuple[str, ...]:
-    return tuple(map(str, labels))
-
-
-def are_positions(labels: Sequence[str]) -> bool:
-    """Whether these are the labels 0, 1, ... that pandas gives when it is given none."""
-    return tuple(labels) == as_text(range(len(labels)))
-
-
-def is_pandas(data: Any) -> bool:
-    return hasattr(type(data), "iloc")
-
-
-def is_xarray(data: Any) -> bool:
-    """Whether this is a DataArray. A Dataset is a mapping of them."""
-    return hasattr(type(data), "isel") and hasattr(type(data), "dtype")
-
-
-def is_series(data: Any) -> bool:
-    """Whether this has one axis, with labels along it. It may be a row or a column."""
-    return (is_pandas(data) or is_xarray(data)) and data.ndim == 1
 
 
 def _is_arrow(data: Any) -> bool:
@@ -95,28 +38,6 @@ def computed(data: Any, what: str) -> Any:
     return data.compute() if hasattr(type(data), "__dask_graph__") else data
 
 
-def row_labels(data: Any) -> Any:
-    """The pandas index along the first axis, or None."""
-    if is_xarray(data):
-        return data.indexes.get(data.dims[0]) if data.ndim else None
-    return data.index if is_pandas(data) else None
-
-
-def with_variables_last(data: Any, names: Names) -> Any:
-    """A DataArray whose last axis is the one that names the variables. Anything else stays as it is."""
-    if not is_xarray(data) or data.ndim < 2:
-        return data
-    labels = {dim: data.indexes[dim] for dim in data.dims if dim in data.indexes}
-    text = [dim for dim, index in labels.items() if index.inferred_type == "string"]
-    last = data.dims[-1]
-    if names:
-        fitting = [dim for dim, index in labels.items() if len(index) == len(names) and {*as_text(index)} == {*names}]
-        fitting = fitting or [dim for dim in text if not set(names).isdisjoint(labels[dim])]
-    else:
-        fitting = text if last in labels and labels[last].dtype.kind in "mMf" else []
-    return data.transpose(..., fitting[-1]) if fitting else data
-
-
 def named_parts(data: Any) -> tuple[Names, Sequence[Any]]:
     """The labels as text, if the data have any, and what they label: columns, or the entries of one row."""
     keys, parts = _keys_and_parts(data)
@@ -125,7 +46,7 @@ def named_parts(data: Any) -> tuple[Names, Sequence[Any]]:
 
 def _keys_and_parts(data: Any) -> tuple[Sequence[Any], Sequence[Any]]:
     if isinstance(data, NamedColumns):
-        return (data.names, list(np.asarray(data).T)) if data.names else ((), ())
+        return (data.names, list(np.moveaxis(np.asarray(data), -1, 0))) if data.names else ((), ())
     if isinstance(data, np.ndarray | np.void):
         keys = data.dtype.names or ()
     elif is_pandas(data):
@@ -156,34 +77,19 @@ def as_mapping(data: Any) -> Any:
     return data
 
 
-def _positions(own: Any, wanted: Any, what: str, other: str) -> Any:
-    """Where each label of one pandas index stands in another."""
-    if not (own.is_unique and wanted.is_unique):
-        cause = "a label is repeated"
-    elif len(own) != len(wanted) or ((positions := own.get_indexer(wanted)) < 0).any():
-        cause = "they are not the same labels"
-    else:
-        return positions
-    raise ValueError(
-        f"{what} has another index than {other}, and its rows cannot be matched, because {cause}. "
-        "Align them first, or pass arrays to match rows by position"
-    )
-
-
 def in_row_order(data: Any, like: Any, what: str, other: str) -> Any:
     """`data` with its rows in the order of those of `like`, if both label them. `other` is the name of `like`."""
     data, like = computed(data, what), computed(like, other)
     if is_xarray(data) and is_xarray(like) and set(data.dims) == set(like.dims):
         data = data.transpose(*like.dims)
         for dim in like.dims:
-            if dim in data.indexes and dim in like.indexes and not data.indexes[dim].equals(like.indexes[dim]):
-                data = data.isel({dim: _positions(data.indexes[dim], like.indexes[dim], what, other)})
+            if (positions := row_positions(data.indexes.get(dim), like.indexes.get(dim), what, other)) is not None:
+                data = data.isel({dim: positions})
         return data
-    own, wanted = row_labels(data), row_labels(_leading_column(like))
-    if own is None or wanted is None or own.equals(wanted):
+    positions = row_positions(row_labels(data), row_labels(_leading_column(like)), what, other)
+    if positions is None:
         return data
-    positions = _positions(own, wanted, what, other)
-    return data.iloc[positions] if is_pandas(data) else data[positions]
+    return data.iloc[positions] if is_pandas(data) else with_variables_last(data, None)[positions]
 
 
 def _leading_column(data: Any) -> Any:
@@ -205,7 +111,7 @@ def _aligned(columns: Sequence[Any], titles: Sequence[str], what: str) -> list[A
     for j in labelled[1:]:
         own, wanted = row_labels(columns[j]), row_labels(columns[first])
         columns[j] = in_row_order(columns[j], columns[first], f"{what}: {titles[j]}", titles[first])
-        if len(labelled) < len(columns) and own is not None and wanted is not None and not own.equals(wanted):
+        if len(labelled) < len(columns) and row_positions(own, wanted, what, titles[first]) is not None:
             raise ValueError(
                 f"{what}: {titles[j]} and {titles[first]} have their rows in different orders, so a column "
                 "without an index cannot be matched to them. Align them first"
@@ -230,7 +136,7 @@ def _unpack(data: Any, what: str, names: Names, *, alone: bool = False) -> tuple
         raise ValueError(f"{what} must hold single values: this call does not take Intervals")
     data = with_variables_last(computed(as_mapping(data), what), names)
     if is_series(data) and (names or alone) and not _names_variables(row_labels(data), names):
-        return as_numbers(data.to_numpy(), what, None, 0 if names is None else None), None
+        return as_numbers(data, what, None, 0 if names is None else None), None
     found, columns = named_parts(data)
     if found is None:
         nested = isinstance(data, Sequence) or (type(data) is np.ndarray and data.dtype == object and data.ndim)
@@ -302,7 +208,17 @@ def as_numbers(data: Any, what: str, names: Names = None, column: int | None = N
     return _converted(data, what, names, column)
 
 
+def decoded(data: Any) -> Any:
+    """The values of an Arrow dictionary, whose nulls numpy would read as entries. Anything else stays as it is."""
+    if hasattr(getattr(getattr(data, "dtype", None), "pyarrow_dtype", None), "index_type"):  # in a column of pandas
+        data = getattr(data, "array", data).__arrow_array__()
+    if hasattr(type(data), "null_count") and hasattr(getattr(data, "type", None), "index_type"):
+        return data.cast(data.type.value_type)
+    return data
+
+
 def _converted(data: Any, what: str, names: Names, column: int | None) -> NDArray[Any]:
+    data = decoded(data)
     try:
         values = np.asarray(data)
     except ValueError:
@@ -329,19 +245,24 @@ def labelled_like(data: Any, values: Floats, names: Names) -> Any:
 
     A frame gives a frame of its library. Other containers of named columns give an array that knows the names.
     """
-    data = with_variables_last(computed(data, "x"), None)
+    data = computed(data, "x")
     if is_pandas(data):
         labels = {"name": data.name} if data.ndim == 1 else {"columns": data.columns}
         return type(data)(values, index=data.index, **labels)
     if is_xarray(data):
-        return data.copy(data=values)
+        result = with_variables_last(data, None).copy(data=values).transpose(*data.dims)
+        result.encoding = {}  # it tells how to pack the readings in a file, which would round these values away
+        return result
     if names is None or values.ndim != 2:
         return values
     columns = dict(zip(names, np.ascontiguousarray(values.T), strict=True))
     if _is_arrow(data):
         return type(data).from_pydict(columns)
     if hasattr(type(data), "assign_coords"):  # a Dataset of xarray
-        return data.copy(data=dict(zip(data, columns.values(), strict=True)))
+        result = data.copy(data=dict(zip(data, columns.values(), strict=True)))
+        for part in (result, *(result.variables[key] for key in data)):
+            part.encoding = {}
+        return result
     if is_pandas(leading := _leading_column(data)):
         return type(leading.to_frame())(columns, index=leading.index)
     return type(data)(columns) if hasattr(type(data), "columns") else named_columns(values, names)

@@ -10,20 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .containers import (
-    Names,
-    are_positions,
-    as_numbers,
-    as_text,
-    computed,
-    is_pandas,
-    is_series,
-    is_xarray,
-    label,
-    named_parts,
-    row_labels,
-    with_variables_last,
-)
+from .containers import Names, as_numbers, computed, decoded, label, named_parts
+from .labels import are_positions, as_text, is_pandas, is_series, is_xarray, row_labels, with_variables_last
 from .tables import read_rows
 
 MAX_WINDOW = 10**6
@@ -48,9 +36,21 @@ def one_or_each(value: Any, what: str, width: int, names: Names, check: Callable
     return [check(item, f"{what} of {label(names, j)}") for j, item in enumerate(values)]
 
 
+def some_or_each(value: Any, what: str, width: int, names: Names, check: Callable[[Any, str], Any]) -> list[Any]:
+    """As `one_or_each`, but a column may have None, and a dict may leave columns out. Those get None."""
+    if isinstance(value, Mapping) and sorted(as_text(value)) != sorted(names or as_text(range(width))):
+        given = {variable_number(key, what, width, names): item for key, item in value.items()}
+        if len(given) < len(value):
+            raise ValueError(f"{what} is given for {list(value)}, among which one column occurs twice")
+        value = [given.get(j) for j in range(width)]
+    return one_or_each(value, what, width, names, lambda item, what: None if item is None else check(item, what))
+
+
 def _by_column(value: Any, what: str, width: int, names: Names) -> Any:
     """A setting that carries labels, as a list in the order of the columns. Any other stays as it is."""
-    value, wanted = with_variables_last(computed(value, what), names), names or as_text(range(width))
+    value, wanted = computed(value, what), names or as_text(range(width))
+    if is_xarray(value) and value.ndim > 1 and (turned := with_variables_last(value, names)).dims[-1] in value.indexes:
+        value = turned  # without labels, it is a list with an item for each column
     if is_pandas(value) and value.ndim == 2:
         across, down = (set(as_text(labels)) == set(wanted) for labels in (value.columns, value.index))
         value = value.T if names and down and not across else value
@@ -62,7 +62,7 @@ def _by_column(value: Any, what: str, width: int, names: Names) -> Any:
         items = [items[keys.index(name)] for name in wanted]
     elif isinstance(value, Mapping) or (names and not are_positions(keys)):
         raise ValueError(f"{what} is given for {list(keys)}, but the columns are {names or 'unnamed'}")
-    arrays = (np.asarray(item) if hasattr(item, "to_numpy") else item for item in items)
+    arrays = (np.asarray(decoded(item)) if hasattr(item, "to_numpy") else item for item in items)
     return [item.squeeze()[()] if isinstance(item, np.ndarray) else item for item in arrays]
 
 

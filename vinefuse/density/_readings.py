@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.containers import Names
 from .._core.messages import warn
-from .._core.settings import numbers, one_or_each, variable_number
+from .._core.settings import numbers, one_or_each, some_or_each, variable_number
 from .._core.tables import MIN_ROWS, Data, Table, label, read_rows, read_weights
 from .._numerics.arrays import Floats
 from ..margins._base import Margin
@@ -54,10 +54,10 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
             f"the weights sum to {frequencies.sum():.3g}, so the fit is as plain as one to so few rows. Weights are "
             "frequencies: scale them to sum to the number of rows that they are worth"
         )
-    known = _by_column(margins, "margins", width, names, read_margin)
+    known = some_or_each(margins, "margins", width, names, read_margin)
     if isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2 and all(map(_is_end, bounds)):
         bounds = [bounds] * width
-    limits = _by_column(bounds, "bounds", width, names, _read_bounds)
+    limits = some_or_each(bounds, "bounds", width, names, _read_bounds)
     integer_valued = _read_discrete(discrete, width, names)
     if frequencies is not None:  # a row without weight is as if it were not there, but keeps its number in messages
         table = table._replace(values=np.where(frequencies[:, None] > 0, table.values, np.nan))
@@ -68,14 +68,6 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
 
 def _is_end(value: Any) -> bool:
     return value is None or np.isscalar(value)
-
-
-def _by_column(setting: Any, what: str, width: int, names: Names, check: Any) -> list[Any]:
-    """As `one_or_each`, but a dict may leave columns out. Those get None."""
-    if isinstance(setting, Mapping):
-        given = {variable_number(key, what, width, names): value for key, value in setting.items()}
-        setting = [given.get(j) for j in range(width)]
-    return one_or_each(setting, what, width, names, lambda value, what: None if value is None else check(value, what))
 
 
 def _read_bounds(value: Any, what: str) -> tuple[float, float]:

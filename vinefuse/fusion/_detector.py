@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.containers import Names
-from .._core.recordings import Readings, read_recordings
+from .._core.recordings import Readings, gathered, is_list_of_recordings, read_each, read_recordings, spells_an_array
 from .._core.settings import choice, integer, read_goal, read_names
 from .._core.summary import Summary
-from .._core.tables import Data, read_table
+from .._core.tables import read_table
 from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
 from ..pair._kinds import Families
+from ..pair._model import PairCopula
 from ..vine._controls import Controls
 from ..vine._structure import Structure
-from ._learning import assemble_known, learn
+from ._learning import assemble_known, learn, warn_of_unused_families
 from ._rule import FusionRule
 from ._streaming import Streaming
 from .decisions._choice import METHODS, Request, plain_test, requested_test
@@ -94,7 +95,7 @@ class Detector(Streaming, kind="Detector"):
         direction: str | Sequence[str] = "auto",
         pf: float | None = None,
         window: int | None = None,
-        margins: Sequence[Any] | None = None,
+        margins: Sequence[Any] | Mapping[str, Any] | None = None,
         families: Families = None,
         criterion: str = "aic",
         structure: Structure | ArrayLike | str | None = None,
@@ -111,9 +112,9 @@ class Detector(Streaming, kind="Detector"):
 
         Parameters
         ----------
-        h0, h1 : array_like or frame of shape (n, sensors), or list of those
-            The readings when all is quiet, and during events. A list holds recordings of any lengths, each in time
-            order. NaN is a lost reading.
+        h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
+            The readings when all is quiet, and during events. A list, a generator or a groupby holds recordings of any
+            lengths, each in time order. One sensor's readings may be a Series. NaN is a lost reading.
         local_pf : float, optional
             The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
         model : str, default "vine"
@@ -132,11 +133,11 @@ class Detector(Streaming, kind="Detector"):
             With joint thresholds, the false-alarm rate of the test that they are to serve best.
         window : int, optional
             With `pf`, the number of instants of that test. The default is 1.
-        margins : pair, optional
-            For H0 and for H1, a distribution of scipy.stats or a list with one for each sensor. None stands for a
-            margin that is to be learnt, which is the default for all.
+        margins : pair or dict, optional
+            For H0 and for H1, a distribution of scipy.stats, a list with one for each sensor, or a dict by column
+            name. Or one dict by column name, of pairs for H0 and H1. A margin that is None or left out is learnt.
         families : list of str or "all", optional
-            The pair families to choose from, as in `Vine.fit`.
+            The pair families to choose from, as in `Vine.fit`. With a model that has no vine, they bring a warning.
         criterion : str, default "aic"
             How to choose among them, as in `Vine.fit`.
         structure : Structure, array_like or str, optional
@@ -157,6 +158,11 @@ class Detector(Streaming, kind="Detector"):
         Detector
             The detector. It keeps held-out scores of its training rows, against which its thresholds are checked.
 
+        Warns
+        -----
+        UserWarning
+            If a column is constant under each hypothesis and differs between them, as a label does.
+
         Examples
         --------
         >>> rng = np.random.default_rng(0)
@@ -171,6 +177,7 @@ class Detector(Streaming, kind="Detector"):
         controls = Controls.read(
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
+        warn_of_unused_families(model, families)
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
         quiet, changed = (Layout.of(table.values, lengths if ordered else None) for table, lengths in (first, second))
         layouts = quiet, changed
@@ -179,8 +186,8 @@ class Detector(Streaming, kind="Detector"):
     @classmethod
     def from_models(
         cls,
-        copula0: JointCopula,
-        copula1: JointCopula,
+        copula0: JointCopula | PairCopula,
+        copula1: JointCopula | PairCopula,
         margins0: Any,
         margins1: Any,
         local_pf: float | Sequence[float] | None = None,
@@ -195,10 +202,11 @@ class Detector(Streaming, kind="Detector"):
 
         Parameters
         ----------
-        copula0, copula1 : Vine or StandardCopula
+        copula0, copula1 : Vine, StandardCopula or PairCopula
             The copula of the readings under H0 and under H1.
         margins0, margins1 : distribution of scipy.stats, or list or dict of those
-            The distribution of the readings under H0 and under H1: one for all sensors, or one for each.
+            The distribution of the readings under H0 and under H1: one for all sensors, or one for each. If the copulas
+            have no names, the keys of a dict name their variables in turn.
         local_pf : float, optional
             The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
         bits : int or None, default 1
@@ -270,18 +278,19 @@ class Detector(Streaming, kind="Detector"):
         check_table_size([q.levels for q in self._quantized("table")], _NO_TABLE)
         return FusionRule(*self._model.tables(), self.names)
 
-    def quantize(self, z: Data) -> Decisions:
+    def quantize(self, z: Readings) -> Any:
         """Turn readings into the decisions that the sensors send.
 
         Parameters
         ----------
-        z : array_like or frame, shape (..., sensors)
-            The readings. NaN is a lost reading.
+        z : array_like or frame, shape (..., sensors), or iterable of tables
+            The readings, or recordings as `fit` takes them. NaN is a lost reading.
 
         Returns
         -------
-        ndarray, shape (..., sensors)
+        ndarray of shape (..., sensors), or list of ndarray
             Whole numbers from 0, with NaN for a lost report. With ``bits=None`` it is a copy of the readings.
+            Recordings give a list with an array for each. Nested lists of numbers that form an array give an array.
 
         Examples
         --------
@@ -291,7 +300,12 @@ class Detector(Streaming, kind="Detector"):
         >>> detector.quantize([[2.5, 0.0], [np.nan, 3.0]])
         array([[ 1.,  0.],
                [nan,  1.]])
+        >>> [part.shape for part in detector.quantize([h0[:5], h0[5:8]])]
+        [(5, 2), (3, 2)]
         """
+        z = gathered(z, "readings", self.sensors)
+        if isinstance(z, list | tuple) and is_list_of_recordings(z) and not spells_an_array(z):
+            return [self._sent(table.values) for table in read_each(z, "readings", self.sensors, self.names)]
         readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
         return self._sent(readings.values)
 
@@ -323,7 +337,7 @@ class Detector(Streaming, kind="Detector"):
             held-out scores contradict it or the model is "auto", and then "validated".
         randomize : bool, default False
             Whether to decide at random at the threshold, so as to reach `pf` although the patterns are few.
-        calibration : array_like or frame of shape (n, sensors), or list of those, optional
+        calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
             H0 readings that were not used in fitting. They are cut into consecutive windows, and set the threshold in
             place of `method`.
         confidence : float, optional
@@ -373,7 +387,7 @@ class Detector(Streaming, kind="Detector"):
 
         Parameters
         ----------
-        h0, h1 : array_like or frame of shape (n, sensors), or list of those
+        h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
             Readings under H0 and under H1 that were not used in fitting. Each recording is cut into consecutive
             windows, and the rows left over at its end are not used.
         window : int, default 1

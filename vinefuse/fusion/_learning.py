@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -12,13 +12,17 @@ import numpy as np
 
 from .._core.containers import Names, label
 from .._core.executors import check_executor
-from .._core.settings import choice, one_or_each
+from .._core.messages import warn
+from .._core.settings import choice, one_or_each, some_or_each
 from .._core.tables import Table
 from .._numerics.arrays import Floats, frozen
 from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin
+from ..pair._kinds import Families
+from ..pair._model import PairCopula
 from ..standard._model import STANDARD
 from ..vine._controls import Controls
+from ..vine._model import as_joint
 from ._held_out import held_out_scores
 from .models._copulas import learn_independent, learn_standard, learn_subsets, learn_vine
 from .models._counted import learn_counts
@@ -41,6 +45,7 @@ MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     **{family: partial(learn_standard, family) for family in STANDARD},
 }
 
+_WITH_A_VINE = ("vine", "auto", "vine-subsets")
 
 MAX_SENSORS = 1000  # a whole vine of so many has half a million edges
 
@@ -57,8 +62,42 @@ class Network(NamedTuple):
     held_out: DeferredHeldOut | None = None
 
 
-def _read_margins(margins: Any, width: int, names: Names, what: str) -> list[KnownMargin | None]:
-    return one_or_each(margins, what, width, names, lambda m, what: None if m is None else KnownMargin.of(m, what))
+def warn_of_unused_families(model: str, families: Families) -> None:
+    if families is not None and choice(model, "model", MODELS) not in _WITH_A_VINE:
+        warn(
+            f"families is ignored, since model={model!r} has no vine. The models with one are {', '.join(_WITH_A_VINE)}"
+        )
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str) and len(value) == 2
+
+
+def _read_margins(margins: Any, width: int, names: Names) -> list[list[KnownMargin | None]]:
+    """For each hypothesis and sensor. The keys of an outer dict are text, since 0 and 1 might mean the hypotheses."""
+    if isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
+        for name, pair in margins.items():
+            if pair is not None and not _is_pair(pair):
+                raise ValueError(f"margins[{name!r}] must be a pair: that sensor's distribution under H0, and under H1")
+        sides = [{name: pair and pair[k] for name, pair in margins.items()} for k in (0, 1)]
+        return [some_or_each(side, "margins", width, names, KnownMargin.of) for side in sides]
+    if margins is not None and not _is_pair(margins):
+        raise ValueError(
+            "margins must be a pair: the sensors' distributions under H0, and those under H1. Or it is a dict of "
+            "such pairs by column name"
+        )
+    return [some_or_each(margins and margins[k], f"margins[{k}]", width, names, KnownMargin.of) for k in (0, 1)]
+
+
+def _warn_of_labels(h0: Table, h1: Table) -> None:
+    """A column that is constant under each hypothesis and differs between them. Each column must have a value."""
+    (low0, high0), (low1, high1) = ((np.nanmin(x.values, axis=0), np.nanmax(x.values, axis=0)) for x in (h0, h1))
+    if min(len(h0.values), len(h1.values)) > 1:
+        for j in np.flatnonzero((low0 == high0) & (low1 == high1) & (low0 != low1)).tolist():
+            warn(
+                f"{label(h1.names, j)} is always {low0[j]:g} under H0 and always {low1[j]:g} under H1, so it seems to "
+                "be the label and not a sensor. Drop it, or the detector will rest on it alone"
+            )
 
 
 def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> None:
@@ -90,13 +129,12 @@ def learn(
     model, names, sensors = choice(model, "model", MODELS), h1.names, h0.values.shape[1]
     if sensors > MAX_SENSORS:
         raise ValueError(f"h0 has {sensors} columns, and a detector takes at most {MAX_SENSORS} sensors")
-    if margins is not None and not (isinstance(margins, Sequence) and len(margins) == 2):
-        raise ValueError("margins must be a pair: the sensors' distributions under H0, and those under H1")
-    known = [_read_margins(margins[k] if margins else None, sensors, names, f"margins[{k}]") for k in (0, 1)]
+    known = _read_margins(margins, sensors, names)
     # The held-out scores may be computed later, when the caller has changed the arrays.
     first, second = (Table(frozen(table.values), names, table.what) for table in (h0, h1))
     _check_readings(first, known[0])
     _check_readings(second, known[1])
+    _warn_of_labels(first, second)
     settings = settings._replace(independent=model == "independent")
     joint = isinstance(settings.thresholds, str) and settings.thresholds == "joint"
 
@@ -125,16 +163,19 @@ def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:
     return learnt.model if isinstance(learnt, CrossFitted) else learnt
 
 
-def assemble_known(copulas: Sequence[JointCopula], margins: Sequence[Any], settings: QuantizerSettings) -> Network:
-    first, second = copulas
+def assemble_known(
+    given: Sequence[JointCopula | PairCopula], margins: Sequence[Any], settings: QuantizerSettings
+) -> Network:
+    first, second = copulas = [as_joint(copula) for copula in given]
     if not (isinstance(first, JointCopula) and isinstance(second, JointCopula)):
-        raise ValueError("copula0 and copula1 must each be a Vine or a StandardCopula")
+        raise ValueError("copula0 and copula1 must each be a Vine, a StandardCopula or a PairCopula")
     if first.dim != second.dim or (first.names and second.names and first.names != second.names):
         found = [copula.names or copula.dim for copula in copulas]
         raise ValueError(
             f"the two copulas must have the same variables in the same order, not {found[0]} and {found[1]}"
         )
-    names = first.names or second.names
+    keys = (tuple(side) for side in margins if isinstance(side, Mapping) and len(side) == first.dim)
+    names = first.names or second.names or next((own for own in keys if all(isinstance(k, str) for k in own)), None)
     known = [one_or_each(margins[k], f"margins{k}", first.dim, names, KnownMargin.of) for k in (0, 1)]
     raw = RawReadings(first, tuple(known[0])), RawReadings(second, tuple(known[1]))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._core.recordings import Readings, Recordings, read_recordings
+from .._core.recordings import Readings, Recordings, read_recordings, shuffled_order
 from .._core.settings import fraction
 from .._numerics.arrays import Floats, Seed
 from .decisions._monitor import Monitor, make_monitor
@@ -39,7 +39,7 @@ class Streaming(Statistic):
             The least mean number of rows between false alarms, up to 1e15.
         threshold : float, optional
             A threshold of your own, in place of `run_length`. The monitor then reports the run length that it gives.
-        calibration : array_like or frame of shape (n, sensors), or list of those, optional
+        calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
             H0 readings that were not used in fitting, or decisions for a `FusionRule`. They set the threshold or, if
             that is given, measure its run length.
         confidence : float, optional
@@ -114,6 +114,8 @@ class Streaming(Statistic):
         level = _CONFIDENCE if confidence is None else fraction(confidence, "confidence")
         fresh = read_recordings(readings, "calibration", self.sensors, self.names)
         layout = Layout.of(fresh.table.values, fresh.lengths if ordered else None)
+        if not ordered:  # a copied stretch shows only in the given order, so the groups follow the rows afterwards
+            layout = layout.reordered(shuffled_order(layout.rows))
         return Calibration(self._decisions(fresh, ordered), layout, level)
 
     def _decisions(self, readings: Recordings, ordered: bool) -> Recordings:

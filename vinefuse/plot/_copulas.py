@@ -21,7 +21,7 @@ from ..joint._copula import JointCopula
 from ..pair import PairCopula
 from ..vine import Edge, Vine
 from ..vine._edges import edge_label
-from ._canvas import axes_or_new, figure_or_new
+from ._canvas import axes_or_new, figure_or_new, verbatim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +113,7 @@ def trees(vine: Vine, figure: Figure | None = None, *, depth: int = 3) -> Figure
             _draw_edge(ax, np.array([places[a], places[b]]), edge)
         box = {"boxstyle": "round", "facecolor": "#e3eefa", "edgecolor": "C0"}
         for node, (x, y) in places.items():
-            ax.text(x, y, labels[node], ha="center", va="center", fontsize=8, bbox=box)
+            verbatim(ax.text(x, y, labels[node], ha="center", va="center", fontsize=8, bbox=box))
         ax.set_title(f"Tree {level}")
         ax.margins(0.12)
         ax.set_axis_off()
@@ -162,7 +162,8 @@ def contour(copula: PairCopula | JointCopula, u: Sample | None = None, ax: Axes 
         ax.scatter(scores[:, 0], scores[:, 1], s=4, color="0.6", alpha=0.5, linewidths=0)
     _draw_density(ax, copula, colors="C0")
     pair = copula.edges[0].copula if isinstance(copula, Vine) else copula
-    ax.set(xlabel=f"Normal score of {first}", ylabel=f"Normal score of {second}")
+    verbatim(ax.set_xlabel(f"Normal score of {first}"))
+    verbatim(ax.set_ylabel(f"Normal score of {second}"))
     ax.set_title(_caption(pair) if isinstance(pair, PairCopula) else getattr(pair, "family", ""))
     return ax
 
@@ -210,7 +211,8 @@ def contours(vine: Vine, figure: Figure | None = None, *, depth: int | None = No
             _draw_density(ax, edge.copula, colors="C0" if edge.copula.n_parameters else "0.7", linewidths=0.8)
             pair, _, given = edge_label(edge, vine.names).partition(" | ")
             given = given if len(given) <= 24 else f"{len(edge.conditioning)} others"
-            ax.set_title(pair + (given and f"{' ' if len(pair + given) < 22 else chr(10)}| {given}"), fontsize=8)
+            title = pair + (given and f"{' ' if len(pair + given) < 22 else chr(10)}| {given}")
+            verbatim(ax.set_title(title, fontsize=8))
             ax.set_xlabel(_caption(edge.copula), fontsize=8)
             ax.set_ylabel("" if column else f"Tree {edge.tree}")
     return figure
@@ -279,7 +281,7 @@ def pairs(
         _square(ax)
         ax.set(xticks=[-2, 0, 2] if row == size - 1 > column else [], yticks=[-2, 0, 2] if row > column == 0 else [])
     for k, v in enumerate(chosen):
-        axes[k, k].text(0, 0, names[v] if names else str(v), ha="center", va="center")
+        verbatim(axes[k, k].text(0, 0, names[v] if names else str(v), ha="center", va="center"))
     figure.suptitle("Normal scores: data (grey) and model (blue)", fontsize=10)
     return figure
 

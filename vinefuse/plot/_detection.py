@@ -18,7 +18,7 @@ from ..fusion.decisions._monitor import Monitor
 from ..fusion.models._model import model_of
 from ..fusion.models._table import table_of
 from ..fusion.thresholds.sums._roc import Roc
-from ._canvas import axes_or_new
+from ._canvas import axes_or_new, draw_legend, label_verbatim, verbatim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,9 +69,12 @@ def roc(
     if not ax.lines:
         ax.plot(*[np.geomspace(1e-6, 1, 200)] * 2, color="0.75", linewidth=0.8)
 
-    def draw(curve: Roc, *words: str, **own: Any) -> Any:
-        label = ", ".join(filter(None, words))
-        return ax.plot(*_points(curve, log), **{"label": label and f"{label} (AUC {curve.auc:.3f})", **style, **own})[0]
+    def draw(curve: Roc, *words: str) -> Any:
+        line, title = ax.plot(*_points(curve, log), **style)[0], ", ".join(filter(None, words))
+        label = style.get("label", title and f"{title} (AUC {curve.auc:.3f})")
+        if label and label != "_nolegend_":  # matplotlib's own word for no entry
+            label_verbatim(line, str(label))
+        return line
 
     for label, curve in predicted.items():
         if label in seen:
@@ -81,8 +84,7 @@ def roc(
             draw(curve, label)
     ax.set(xlabel="False-alarm rate $P_F$", ylabel="Detection rate $P_D$", ylim=(0, 1.02))
     ax.set(xscale="log" if log else "linear", xlim=(1e-4 if log else -0.02, 1))
-    if ax.get_legend_handles_labels()[1]:
-        ax.legend(loc="best" if log else "lower right", fontsize="small")
+    draw_legend(ax, loc="best" if log else "lower right", fontsize="small")
     return ax
 
 
@@ -144,7 +146,7 @@ def monitor(monitor: Monitor, decisions: Data, ax: Axes | None = None, *, events
     if top > 4 * threshold:
         ax.set_yscale("symlog", linthresh=threshold)
     ax.set(xlabel="Row", ylabel="Level", ylim=(0, 1.1 * top), xlim=(-0.5, max(len(levels), 1) - 0.5))
-    ax.legend(loc="upper left", fontsize="small")
+    draw_legend(ax, loc="upper left", fontsize="small")
     return ax
 
 
@@ -183,6 +185,7 @@ def patterns(rule: FusionRule | Detector, ax: Axes | None = None, *, most: int =
     digits = [joiner.join(map(str, pattern)) for pattern in zip(*np.unravel_index(shown, rule.p0.shape), strict=True)]
     ax.set_xticks(x, digits, rotation=90 * (len(shown) * rule.sensors > 30), family="monospace")
     sensors = f" of {', '.join(rule.names)}" if rule.names else ""
-    ax.set(yscale="log", ylabel="Probability", xlabel=f"Decisions{sensors}")
-    ax.legend()
+    ax.set(yscale="log", ylabel="Probability")
+    verbatim(ax.set_xlabel(f"Decisions{sensors}"))
+    draw_legend(ax)
     return ax

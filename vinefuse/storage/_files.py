@@ -5,11 +5,13 @@ from __future__ import annotations
 import hashlib
 import io
 import json
+import math
 import os
 import platform
 import re
 import secrets
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -18,6 +20,7 @@ import numpy as np
 from .._core.documents import MISFITS, parsed
 from .._core.records import Savable, from_record, to_record
 from . import _version1, _version2
+from ._streams import read_up_to, write_all
 
 FORMAT, VERSION = "vinefuse", 3
 
@@ -39,6 +42,7 @@ def save(obj: Any, path: File) -> None:
     """Write a model, a test or a live state as JSON.
 
     A file is written under another name and then moved into place, so a failure leaves any earlier file as it was.
+    The new file has that one's permissions, and its owner and group as far as the system allows.
 
     Parameters
     ----------
@@ -71,7 +75,7 @@ def save(obj: Any, path: File) -> None:
     elif not hasattr(path, "write"):
         raise TypeError(f"path must be a path or a file object, not {type(path).__name__}")
     else:
-        path.write(text if isinstance(path, io.TextIOBase) or hasattr(path, "encoding") else text.encode())
+        write_all(path, text if isinstance(path, io.TextIOBase) or hasattr(path, "encoding") else text.encode())
 
 
 def _write_file(path: Path, text: str) -> None:
@@ -91,10 +95,20 @@ def _write_file(path: Path, text: str) -> None:
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
+            _copy_owner(target, draft)  # first, since a change of owner clears some bits of the mode
             shutil.copymode(target, draft)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_owner(source: Path, draft: Path) -> None:
+    """Only a privileged user may give a file away, but any member of its group may keep that."""
+    if hasattr(os, "chown"):
+        status = source.stat()
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
 
 
 def load(path: File) -> Any:
@@ -157,12 +171,12 @@ def _read_file(file: IO[Any], what: str) -> Any:
 
 def _content(file: IO[Any], what: str) -> Any:
     """All of a file that is small or ours. An editor may have put the entry "format" first or last."""
-    head = file.read(_GLIMPSE)
-    while len(head) < _GLIMPSE and (more := file.read(_GLIMPSE - len(head))):  # a pipe gives what it has
-        head += more
-    if len(head) == _GLIMPSE and not (_has_mark(head) or _has_mark(_last_bytes(file))):
+    head = read_up_to(file, _GLIMPSE)
+    if len(head) < _GLIMPSE:
+        return head
+    if not (_has_mark(head) or _has_mark(_last_bytes(file))):
         raise ValueError(f"{what} cannot be read: it was not written by vinefuse.save")
-    return head + file.read()
+    return head + read_up_to(file, math.inf)
 
 
 def _has_mark(part: str | bytes) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .._core.messages import warn
 from .._core.tables import Names
@@ -39,6 +39,18 @@ class Edge(NamedTuple):
     conditioned: tuple[int, int]
     conditioning: tuple[int, ...]
     copula: PairCopula
+
+
+def by_number(pairs: Mapping[Any, PairCopula], names: Names) -> dict[Any, PairCopula]:
+    """The pairs with a number in place of each name in their keys. Keys are not checked otherwise."""
+    places: dict[Any, int] = {name: j for j, name in enumerate(names or ())}
+    result: dict[Any, PairCopula] = {}
+    for key, copula in dict(pairs).items():
+        edge = tuple(places.get(v, v) for v in key) if isinstance(key, tuple) else key
+        if edge in result:
+            raise ValueError(f"pairs has the key {key!r}, but no edge may be given twice")
+        result[edge] = copula
+    return result
 
 
 def wiring_of(dim: int, edges: Sequence[Edge]) -> list[WiredPair]:

@@ -17,10 +17,10 @@ from .._core.tables import Data, Table, read_rows
 from .._numerics.arrays import Floats, Seed
 from .._numerics.folded import unfold
 from ..joint._conditions import ConditionalSample, read_condition, reported
-from ..joint._copula import engine_of
+from ..joint._copula import JointCopula, engine_of
 from ..pair._base import WiredPair
 from ..pair._kinds import Families
-from ..pair._model import PAIR_HEADER, copula_of, describe, pair_of
+from ..pair._model import PAIR_HEADER, PairCopula, copula_of, describe, pair_of
 from ..pair.inference._covariance import Report, Uncertainty, report
 from ..pair.inference._joint_fit import joint_maximum
 from ..pair.inference._slopes import check_differentiable, flat_parameters
@@ -28,7 +28,7 @@ from ._conditional import Regression, read_levels, read_predictors, vine_draws
 from ._controls import Controls
 from ._edges import edge_label, warn_of_bounds, wiring_of
 from ._regular import RegularVine
-from ._structure import tree_edges
+from ._structure import Structure, tree_edges
 from ._subsets import RefittedCells, check_refittable, refitted_cells
 from .exchange import _matrices, _vinecopulib
 from .exchange._matrices import Matrices
@@ -48,10 +48,11 @@ class Vine(RegularVine, kind="Vine"):
     structure : Structure or array_like
         The trees, or their array of shape (dim, dim).
     pairs : dict
-        Maps the two conditioned variables of an edge, numbered from 0 and in the order of the copula's arguments,
-        to that `PairCopula`. Edges that it leaves out are independent.
+        Maps the two conditioned variables of an edge, by name or numbered from 0, and in the order of the copula's
+        arguments, to that `PairCopula`. Edges that it leaves out are independent.
     names : sequence of str, optional
-        The names of the variables, by which labelled data are matched.
+        The names of the variables, by which labelled data are matched. The default is those of a structure that was
+        made from names, in its order.
 
     Examples
     --------
@@ -506,6 +507,11 @@ class Vine(RegularVine, kind="Vine"):
         ]
         header = ["tree", "edge", *PAIR_HEADER]
         return Summary(f"Vine of {self.dim} variables{end}", header, rows, len(self.edges) - len(rows))
+
+
+def as_joint(copula: JointCopula | PairCopula) -> JointCopula:
+    """A pair as the vine of two variables. Anything else stays as it is."""
+    return Vine(Structure.dvine([0, 1]), {(0, 1): copula}) if isinstance(copula, PairCopula) else copula
 
 
 def fitted_vine(data: Observations, controls: Controls) -> Vine:

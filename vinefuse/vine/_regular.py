@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +24,9 @@ from ..pair._kinds import Families
 from ..pair._model import PairCopula, copula_of, pair_of
 from ..pair.parametric._pair import INDEPENDENCE
 from ._controls import Controls, HasStructure, Shape, Variables, as_structure
-from ._edges import Edge, Pairs, warn_of_bounds
+from ._edges import Edge, by_number, warn_of_bounds
 from ._engine import VineEngine
-from ._structure import Structure, partners_of, tree_edges
+from ._structure import Structure, names_of, numbered, partners_of, tree_edges
 from ._sweep import wire_stages
 from .selection._dissmann import select_vine
 from .selection._sparsity import PRIOR, log_prior
@@ -40,10 +40,14 @@ class RegularVine(JointCopula):
     _trees: tuple[tuple[Pair, ...], ...]
 
     def __init__(
-        self, structure: Structure | HasStructure | ArrayLike, pairs: Pairs, names: Sequence[str] | None = None
+        self,
+        structure: Structure | HasStructure | ArrayLike,
+        pairs: Mapping[Any, PairCopula],
+        names: Sequence[str] | None = None,
     ) -> None:
         structure = as_structure(structure)
-        left = dict(pairs)
+        labels = read_names(names, structure.dim) or names_of(structure)
+        structure, left = numbered(structure, labels), by_number(pairs, labels)
         for pair, copula in left.items():
             if not isinstance(copula, PairCopula):
                 raise ValueError(f"pairs[{pair!r}] must be a PairCopula, not {copula!r}")
@@ -66,7 +70,7 @@ class RegularVine(JointCopula):
             )
         while len(trees) > 1 and all(pair.independent for pair in trees[-1]):
             trees.pop()
-        self._set(structure=structure, names=read_names(names, structure.dim), _trees=tuple(trees))
+        self._set(structure=structure, names=labels, _trees=tuple(trees))
 
     @classmethod
     def fit(

@@ -14,14 +14,16 @@ import heapq
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.named import Names
 from .._core.observations import MAX_VARIABLES
 from .._core.records import Record, from_record
-from .._core.settings import numbers
-from .._core.values import Value, lazy
+from .._core.settings import numbers, read_names
+from .._core.values import Value, assembled, lazy
 from .._numerics.arrays import Integers
 
 _SHOWN_AS_MATRIX = 50  # variables
@@ -61,6 +63,8 @@ class Structure(Value, kind="Structure"):
     """The variables, from 0, in the order in which they are sampled."""
     _partners: tuple[tuple[int, ...], ...]
     """For each variable of `order`, its partners up to the last that is not the plain continuation."""
+    _names: Names = None
+    """Of the variables 0, 1, ..., if it was made from names. A vine holds it `numbered`, so they are never saved."""
 
     def __init__(self, matrix: ArrayLike) -> None:
         array = integer_matrix(matrix, "matrix")
@@ -79,13 +83,13 @@ class Structure(Value, kind="Structure"):
         self._build([column[0] for column in columns], [column[:0:-1] for column in columns], entry)
 
     @classmethod
-    def cvine(cls, order: Sequence[int]) -> Structure:
+    def cvine(cls, order: Sequence[int] | Sequence[str]) -> Structure:
         """The canonical vine whose trees are stars around these variables in turn.
 
         Parameters
         ----------
-        order : sequence of int
-            Each of the variables 0, 1, ... once.
+        order : sequence of int or of str
+            Each of the variables 0, 1, ... once, or each of their names, which a fit looks up among its columns.
 
         Returns
         -------
@@ -97,17 +101,17 @@ class Structure(Value, kind="Structure"):
         >>> Structure.cvine([2, 0, 1])
         Structure([[2, 0, 0], [1, 1, 0], [3, 3, 3]])
         """
-        order = permutation(order)
-        return structure_from_columns(order, [()] * len(order))
+        variables, names = _read_order(order)
+        return structure_from_columns(variables, [()] * len(variables), names)
 
     @classmethod
-    def dvine(cls, order: Sequence[int]) -> Structure:
+    def dvine(cls, order: Sequence[int] | Sequence[str]) -> Structure:
         """The drawable vine whose first tree is the path through these variables.
 
         Parameters
         ----------
-        order : sequence of int
-            Each of the variables 0, 1, ... once.
+        order : sequence of int or of str
+            Each of the variables 0, 1, ... once, or each of their names, which a fit looks up among its columns.
 
         Returns
         -------
@@ -119,8 +123,8 @@ class Structure(Value, kind="Structure"):
         >>> Structure.dvine([2, 0, 1])
         Structure([[2, 0, 0], [3, 1, 0], [1, 3, 3]])
         """
-        order = permutation(order)
-        return structure_from_columns(order, [(), *([v] for v in order[:-1])])
+        variables, names = _read_order(order)
+        return structure_from_columns(variables, [(), *([v] for v in variables[:-1])], names)
 
     @property
     def dim(self) -> int:
@@ -150,6 +154,8 @@ class Structure(Value, kind="Structure"):
         return structure_from_columns(order, partners)
 
     def __repr__(self) -> str:
+        if self._names:
+            return f"Structure.{'dvine' if any(self._partners) else 'cvine'}({list(self._names)})"
         if self.dim <= _SHOWN_AS_MATRIX:
             return f"Structure({self.matrix.tolist()})"
         return f"Structure of {self.dim} variables, in the order {', '.join(map(str, self.order[:10]))}, ..."
@@ -216,10 +222,26 @@ def tree_edges(structure: Structure, tree: int) -> Iterator[tuple[int, int, tupl
         yield partners[tree], variable, partners[:tree]
 
 
-def structure_from_columns(order: Sequence[int], partners: Sequence[Sequence[int]]) -> Structure:
-    structure = Structure.__new__(Structure)
+def structure_from_columns(order: Sequence[int], partners: Sequence[Sequence[int]], names: Names = None) -> Structure:
+    structure = assembled(Structure, _names=names)
     structure._build(order, partners, lambda k, tree: f"the entry of variable {order[k]} for tree {tree + 1}")
     return structure
+
+
+def names_of(structure: Structure) -> Names:
+    return structure._names
+
+
+def numbered(structure: Structure, names: Names) -> Structure:
+    """A structure that was made from names, with each variable numbered by its place among `names`."""
+    if structure._names is None:
+        return structure
+    if names is None or sorted(names) != sorted(structure._names):
+        found = "have no names. Name them, or give the structure by numbers" if names is None else f"are {list(names)}"
+        raise ValueError(f"the structure names the variables {list(structure._names)}, but the columns {found}")
+    places = {name: j for j, name in enumerate(names)}
+    new = [places[name] for name in structure._names]
+    return structure_from_columns([new[v] for v in structure.order], [[new[v] for v in p] for p in structure._partners])
 
 
 def structure_from_trees(
@@ -270,6 +292,20 @@ def _fault(partner: int, same_column: Sequence[int], earlier: Sequence[int]) -> 
         return "breaks the nesting condition: it must stand on the diagonal of a column further right"
     given = sorted(v + 1 for v in same_column[1:])
     return f"breaks the proximity condition: no edge of the tree before has it conditioned beside {given}"
+
+
+def _read_order(order: Any) -> tuple[list[int], Names]:
+    """Variables that are given by name are numbered in the order in which they come."""
+    values = list(order) if np.iterable(order) and not isinstance(order, str) else order
+    if not (isinstance(values, list) and any(isinstance(value, str) for value in values)):
+        return permutation(values), None
+    if isinstance(order, set | frozenset):
+        raise ValueError("order must be a sequence, since a set of names has no order")
+    if not all(isinstance(value, str) for value in values) or len(set(values)) < len(values) or len(values) < 2:
+        raise ValueError(
+            f"order must hold each of two or more variables once, all by name or all by number, not {values}"
+        )
+    return permutation(range(len(values))), read_names(values, len(values))
 
 
 def permutation(order: Sequence[int]) -> list[int]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.messages import warned
-from ..._core.recordings import Readings, is_list_of_recordings, positions, read_recordings
+from ..._core.recordings import Readings, gathered, is_list_of_recordings, positions, read_recordings
 from ..._core.settings import fraction
 from ..._core.summary import Summary
 from ..._core.values import Shown, lazy
@@ -135,6 +135,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
         >>> rule.sequential(pf=0.05, pd=0.9).decide([[[0], [0], [0], [1]], [[1], [0]]]).verdict
         array([ 0, -1])
         """
+        decisions = gathered(decisions, "decisions", self._statistic.sensors)
         table, lengths = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
         scores, lost = scores_of(self._statistic, table, lengths), np.isnan(table.values)
         if lost.any() and self._weights:

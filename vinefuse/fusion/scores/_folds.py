@@ -58,6 +58,13 @@ class Layout(NamedTuple):
             groups = first[position]
         return Layout(len(rows), lengths, groups)
 
+    def reordered(self, order: Integers) -> Layout:
+        """Of the same rows in another order, which means nothing."""
+        if self.groups is None:
+            return Layout(self.rows)
+        _, first, position = np.unique(self.groups[order], return_index=True, return_inverse=True)
+        return Layout(self.rows, None, first[position])
+
     def assign(self, count: int, blocks: int) -> Integers:
         """Each row's fold. Groups are dealt out in turn or, in time order, in so many `blocks` for each fold.
 

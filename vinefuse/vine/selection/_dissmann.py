@@ -19,7 +19,7 @@ from ...pair._model import copula_of, pair_of
 from ...pair._sample import PairSample, Variable
 from .._controls import Controls
 from .._edges import Edge, Pairs
-from .._structure import Structure, led_by, structure_from_trees, tree_edges
+from .._structure import Structure, led_by, numbered, structure_from_trees, tree_edges
 from ._fitters import Fitter, GaussianFitter, SampleFitter, Task
 from ._sparsity import dependence_cost, truncated
 from ._trees import SHAPES, TreeCriterion, dependence_matrix
@@ -129,6 +129,7 @@ def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pair
     leading = {variable_number(key, "given", dim, data.names) for key in controls.given}
     depth = min(controls.truncation, dim - 1) if isinstance(controls.truncation, int) else dim - 1
     if isinstance(shape, Structure):
+        shape = numbered(shape, data.names)
         if shape.dim != dim:
             raise ValueError(f"the structure has {shape.dim} variables, but the data have {dim} columns")
         shape = led_by(shape, leading, depth)
