@@ -4,6 +4,7 @@ import copy
 import pickle
 from collections import deque
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -187,10 +188,13 @@ def test_quantize_gives_a_list_only_for_recordings(detector):
         detector.quantize([X, X[["a", "b"]]])
     with pytest.raises(ValueError, match="read only once"):
         detector.quantize(iter([]))
+    with pytest.raises(ValueError, match="does not give its groups"):
+        detector.quantize(pa.table(X).group_by("a"))
 
 
 def test_one_sensor_as_a_series():
-    for data in (X.a, pl.from_pandas(X.a), X.a.to_xarray(), [p.a for p in PARTS], X.groupby(DAY).a):
+    lazy = [dd.from_pandas(part.a, 2) for part in PARTS]
+    for data in (X.a, pl.from_pandas(X.a), X.a.to_xarray(), [part.a for part in PARTS], X.groupby(DAY).a, lazy):
         for known in ((), (1, ("a",))):
             table, lengths = read_recordings(data, "h0", *known)
             assert table.names == ("a",) and np.array_equal(table.values, X[["a"]]) and len(lengths) in (1, 3)

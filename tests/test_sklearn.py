@@ -18,7 +18,7 @@ def binary(y):
     return np.where(y == y.min(), y, y.min() + 1) if y.size else y
 
 
-@pytest.mark.filterwarnings("ignore:.*(too few for a copula|always sends)")
+@pytest.mark.filterwarnings("ignore:.*(too few for a copula|always sends|seems to be the label)")
 @parametrize_with_checks([FusionClassifier(), FusionClassifier(bits=None)])
 def test_estimator_checks(estimator, check, monkeypatch):
     if sklearn.__version__ == "1.6.0":

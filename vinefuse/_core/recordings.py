@@ -77,6 +77,8 @@ def gathered(data: Any, what: str, width: int | None = None) -> Any:
             raise ValueError(f"{what} is empty: it holds no row and no recording. A generator can be read only once")
     if not isinstance(data, list | tuple) or hasattr(data, "_fields"):
         return _as_table(data, what, width)
+    if data and (hasattr(type(data[0]), "__dask_graph__") or hasattr(type(data[0]), "collect")):
+        data = [computed(item, f"{what}[{k}]") for k, item in enumerate(data)]
     if data and all(type(item) is tuple and len(item) == 2 and _axes(item[0]) < 2 == _axes(item[1]) for item in data):
         data = [table for _, table in data]  # they have come with their keys, as from a dict's items()
     if is_list_of_recordings(data) or _are_recordings_of_one_sensor(data, width):
@@ -97,6 +99,8 @@ def _groups(groupby: Any, what: str) -> list[Any]:
     library = type(groupby).__module__.partition(".")[0]
     if library.startswith("dask") or type(groupby).__name__.startswith("Lazy"):
         raise ValueError(f"{what} is a groupby of a lazy frame: compute or collect the frame, and then group it")
+    if not isinstance(groupby, Iterable):
+        raise ValueError(f"{what} is a {type(groupby).__name__}, which does not give its groups. Give a list of tables")
     groups = list(iter(groupby))
     if library != "polars":
         keys = list(getattr(groupby, "exclusions", ()))
