@@ -94,7 +94,9 @@ def excesses(process: str, rows: int, seed: int) -> dict[tuple[str, str], float 
     """For each figure and kind of loss, the true error rate over the promised one. It is None after a warning."""
     rng, (model, bits) = np.random.default_rng([rows, seed]), DETECTORS[seed % len(DETECTORS)]
     h0, h1 = record(process, rows, rng), record(process, min(rows, 20_000), rng) + SHIFT
-    detector = vf.Detector.fit(h0, h1, model=model, bits=bits, families=["gaussian"])
+    detector = vf.Detector.fit(
+        h0, h1, model=model, bits=bits, families=["gaussian"] if model in ("vine", "auto") else None
+    )
 
     def sent(losses: str, hypothesis: int, length: int) -> np.ndarray:
         return detector.quantize(fresh(process, losses) + hypothesis * SHIFT).reshape(-1, length, 3)

@@ -14,7 +14,7 @@ from scipy import special
 
 from .._core.observations import Observations
 from .._core.tables import Table
-from .._numerics.arrays import Booleans, Floats, Integers, by_mask
+from .._numerics.arrays import Floats, Integers, by_mask
 from .._numerics.bisection import least_double
 from .._numerics.folded import fold, sort_key, unfold, width
 from ..joint._copula import JointCopula, engine_of
@@ -43,7 +43,7 @@ class DataRegression:
         for data in self._data:
             data.low[:, variable] = data.high[:, variable] = 0.5
         copula, data = parts[0].copula, self._data[0]
-        self._points = np.zeros(len(x), bool)
+        self._points: Floats = np.zeros(len(x), bool)
         """The rows for which a single vine has a shorter way."""
         if len(parts) == 1 and isinstance(copula, Vine):
             self._points = ~(width(data.low, data.high) > 0).any(axis=1)
@@ -113,7 +113,7 @@ def _along(copula: JointCopula, data: Observations, variable: int) -> LogDensity
     """The copula's mean density over the other variables' intervals, as a function of this one."""
     boxes, widths = np.hstack([data.low, data.high]), width(data.low, data.high)
     log_widths, kinds = np.log(np.where(widths > 0, widths, 1)).sum(axis=1), np.empty(data.rows, int)
-    integrals = []
+    integrals: list[Callable[[Floats], Floats]] = []
     for wide, rows in by_mask(widths > 0):
         kinds[rows] = len(integrals)
         integrals.append(engine_of(copula).smooth_log_mixed(wide))
@@ -122,7 +122,7 @@ def _along(copula: JointCopula, data: Observations, variable: int) -> LogDensity
         inputs, logs = boxes[rows], -log_widths[rows]
         inputs[:, variable] = inputs[:, data.dim + variable] = u
         for kind in np.unique(kinds[rows]):
-            own: Booleans = kinds[rows] == kind
+            own = kinds[rows] == kind
             logs[own] += integrals[kind](inputs[own])
         return logs
 
