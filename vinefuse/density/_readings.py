@@ -15,7 +15,7 @@ from .._numerics.arrays import Floats
 from ..margins._base import Margin
 from ..margins._known import KnownMargin
 from ..margins._learnt import LearntMargin
-from ..margins._support import Support, tally
+from ..margins._support import Support, tally, warn_of_weighted_atoms
 
 
 class Readings(NamedTuple):
@@ -122,7 +122,9 @@ def _column(
     if limits is not None:
         refuse((x < limits[0]) | (x > limits[1]), f"lies outside its bounds, {limits[0]:g} and {limits[1]:g}")
     if known is None:
-        return Support.of(x, weights, integer_valued, limits)
+        support = Support.of(x, weights, integer_valued, limits)
+        warn_of_weighted_atoms(support, x, weights, name)
+        return support
     if limits is not None or (integer_valued and not known.has_atoms):
         wish = "is declared discrete" if limits is None else "has bounds"
         raise ValueError(f"{name} {wish}, which does not go with its given margin, {known.describe()}")

@@ -26,7 +26,9 @@ _POINTS = 160
 _TAIL = 0.25  # the least growth of the scale beyond the readings, which makes both tails lognormal
 _NEGLIGIBLE = 7.5  # a normal score
 _STIFFNESS = 1.2  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
-_STEEPEST = 1e-12  # a scale that falls further between two knots is lost in rounding, and the score with it
+_LIGHT = 0.01  # of a row. Outermost readings that together weigh less cannot hold a knot in place
+_STEEPEST = 1e-300  # the ratio of two scales must not overflow
+_FLAT = 1e-30  # a slope that stands for 0, so that one formula serves every piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +48,31 @@ class ScoreCurve(Value, kind="ScoreCurve"):
             raise ValueError("a margin needs positive scales, at knots that rise between its bounds")
 
     @cached_property
+    def _slopes(self) -> Floats:
+        """Of the scale, between the knots."""
+        slopes = np.diff(self.scales) / np.diff(self.knots)
+        return np.where(np.abs(slopes) < _FLAT, _FLAT, slopes)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """At the knots."""
+        slopes, runs = np.abs(self._slopes), np.diff(self.knots) / np.minimum(self.scales[:-1], self.scales[1:])
+        return self.first_score + np.append(0, np.log1p(slopes * runs) / slopes).cumsum()
+
+    @cached_property
     def _pieces(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """For each piece, from the lower tail to the upper: a knot, its score and scale, and the scale's slope."""
-        gaps = np.diff(self.knots)
-        slopes = np.diff(self.scales) / gaps
-        slopes = np.where(np.abs(slopes) < 1e-30, 1e-30, slopes)
-        scores = self.first_score + np.append(0, np.log1p(slopes * gaps / self.scales[:-1]) / slopes).cumsum()
-        tails = []
+        """For each piece, from the lower tail to the upper: a knot, its score and scale, and the scale's slope.
+
+        It is the knot with the smaller scale, from which the scale is a sum. From the other it would be a difference,
+        which has no digits left where readings crowd over many orders of magnitude.
+        """
+        slopes, scores, tails = self._slopes, self._scores, []
         for end, side in ((0, -1), (-1, 1)):
             growth = min(max(side * slopes[end], _TAIL), 2.0) if len(slopes) else _TAIL
-            room = abs(self.bounds[end] - self.knots[end]) / self.scales[end]
+            room = abs(self.bounds[end] - float(self.knots[end])) / float(self.scales[end])
             crosses = side * scores[end] + math.log1p(growth * room) / growth < _NEGLIGIBLE
             tails.append(-side / room if crosses else side * growth)
-        start = np.append(0, np.arange(len(scores)))
+        start = np.concatenate([[0], np.arange(len(slopes)) + (slopes < 0), [len(slopes)]])
         return self.knots[start], scores[start], self.scales[start], np.concatenate([tails[:1], slopes, tails[1:]])
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
@@ -67,7 +81,7 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         piece = np.searchsorted(self.knots, x)
         slope = slopes[piece]
         with np.errstate(all="ignore"):
-            growth = np.log1p(np.maximum((x - knots[piece]) * (slopes / scales)[piece], -1))
+            growth = np.log1p(np.maximum((x - knots[piece]) / scales[piece] * slope, -1))
             score = scores[piece] + growth / slope
             logs = -0.5 * score**2 - growth - np.log(scales * math.sqrt(2 * math.pi))[piece]
         return score, np.where(np.isinf(score), -np.inf, logs)
@@ -75,15 +89,36 @@ class ScoreCurve(Value, kind="ScoreCurve"):
     def reading(self, score: Floats) -> Floats:
         """The inverse of the curve."""
         knots, scores, scales, slopes = self._pieces
-        piece = np.searchsorted(scores[1:], score)
+        piece = np.searchsorted(self._scores, score)
         with np.errstate(over="ignore"):
-            x = knots[piece] + (scales / slopes)[piece] * np.expm1(slopes[piece] * (score - scores[piece]))
+            x = knots[piece] + scales[piece] * (np.expm1(slopes[piece] * (score - scores[piece])) / slopes[piece])
         return np.clip(x, *np.nextafter(self.bounds, self.bounds[::-1]))
 
+    def continued(self, score: Floats, x: Floats, bound: float, side: int) -> Floats:
+        """The scores of readings, where those past a bound move on from it at the pace of the whole curve.
 
-def fitted_curve(values: Floats, weights: Floats, bounds: tuple[float, float]) -> ScoreCurve:
-    """Maximum likelihood, with as many knots as pay. There are two or more values, which rise inside the bounds."""
+        Readings that crowd at a bound leave a tiny scale there, which says nothing of how far out one is beyond it.
+        """
+        if not (past := side * x > side * bound).any():
+            return score
+        scale = np.ptp(self.knots) / np.ptp(self._scores)
+        with np.errstate(over="ignore"):
+            steps = np.log1p(_TAIL * np.abs(x - bound) / scale) / _TAIL
+        outwards = side * self.evaluate(np.array(bound))[0] + steps
+        return np.where(past, side * np.minimum(side * score, outwards), score)
+
+
+def fitted_curve(
+    values: Floats, weights: Floats, bounds: tuple[float, float], opened: tuple[bool, bool] = (False, False)
+) -> ScoreCurve:
+    """Maximum likelihood, with as many knots as pay. There are two or more values, which rise inside the bounds.
+
+    A bound that is `opened` may shape the curve among the values. Beyond them the tail is as if it were not there.
+    """
+    unit = 2.0 ** (math.frexp(values[-1] - values[0])[1] - 1)  # no product overflows in it, and no digit changes
+    values, weights = _weighty(values / unit, weights)
     x, w, place, rough = _summarised(values, weights)
+    ends = (bounds[0] / unit, bounds[1] / unit)
     rows, span = w.sum(), x[-1] - x[0]
     gaps = _gaps(x, rough)
     x, place, rough = (np.insert(a, gaps + 1, a[gaps] / 2 + a[gaps + 1] / 2) for a in (x, place, rough))
@@ -98,14 +133,28 @@ def fitted_curve(values: Floats, weights: Floats, bounds: tuple[float, float]) -
         chosen = np.union1d(np.searchsorted(place, np.arange(size) / (size - 1) - 1e-9), bridges if size > 2 else 0)
         secants = np.sqrt(np.diff(x[chosen]) / np.diff(rough[chosen]))
         start, failures = np.append(secants[0], secants) * np.append(secants, secants[-1]), failures + 1
-        for knots, free in _layouts(x[chosen], bounds):
+        for knots, free in _layouts(x[chosen], ends):
             scales, scores = start * free, np.empty(len(x))
             merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
-            if merit > highest and (scales[free][1:] > _STEEPEST * scales[free][:-1]).all():
-                best, highest, failures = (knots[free], scales[free], scores[chosen[free][0]]), merit, 0
-    return assembled(
-        ScoreCurve, knots=frozen(best[0]), scales=frozen(best[1]), first_score=float(best[2]), bounds=bounds
-    )
+            kept = free.copy()
+            for end, inner in ((0, 1), (-1, -2)):
+                if opened[end] and not free[end]:
+                    scales[end] = scales[inner] * ((x[end] - knots[end]) / (knots[inner] - knots[end]))
+                    kept[end] = True
+            if merit > highest and (scales[kept] * unit > 0).all() and scales[kept].min() > _STEEPEST * scales.max():
+                best, highest, failures = (x[chosen[kept]], scales[kept], scores[chosen[kept][0]]), merit, 0
+    bounds = (-math.inf if opened[0] else bounds[0], math.inf if opened[1] else bounds[1])
+    knots, scales = frozen(best[0] * unit), frozen(best[1] * unit)
+    return assembled(ScoreCurve, knots=knots, scales=scales, first_score=float(best[2]), bounds=bounds)
+
+
+def _weighty(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Without the values of next to no weight, among which the empirical scores stand still."""
+    light = _LIGHT * min(weights.max(), 1)
+    kept = (np.minimum(weights.cumsum(), weights[::-1].cumsum()[::-1]) >= light) & (weights >= light / len(weights))
+    if kept.sum() < 2:  # one value has nearly all the weight, and the others still have to give it a spread
+        return values, np.maximum(weights, light / len(weights))
+    return values[kept], weights[kept]
 
 
 def _layouts(knots: Floats, bounds: tuple[float, float]) -> Iterator[tuple[Floats, Booleans]]:

@@ -12,10 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._core.records import later
 from .._numerics.arrays import Floats, frozen
 from .._numerics.folded import fold
 from ._base import DensityMargin
 from ._support import ATOM
+from ._ties import merged, slack_of, snapped
 
 _GRID = np.linspace(-8.0, 8.0, 801)
 _SCALE_KNOTS = 129
@@ -25,6 +27,16 @@ _QUANTILES = 1000
 def _mid_ranks(sample: Floats, z: Floats) -> Floats:
     """For a sorted sample."""
     return (np.searchsorted(sample, z) + np.searchsorted(sample, z, "right") + 1) / (2 * len(sample) + 2)
+
+
+def _interpolated(z: Floats, x: Floats, y: Floats) -> Floats:
+    """`np.interp`, whose slopes overflow where readings crowd towards 0. Those pieces are done by their fractions."""
+    result = np.asarray(np.interp(z, x, y))
+    if (steep := np.isinf(result)).any():
+        right = np.searchsorted(x, z[steep], "right")
+        fraction = (z[steep] - x[right - 1]) / (x[right] - x[right - 1])
+        result[steep] = y[right - 1] + fraction * (y[right] - y[right - 1])
+    return result
 
 
 def _thinned(sample: Floats, size: int) -> Floats:
@@ -46,9 +58,13 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
     """The pooled normal scores at `knots`."""
     log_density: Floats
     """Of the score, on a fixed grid."""
+    error: float | None = later()
+    """The most by which the rounding of arithmetic had moved a reading. None if there was none."""
 
     def __post_init__(self) -> None:
-        self._set(**{name: frozen(value) for name, value in self.__getstate__().items()})
+        self._set(**{name: frozen(value) for name, value in self.__getstate__().items() if name != "error"})
+        if self.error is not None and not 0 <= self.error < np.inf:
+            raise ValueError("a kernel margin's error of rounding must be finite, and not negative")
         pairs = (self.readings, self.levels), (self.knots, self.scores), (_GRID, self.log_density)
         if not all(x.shape == y.shape == (max(x.size, 1),) and np.isfinite([x, y]).all() for x, y in pairs):
             raise ValueError("a kernel margin's arrays must be finite and of matching lengths")
@@ -59,11 +75,11 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
     @classmethod
     def fit(cls, sample: Floats, rival: Floats) -> KernelMargin:
         """`rival` holds the same sensor's readings under the other hypothesis. Lost readings are left out."""
-        sample, rival = np.sort(sample[~np.isnan(sample)]), np.sort(rival[~np.isnan(rival)])
-        pooled = np.sort(np.concatenate([sample, rival]))
+        pooled, error = merged(np.concatenate([sample, rival], dtype=float))
+        sample, rival, pooled = (np.sort(x[~np.isnan(x)]) for x in (*np.split(pooled, [len(sample)]), pooled))
         knots = np.unique(pooled[_thinned(pooled, _SCALE_KNOTS)])
         scores = special.ndtri(_mid_ranks(pooled, knots))
-        own, other = np.interp(sample, knots, scores), np.interp(rival, knots, scores)
+        own, other = _interpolated(sample, knots, scores), _interpolated(rival, knots, scores)
         # Silverman's rule, shared so that an atom's likelihood ratio is that of its two masses.
         bandwidth = 0.9 * max((own.std() + other.std()) / 2, 0.3) * min(len(own), len(other)) ** -0.2
         step = _GRID[1] - _GRID[0]
@@ -73,7 +89,7 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
         # One reading's worth of the pooled density keeps the ratio finite where a hypothesis has no data.
         density = (smooth + np.exp(-0.5 * _GRID**2) / np.sqrt(2 * np.pi)) / (len(sample) + 1)
         kept = _thinned(sample, _QUANTILES)
-        return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, np.log(density))
+        return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, np.log(density), error)
 
     @cached_property
     def _runs(self) -> tuple[Floats, Floats, Floats]:
@@ -91,10 +107,14 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
     def has_atoms(self) -> bool:
         return bool((self._runs[1] < self._runs[2]).any())
 
+    def _meant(self, z: Floats, values: Floats) -> Floats:
+        """Readings, with the variants of these values replaced by them."""
+        return snapped(z, values, slack_of(values, self.error)) if self.error else z
+
     def interval(self, z: Floats) -> list[Floats]:
         values, *ends = self._runs
-        z = np.clip(z, values[0], values[-1])
-        nearest, between = np.searchsorted(values, z), np.interp(z, self.readings, self.levels)
+        z = np.clip(self._meant(z, values), values[0], values[-1])
+        nearest, between = np.searchsorted(values, z), _interpolated(z, self.readings, self.levels)
         return [fold(np.where(values[nearest] == z, end[nearest], between)) for end in ends]
 
     @cached_property
@@ -115,7 +135,8 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
         return np.interp(u, self.levels, self.readings)
 
     def logpdf(self, z: Floats) -> Floats:
-        of_score = np.interp(np.interp(z, self.knots, self.scores), _GRID, self.log_density)
+        z = self._meant(z, self.knots)
+        of_score = np.interp(_interpolated(z, self.knots, self.scores), _GRID, self.log_density)
         if len(self.knots) == 1:
             return of_score
         log_slopes = np.log(np.diff(self.scores)) - np.log(np.diff(self.knots))

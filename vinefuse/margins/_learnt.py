@@ -10,13 +10,16 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Booleans, Floats, frozen
-from .._numerics.folded import TINY, complement, fold, from_normal_score, unfold, width
+from .._numerics.folded import TINY, complement, fold, from_normal_score, is_upper, tail, unfold, width
 from ._base import Margin
 from ._curve import ScoreCurve, fitted_curve
-from ._support import Support, tally
+from ._support import Support, are_repeats, tally
+from ._ties import merged
 
 _STRAY = 1e-15
 """The probability of all values that the sample rules out and the support does not. It is lost in rounding."""
+_BEYOND = 1e-13
+"""The tail that is left past a guessed last count or atom. No sum of probabilities shows it, and its score is 7.3."""
 _OFFSETS = np.array([-0.375, -0.125, 0.125, 0.375])
 _SMOOTH_SHARES = np.array([1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01, 0.001])
 
@@ -43,18 +46,22 @@ class LearntMargin(Margin, kind="LearntMargin"):
     @classmethod
     def fit(cls, x: Floats, weights: Floats | None, support: Support) -> LearntMargin:
         """From a checked column with at least one value. NaN is left out."""
-        values, counts = tally(x, weights)
         if support.integer_valued:
-            return cls._of_counts(values, counts, support)
+            return cls._of_counts(*tally(x, weights), support)
+        x = support.meant(x)
+        x = np.where(np.isin(x, support.atoms), x, merged(x)[0])
+        values, counts = tally(x, weights)
         atoms, masses, smooth = np.array(support.atoms), np.empty(0), counts.sum()
         if len(atoms):
             at_atom = np.isin(values, atoms)
-            masses = np.full(len(atoms), 0.01)  # another component of a mixture may have seen it
+            masses = np.full(len(atoms), min(0.01, smooth / 1000))  # another component of a mixture may have seen it
             masses[np.searchsorted(atoms, values[at_atom])] += counts[at_atom]
             smooth = max(counts[~at_atom].sum(), _STRAY * smooth)
             if not at_atom.all():
                 values, counts = values[~at_atom], counts[~at_atom]
         total = smooth + masses.sum()
+        if weights is not None and not are_repeats(weights):
+            counts = counts * _worth(weights[np.isin(x, values)])
         return cls(support, _smooth_part(values, counts, support), float(smooth / total), atoms, masses / total)
 
     @classmethod
@@ -76,6 +83,9 @@ class LearntMargin(Margin, kind="LearntMargin"):
     def n_parameters(self) -> int:
         """The number of parameters that were estimated. Frequencies count by their share in the blend."""
         scales = 1 if np.ptp(self.curve.scales) == 0 else len(self.curve.scales)
+        for side, bound in self._open if scales > 1 else ():  # a scale that aims at the bound follows from the next
+            pair = [0, 1] if side < 0 else [-1, -2]
+            scales -= math.isclose(*np.abs(self.curve.knots[pair] - bound) / self.curve.scales[pair]) and scales > 1
         return 1 + scales + round(len(self.atoms) * (1 - self.smooth_share if self.support.integer_valued else 1))
 
     def describe(self) -> str:
@@ -88,7 +98,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
         return text
 
     def is_atom(self, z: Floats) -> Booleans:
-        return z == np.round(z) if self.support.integer_valued else np.isin(z, self.atoms)
+        return z == np.round(z) if self.support.integer_valued else np.isin(self.support.meant(z), self.atoms)
 
     def interval(self, z: Floats) -> list[Floats]:
         return list(self._evaluate(z, nudge=False)[1:])
@@ -102,20 +112,38 @@ class LearntMargin(Margin, kind="LearntMargin"):
         """A Cauchy density of negligible weight, so that a wrongly guessed bound or tail rules nothing out."""
         centre, scale = self.curve.knots[0], self.curve.scales.max()
         logs = math.log(_STRAY / math.pi) + math.log(scale) - 2 * np.log(np.hypot(z - centre, scale))
-        return np.where(self.support.allows(z), logs, -np.inf)
+        return np.where(self.support.allows(self.support.meant(z)), logs, -np.inf)
 
     def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         return self._evaluate(z, nudge=True)
 
+    @cached_property
+    def _open(self) -> list[tuple[int, float]]:
+        """The side, -1 or 1, and the value of each guessed bound that the smooth part runs past."""
+        ends = zip((-1, 1), self.support.reach, self.curve.bounds, strict=True)
+        return [(side, bound) for side, bound, own in ends if own != bound]
+
     def _inside(self, z: Floats) -> Floats:
         """A reading that was rounded to a bound, and is no atom, stands for those just inside."""
-        for bound, knot in zip(self.support.bounds, self.curve.knots[[0, -1]], strict=True):
+        for bound, knot in zip(self.curve.bounds, self.curve.knots[[0, -1]], strict=True):
             if math.isfinite(bound) and bound not in self.support.atoms:
                 inside = bound + math.copysign(min(self.support.step, abs(knot - bound)) / 2, knot - bound)
                 z = np.where(z == bound, inside, z)
         return z
 
     def _evaluate(self, z: Floats, nudge: bool) -> tuple[Floats, Floats, Floats]:
+        z = self.support.meant(z)
+        logs, low, high = self._of_parts(z, nudge)
+        for side, bound in self._open:  # the copula cannot tell a stray value there by its score
+            if (past := side * z > side * bound).any():
+                logs = np.where(past, np.maximum(logs, self.log_floor(z)), logs)
+        for end, guessed in enumerate(self.support.guessed):
+            if guessed and (self.support.integer_valued or self.support.bounds[end] in self.support.atoms):
+                least = -_BEYOND if end else _BEYOND
+                low, high = (np.where((is_upper(u) == end) & (tail(u) < _BEYOND), least, u) for u in (low, high))
+        return np.where((z < self.support.limits[0]) | (z > self.support.limits[1]), -np.inf, logs), low, high
+
+    def _of_parts(self, z: Floats, nudge: bool) -> tuple[Floats, Floats, Floats]:
         if self.support.integer_valued:
             first, last = self.curve.evaluate(np.ceil(z) - 0.5)[0], self.curve.evaluate(np.floor(z) + 0.5)[0]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -125,6 +153,8 @@ class LearntMargin(Margin, kind="LearntMargin"):
             logs = np.where(possible, np.where(narrow, self.curve.evaluate(z)[1], logs), -np.inf)
         else:
             first, logs = self.curve.evaluate(self._inside(z) if nudge else z)
+            for side, bound in self._open:
+                first = self.curve.continued(first, z, bound, side)
             last = first
         logs = logs + math.log(self.smooth_share)
         if not len(self.atoms):
@@ -151,9 +181,29 @@ class LearntMargin(Margin, kind="LearntMargin"):
         passed = np.searchsorted(np.minimum(starts + self.masses, 1), u)
         p, q = (np.clip(part / self.smooth_share, 0, 1) for part in (u - below[passed], rest - above[passed]))
         x = self.curve.reading(np.where(p < q, special.ndtri(p), -special.ndtri(q)))
+        for side, bound in self._open:
+            x = _kept_inside(x, bound, self.curve.knots[0 if side < 0 else -1])
         if len(self.atoms):
             x = np.where(u >= np.append(starts, 2)[passed], np.append(self.atoms, 0)[passed], x)
         return np.round(x) + 0.0 if self.support.integer_valued else x
+
+
+def _kept_inside(x: Floats, bound: float, knot: float) -> Floats:
+    """Bend a tail so that it never reaches the bound. The bend starts halfway from the outermost knot, with slope 1."""
+    room = (knot - bound) / 2 or knot - bound
+    with np.errstate(over="ignore"):
+        left = (x - bound) / room
+    bent = bound + room / (2 - np.minimum(left, 1))
+    return np.where(left < 1, np.where(bent == bound, np.nextafter(bound, knot), bent), x)
+
+
+def _worth(weights: Floats) -> float:
+    """The factor that brings the sum of weights down to Kish's effective number of rows.
+
+    A heavy row is still one reading. Counted as many, it would earn a spike of its own.
+    """
+    shares = weights / weights.max()
+    return min(float(shares.sum() / (shares @ shares)) / float(weights.max()), 1.0)
 
 
 def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve:
@@ -166,4 +216,8 @@ def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve
         spread = starts[:, None] + (ends - starts)[:, None] * (0.5 + _OFFSETS)
         inside = np.clip(spread.ravel(), np.nextafter(low, high), np.nextafter(high, low))
         values, counts = tally(inside, np.repeat(counts / len(_OFFSETS), len(_OFFSETS)))
-    return fitted_curve(values, counts, (low, high))
+    first, last = (
+        guessed and not support.integer_valued and bound not in support.atoms
+        for guessed, bound in zip(support.guessed, support.bounds, strict=True)
+    )
+    return fitted_curve(values, counts, (low, high), (first, last))

@@ -13,10 +13,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core.intervals import rank_intervals
+from .._core.messages import warn
+from .._core.records import later
 from .._core.values import Value
 from .._numerics.arrays import Booleans, Floats
 from .._numerics.folded import ONE, fold
 from .._numerics.ranks import known_ranks, tied_scores
+from ._ties import merged, slack_of, snapped
 
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -39,17 +42,21 @@ class Support(Value, kind="Support"):
     limits: tuple[float, float] = UNBOUNDED
     """Values beyond them are impossible."""
     bounds: tuple[float, float] = UNBOUNDED
-    """Values beyond them are never drawn. They may be a guess, so such a value keeps a tiny density."""
+    """Values beyond them are never drawn. They may be a guess, so such a value keeps a density and a place in a copula."""
     integer_valued: bool = False
     atoms: tuple[float, ...] = ()
     """The values that have a probability of their own, unless all values are whole."""
     step: float = 1e-3
     """The usual distance between neighbouring values, over which equal ones are spread."""
+    slack: tuple[float, ...] | None = later()
+    """For each atom, how far the rounding of arithmetic may have moved a reading of it. None if there was none."""
 
     def __post_init__(self) -> None:
         nested = self.limits[0] <= self.bounds[0] < self.bounds[1] <= self.limits[1]
         if not (nested and 0 < self.step < math.inf and (np.diff([-math.inf, *self.atoms, math.inf]) > 0).all()):
             raise ValueError("a margin's bounds and atoms must rise, and its step must be positive")
+        if self.slack is not None and not (len(self.slack) == len(self.atoms) and all(s >= 0 for s in self.slack)):
+            raise ValueError("a margin's slack needs a distance for each atom")
 
     @classmethod
     def of(
@@ -60,12 +67,13 @@ class Support(Value, kind="Support"):
         limits: tuple[float, float] | None = None,
     ) -> Support:
         """From a column with at least one value. Whatever is None is read from the column."""
-        repeats = weights if weights is not None and (weights == np.round(weights)).all() else None
-        values, counts = tally(x, repeats)
+        whole = np.array_equal(x, np.round(x), equal_nan=True)
+        x, error = (x, None) if whole else merged(x)
+        values, counts = tally(x, weights if are_repeats(weights) else None)
         rows = counts.sum()
         tied = counts[counts == 1].sum() < rows / 2
         if integer_valued is None:
-            integer_valued = bool(tied and counts.max() >= max(_PILE, rows / 50) and (values == np.round(values)).all())
+            integer_valued = bool(tied and counts.max() >= max(_PILE, rows / 50) and whole)
         atoms = np.zeros(len(values), bool) if integer_valued else _are_atoms(counts)
         if limits is not None:
             bounds = limits
@@ -82,11 +90,24 @@ class Support(Value, kind="Support"):
                 abrupt = (counts[[0, -1]] ** 2 >= 15 * np.maximum(counts[[1, -2]], 25)) | (values.tolist() == [0, 1])
                 ends = abrupt if integer_valued else (atoms & (counts >= _PILE))[[0, -1]]
                 bounds = (values[0] if ends[0] else bounds[0], values[-1] if ends[1] else bounds[1])
+                # A pile at the end of a continuum is where the variable is cut off. Among few values it is no sign.
+                cut = ends & (not integer_valued and not atoms.all())
+                limits = (bounds[0] if cut[0] else limits[0], bounds[1] if cut[1] else limits[1])
         step = (
             1.0 if integer_valued else np.median(np.diff(values)) if len(values) > 1 else 1e-3 * (abs(values[0]) or 1)
         )
         (a, b), (c, d) = map(float, limits), map(float, bounds)
-        return cls((a, b), (c, d), integer_valued, tuple(values[atoms].tolist()), float(step))
+        slack = tuple(slack_of(values, error)[atoms].tolist()) if error and atoms.any() else None
+        return cls((a, b), (c, d), integer_valued, tuple(values[atoms].tolist()), float(step), slack)
+
+    @property
+    def guessed(self) -> tuple[bool, bool]:
+        """Whether each bound is only a guess."""
+        return self.bounds[0] > self.limits[0], self.bounds[1] < self.limits[1]
+
+    def meant(self, x: Floats) -> Floats:
+        """Readings, with the variants of each atom replaced by it."""
+        return snapped(x, np.array(self.atoms), np.array(self.slack)) if self.slack else x
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -97,6 +118,23 @@ class Support(Value, kind="Support"):
     def allows(self, x: Floats) -> Booleans:
         inside = (x >= self.limits[0]) & (x <= self.limits[1])
         return inside & (x == np.round(x)) if self.integer_valued else inside
+
+
+def are_repeats(weights: Floats | None) -> bool:
+    """Whole weights say how often a row was seen. Others only say how much it matters."""
+    return weights is not None and bool((weights == np.round(weights)).all())
+
+
+def warn_of_weighted_atoms(support: Support, x: Floats, weights: Floats | None, name: str) -> None:
+    """Say so if a value that only one row holds has become an atom by its weight."""
+    if support.atoms and are_repeats(weights):
+        values, rows = tally(support.meant(x), None)
+        if lone := int(np.isin(values[rows == 1], support.atoms).sum()):
+            warn(
+                f"x: whole weights count as repeated rows, so {lone} value(s) of {name} that only one row holds "
+                "became atoms, with a probability of their own. If the column is continuous, divide the weights by "
+                "their mean, so that they are not whole numbers"
+            )
 
 
 def tally(x: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
@@ -139,6 +177,7 @@ def ranked(x: Floats) -> tuple[Floats, Floats]:
     Equal readings that are few, or only finely rounded, take their ranks in a fixed random order. That hides next to
     none of the dependence, and points are much quicker to fit than intervals.
     """
+    x = np.column_stack([merged(column)[0] for column in x.T])
     lost = np.isnan(x)
     seen = (~lost).sum(axis=0)
     low = fold(np.nan_to_num(known_ranks(x, np.random.default_rng(0))))
