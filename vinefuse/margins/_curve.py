@@ -28,6 +28,8 @@ _NEGLIGIBLE = 7.5  # a normal score
 _STIFFNESS = 1.2  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
 _LIGHT = 0.01  # of a row. Outermost readings that together weigh less cannot hold a knot in place
 _STEEPEST = 1e-300  # the ratio of two scales must not overflow
+_ERRORS = 3.0  # standard errors, by which chance seldom makes the readings on both sides of a point look sparser
+_MISFIT = 1.63  # Kolmogorov's statistic at the level of 1%
 _FLAT = 1e-30  # a slope that stands for 0, so that one formula serves every piece
 
 
@@ -123,19 +125,24 @@ def fitted_curve(
     gaps = _gaps(x, rough)
     x, place, rough = (np.insert(a, gaps + 1, a[gaps] / 2 + a[gaps + 1] / 2) for a in (x, place, rough))
     w, bridges = np.insert(w, gaps + 1, 0), ((gaps + np.arange(len(gaps)))[:, None] + np.arange(3)).ravel()
+    least = _least_scales(x, w, rough)
     mean = w @ (x - x[0]) / rows
     spread = span * math.sqrt(w @ ((x - x[0] - mean) / span) ** 2 / rows)
     best = x[[0, -1]], np.array([spread, spread]), -mean / spread
     highest, failures = -rows * (0.5 + math.log(spread)) - _KNOT_COST, 0
+    fitted = (x - x[0] - mean) / spread
     for size in _SIZES:
-        if size * _ROWS_PER_KNOT > rows or 2 * size > len(x) or failures == 3:
+        if size * _ROWS_PER_KNOT > rows or 2 * size > len(x):
+            break
+        # A few knots may all miss the place where readings crowd, so the search goes on while the fit is plainly wrong.
+        if failures >= 3 and np.abs(special.ndtr(fitted) - special.ndtr(rough)).max() < _MISFIT / math.sqrt(rows):
             break
         chosen = np.union1d(np.searchsorted(place, np.arange(size) / (size - 1) - 1e-9), bridges if size > 2 else 0)
         secants = np.sqrt(np.diff(x[chosen]) / np.diff(rough[chosen]))
         start, failures = np.append(secants[0], secants) * np.append(secants, secants[-1]), failures + 1
         for knots, free in _layouts(x[chosen], ends):
-            scales, scores = start * free, np.empty(len(x))
-            merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
+            scales, scores = np.maximum(start, least[chosen]) * free, np.empty(len(x))
+            merit = _maximise(x, w, knots, least[chosen] * free, scales, scores) - _KNOT_COST * free.sum()
             kept = free.copy()
             for end, inner in ((0, 1), (-1, -2)):
                 if opened[end] and not free[end]:
@@ -143,6 +150,7 @@ def fitted_curve(
                     kept[end] = True
             if merit > highest and (scales[kept] * unit > 0).all() and scales[kept].min() > _STEEPEST * scales.max():
                 best, highest, failures = (x[chosen[kept]], scales[kept], scores[chosen[kept][0]]), merit, 0
+                fitted = scores
     bounds = (-math.inf if opened[0] else bounds[0], math.inf if opened[1] else bounds[1])
     knots, scales = frozen(best[0] * unit), frozen(best[1] * unit)
     return assembled(ScoreCurve, knots=knots, scales=scales, first_score=float(best[2]), bounds=bounds)
@@ -155,6 +163,16 @@ def _weighty(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     if kept.sum() < 2:  # one value has nearly all the weight, and the others still have to give it a spread
         return values, np.maximum(weights, light / len(weights))
     return values[kept], weights[kept]
+
+
+def _least_scales(x: Floats, weights: Floats, scores: Floats) -> Floats:
+    """The likelihood of points grows without limit as the scale at one of them shrinks.
+
+    But a point stands for all readings up to its neighbours, so it cannot be much denser than they are together.
+    """
+    secants = np.diff(x) / np.diff(scores)
+    nearer = np.minimum(np.append(secants[0], secants), np.append(secants, secants[-1]))
+    return nearer / (1 + _ERRORS / np.sqrt(np.maximum(weights, 1)))
 
 
 def _layouts(knots: Floats, bounds: tuple[float, float]) -> Iterator[tuple[Floats, Booleans]]:
@@ -195,8 +213,8 @@ def _summarised(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
 
 
 @compiled
-def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Floats) -> float:
-    """Fisher scoring on the log-scales, in place. A scale of 0 stays 0. Returns the log-likelihood."""
+def _maximise(x: Floats, w: Floats, knots: Floats, least: Floats, scales: Floats, scores: Floats) -> float:
+    """Fisher scoring on the log-scales, in place and down to `least`. A scale of 0 stays 0. Returns the log-likelihood."""
     n, m, rows = len(x), len(knots), w.sum()
     trial, step, best = scales.copy(), np.zeros(m), -np.inf
     z, slope, system = np.zeros(n), np.zeros(m), np.zeros((m, m + 1))
@@ -261,6 +279,9 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
                 scales[a] = trial[a]
             if gain < 0.01:
                 break
+            for a in range(m):
+                if scales[a] <= least[a] and system[a, m] < 0:  # it stays, and the others step without it
+                    system[a, a] = np.inf
             for a in range(m):  # Gaussian elimination on the upper triangle
                 for b in range(a + 1, m):
                     for c in range(b, m + 1):
@@ -275,5 +296,5 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
             for a in range(m):
                 step[a] /= 3
         for a in range(m):
-            trial[a] = scales[a] * math.exp(min(max(step[a], -2.0), 2.0))
+            trial[a] = max(scales[a] * math.exp(min(max(step[a], -2.0), 2.0)), least[a])
     return loglik

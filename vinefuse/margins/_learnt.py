@@ -72,7 +72,9 @@ class LearntMargin(Margin, kind="LearntMargin"):
         others = np.maximum(counts - 1, 0) / max(rows - 1, 1)
         blends = np.outer(_SMOOTH_SHARES, smooth.pdf(values)) + np.outer(1 - _SMOOTH_SHARES, others)
         share = float(_SMOOTH_SHARES[(np.log(blends + TINY) @ counts).argmax()])
-        return smooth if share == 1 else cls(support, curve, share, values, (1 - share) * counts / rows)
+        if share == 1:
+            return smooth
+        return cls(support, curve, share, values, np.maximum((1 - share) * counts / rows, TINY))
 
     @property
     def has_atoms(self) -> bool:
@@ -112,7 +114,8 @@ class LearntMargin(Margin, kind="LearntMargin"):
         """A Cauchy density of negligible weight, so that a wrongly guessed bound or tail rules nothing out."""
         centre, scale = self.curve.knots[0], self.curve.scales.max()
         logs = math.log(_STRAY / math.pi) + math.log(scale) - 2 * np.log(np.hypot(z - centre, scale))
-        return np.where(self.support.allows(self.support.meant(z)), logs, -np.inf)
+        z = self.support.meant(z)  # an atom has a probability, with which no density compares
+        return np.where(self.support.allows(z) & ~np.isin(z, self.support.atoms), logs, -np.inf)
 
     def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         return self._evaluate(z, nudge=True)

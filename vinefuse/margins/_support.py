@@ -27,6 +27,9 @@ _FEW_VALUES = 20
 _PILE = 5  # so many equal readings are no accident
 _PROMINENCE = 6  # an atom is so many times as frequent as the values around it
 _LEAST_SHARE = 0.002
+_ALL_WHOLE = 2.0**52  # from here on every double is a whole number, so that is no sign of a count
+_LARGE = 0.1  # of the rows. A sensor seldom sticks for so long, and just at its most extreme reading
+_ADJOINING = 0.01  # of the range. A few hundred rows of a clipped variable come so close to where it is clipped
 
 ATOM = 0.02
 """If equal readings have more than this share of the rows, their column's ties are intervals of ranks."""
@@ -67,7 +70,7 @@ class Support(Value, kind="Support"):
         limits: tuple[float, float] | None = None,
     ) -> Support:
         """From a column with at least one value. Whatever is None is read from the column."""
-        whole = np.array_equal(x, np.round(x), equal_nan=True)
+        whole = np.array_equal(x, np.round(x), equal_nan=True) and np.nanmax(np.abs(x)) < _ALL_WHOLE
         x, error = (x, None) if whole else merged(x)
         values, counts = tally(x, weights if are_repeats(weights) else None)
         rows = counts.sum()
@@ -90,8 +93,7 @@ class Support(Value, kind="Support"):
                 abrupt = (counts[[0, -1]] ** 2 >= 15 * np.maximum(counts[[1, -2]], 25)) | (values.tolist() == [0, 1])
                 ends = abrupt if integer_valued else (atoms & (counts >= _PILE))[[0, -1]]
                 bounds = (values[0] if ends[0] else bounds[0], values[-1] if ends[1] else bounds[1])
-                # A pile at the end of a continuum is where the variable is cut off. Among few values it is no sign.
-                cut = ends & (not integer_valued and not atoms.all())
+                cut = ends & _cut_off(values, counts) & (not integer_valued and not atoms.all())
                 limits = (bounds[0] if cut[0] else limits[0], bounds[1] if cut[1] else limits[1])
         step = (
             1.0 if integer_valued else np.median(np.diff(values)) if len(values) > 1 else 1e-3 * (abs(values[0]) or 1)
@@ -152,6 +154,15 @@ def _natural_bounds(values: Floats, integer_valued: bool) -> tuple[float, float]
     if low >= -1 and high <= 1 and not integer_valued:
         return -1.0, 0.0 if high <= 0 else 1.0
     return -math.inf, 0.0 if high <= 0 else math.inf
+
+
+def _cut_off(values: Floats, counts: Floats) -> Booleans:
+    """Whether an atom at each end would be where the variable ends: it is large, or the other values run up to it.
+
+    A small pile far out in a tail is a sensor that stuck there, and fresh readings do pass it.
+    """
+    gaps = np.diff(values)[[0, -1]]
+    return (counts[[0, -1]] >= _LARGE * counts.sum()) | (gaps <= _ADJOINING * (values[-1] - values[0]))
 
 
 def _are_atoms(counts: Floats) -> Booleans:

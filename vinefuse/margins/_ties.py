@@ -13,7 +13,8 @@ from .._numerics.arrays import Floats
 # Single precision has too few digits to give up more than a short sum loses.
 _DOUBLE_NOISE, _SINGLE_NOISE = 2.0**-40, 2.0**-19
 _LADDER = (1 / 256, 1 / 16, 1.0)  # with a large offset, true steps can be smaller than the greatest noise
-_APART = 16  # a group is one value if its neighbours are so many of its widths away, which is rare by chance
+_APART = 16  # a group stands out as one value only if its neighbours are so many of its widths away
+_CHANCE = 1e-3  # that a column of continuous readings has any merged
 _VARIANTS = 32  # rounding gives few variants, so a group of more values that seldom recur is a narrow mode
 _UNDERFLOW = 1e-280  # of the greatest value. Smaller ones count as 0, or the ratios of their distances would overflow
 
@@ -37,8 +38,13 @@ def merged(x: Floats) -> tuple[Floats, float | None]:
             continue
         after = np.append(first[1:], len(values))
         widths, variants = values[after - 1] - values[first], after - first
-        tied = (variants > 1) & (widths <= noise[first]) & (widths <= np.minimum(gaps[first], gaps[after]) / _APART)
-        tied &= variants <= np.maximum(_VARIANTS, np.add.reduceat(counts, first) / 2)
+        rows, room = np.add.reduceat(counts, first), np.minimum(gaps[first], gaps[after])
+        tied = (variants > 1) & (variants <= np.maximum(_VARIANTS, rows / 2))
+        tied &= (widths <= noise[first]) & (widths <= room / _APART)
+        # Each row after the first would fall so close by chance about once in room / width times.
+        tied[tied] = (rows[tied] - 1) * (np.log(room[tied]) - np.log(widths[tied])) > np.log(len(values) / _CHANCE)
+        if not tied.any():
+            continue
         commonest = values[np.lexsort((-counts, np.repeat(first, variants)))[first]]
         commonest[(values[first] <= 0) & (values[after - 1] >= 0)] = 0.0
         meant = np.where(np.repeat(tied, variants), np.repeat(commonest, variants), meant)
