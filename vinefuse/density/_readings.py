@@ -15,7 +15,7 @@ from .._numerics.arrays import Floats
 from ..margins._base import Margin
 from ..margins._known import KnownMargin
 from ..margins._learnt import LearntMargin
-from ..margins._support import Support, tally, warn_of_weighted_atoms
+from ..margins._support import Support, are_repeats, effective_rows, tally, warn_of_weighted_atoms
 
 
 class Readings(NamedTuple):
@@ -54,6 +54,8 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
             f"the weights sum to {frequencies.sum():.3g}, so the fit is as plain as one to so few rows. Weights are "
             "frequencies: scale them to sum to the number of rows that they are worth"
         )
+    elif frequencies is not None and not are_repeats(frequencies) and effective_rows(frequencies) < MIN_ROWS / 2:
+        warn("a few rows have nearly all the weight, so the margins rest on them. Use weights that are more even")
     known = _by_column(margins, "margins", width, names, read_margin)
     if isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2 and all(map(_is_end, bounds)):
         bounds = [bounds] * width

@@ -30,6 +30,9 @@ _LIGHT = 0.01  # of a row. Outermost readings that together weigh less cannot ho
 _STEEPEST = 1e-300  # the ratio of two scales must not overflow
 _ERRORS = 3.0  # standard errors, by which chance seldom makes the readings on both sides of a point look sparser
 _MISFIT = 1.63  # Kolmogorov's statistic at the level of 1%
+_NEAR = (0.02, 0.5)  # of the way to the next knot: a bound that the readings touch, and one that may still shape them
+_START = 1e4  # times the least scale. A secant across orders of magnitude is further off than the search could go
+_CRUSHED = 2.5  # a score. A normal curve that meets a bound sooner would press over 0.6% of its mass into a spike
 _FLAT = 1e-30  # a slope that stands for 0, so that one formula serves every piece
 
 
@@ -77,6 +80,13 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         start = np.concatenate([[0], np.arange(len(slopes)) + (slopes < 0), [len(slopes)]])
         return self.knots[start], scores[start], self.scales[start], np.concatenate([tails[:1], slopes, tails[1:]])
 
+    @cached_property
+    def _closed(self) -> list[tuple[int, float]]:
+        """The piece and the bound of each tail whose scale falls to 0. Near the bound, distances are taken from it."""
+        slopes = self._pieces[3]
+        ends = zip((0, len(self.knots)), (-1, 1), self.bounds, strict=True)
+        return [(end, bound) for end, side, bound in ends if side * slopes[end] < 0]
+
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
         """The normal score and the log-density."""
         knots, scores, scales, slopes = self._pieces
@@ -84,6 +94,9 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         slope = slopes[piece]
         with np.errstate(all="ignore"):
             growth = np.log1p(np.maximum((x - knots[piece]) / scales[piece] * slope, -1))
+            for end, bound in self._closed:
+                share = np.maximum((x - bound) / (knots[end] - bound), 0)
+                growth = np.where((piece == end) & (share < 0.5), np.log(share), growth)
             score = scores[piece] + growth / slope
             logs = -0.5 * score**2 - growth - np.log(scales * math.sqrt(2 * math.pi))[piece]
         return score, np.where(np.isinf(score), -np.inf, logs)
@@ -93,7 +106,10 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         knots, scores, scales, slopes = self._pieces
         piece = np.searchsorted(self._scores, score)
         with np.errstate(over="ignore"):
-            x = knots[piece] + scales[piece] * (np.expm1(slopes[piece] * (score - scores[piece])) / slopes[piece])
+            growth = slopes[piece] * (score - scores[piece])
+            x = knots[piece] + scales[piece] * (np.expm1(growth) / slopes[piece])
+            for end, bound in self._closed:
+                x = np.where((piece == end) & (growth < -1), bound + (knots[end] - bound) * np.exp(growth), x)
         return np.clip(x, *np.nextafter(self.bounds, self.bounds[::-1]))
 
     def continued(self, score: Floats, x: Floats, bound: float, side: int) -> Floats:
@@ -103,7 +119,7 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         """
         if not (past := side * x > side * bound).any():
             return score
-        scale = np.ptp(self.knots) / np.ptp(self._scores)
+        scale = np.ptp(self.knots) / np.ptp(self._scores) if len(self.knots) > 1 else self.scales[0]
         with np.errstate(over="ignore"):
             steps = np.log1p(_TAIL * np.abs(x - bound) / scale) / _TAIL
         outwards = side * self.evaluate(np.array(bound))[0] + steps
@@ -131,17 +147,23 @@ def fitted_curve(
     best = x[[0, -1]], np.array([spread, spread]), -mean / spread
     highest, failures = -rows * (0.5 + math.log(spread)) - _KNOT_COST, 0
     fitted = (x - x[0] - mean) / spread
+    touched = np.abs(x[[0, -1]] - ends) < _NEAR[0] * span
+    if (touched & ~np.array(opened) & (np.abs(fitted[[0, -1]]) < _CRUSHED)).any():
+        highest = -math.inf
+    # A scale that falls towards both bounds must turn halfway, however few readings lie there.
+    middle = np.abs(x - (x[0] + span / 2)).argmin() if touched.all() else 0
     for size in _SIZES:
-        if size * _ROWS_PER_KNOT > rows or 2 * size > len(x):
+        if (size > 2 and size * _ROWS_PER_KNOT > rows) or 2 * size > len(x):
             break
         # A few knots may all miss the place where readings crowd, so the search goes on while the fit is plainly wrong.
         if failures >= 3 and np.abs(special.ndtr(fitted) - special.ndtr(rough)).max() < _MISFIT / math.sqrt(rows):
             break
         chosen = np.union1d(np.searchsorted(place, np.arange(size) / (size - 1) - 1e-9), bridges if size > 2 else 0)
+        chosen = np.union1d(chosen, middle)
         secants = np.sqrt(np.diff(x[chosen]) / np.diff(rough[chosen]))
         start, failures = np.append(secants[0], secants) * np.append(secants, secants[-1]), failures + 1
         for knots, free in _layouts(x[chosen], ends):
-            scales, scores = np.maximum(start, least[chosen]) * free, np.empty(len(x))
+            scales, scores = start.clip(least[chosen], _START * least[chosen]) * free, np.empty(len(x))
             merit = _maximise(x, w, knots, least[chosen] * free, scales, scores) - _KNOT_COST * free.sum()
             kept = free.copy()
             for end, inner in ((0, 1), (-1, -2)):
@@ -178,7 +200,7 @@ def _least_scales(x: Floats, weights: Floats, scores: Floats) -> Floats:
 def _layouts(knots: Floats, bounds: tuple[float, float]) -> Iterator[tuple[Floats, Booleans]]:
     """Knots to try, and which have a scale to fit. An end knot may move to a bound nearby, where the scale is 0."""
     room = np.abs((np.array(bounds) - knots[[0, -1]]) / (knots[[1, -2]] - knots[[0, -1]]))
-    for low, high in sorted({(bool(room[0] < reach), bool(room[1] < reach)) for reach in (0.02, 0.5)}):
+    for low, high in sorted({(bool(room[0] < reach), bool(room[1] < reach)) for reach in _NEAR}):
         moved, free = knots.copy(), np.ones(len(knots), bool)
         free[[0, -1]] = not low, not (high and (len(knots) > 2 or not low))
         moved[[0, -1]] = np.where(free[[0, -1]], knots[[0, -1]], bounds)

@@ -13,7 +13,7 @@ from .._numerics.arrays import Booleans, Floats, frozen
 from .._numerics.folded import TINY, complement, fold, from_normal_score, is_upper, tail, unfold, width
 from ._base import Margin
 from ._curve import ScoreCurve, fitted_curve
-from ._support import Support, are_repeats, tally
+from ._support import Support, are_repeats, effective_rows, tally
 from ._ties import merged
 
 _STRAY = 1e-15
@@ -61,7 +61,8 @@ class LearntMargin(Margin, kind="LearntMargin"):
                 values, counts = values[~at_atom], counts[~at_atom]
         total = smooth + masses.sum()
         if weights is not None and not are_repeats(weights):
-            counts = counts * _worth(weights[np.isin(x, values)])
+            # A heavy row is still one reading. Counted as many, it would earn a spike of its own.
+            counts = counts / max(counts.sum() / effective_rows(weights[np.isin(x, values)]), 1)
         return cls(support, _smooth_part(values, counts, support), float(smooth / total), atoms, masses / total)
 
     @classmethod
@@ -198,15 +199,6 @@ def _kept_inside(x: Floats, bound: float, knot: float) -> Floats:
         left = (x - bound) / room
     bent = bound + room / (2 - np.minimum(left, 1))
     return np.where(left < 1, np.where(bent == bound, np.nextafter(bound, knot), bent), x)
-
-
-def _worth(weights: Floats) -> float:
-    """The factor that brings the sum of weights down to Kish's effective number of rows.
-
-    A heavy row is still one reading. Counted as many, it would earn a spike of its own.
-    """
-    shares = weights / weights.max()
-    return min(float(shares.sum() / (shares @ shares)) / float(weights.max()), 1.0)
 
 
 def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve:

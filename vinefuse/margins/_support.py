@@ -127,6 +127,12 @@ def are_repeats(weights: Floats | None) -> bool:
     return weights is not None and bool((weights == np.round(weights)).all())
 
 
+def effective_rows(weights: Floats) -> float:
+    """Kish's number of equally weighted rows that would give a mean as precise."""
+    shares = weights / weights.max()
+    return float(shares.sum() ** 2 / (shares @ shares))
+
+
 def warn_of_weighted_atoms(support: Support, x: Floats, weights: Floats | None, name: str) -> None:
     """Say so if a value that only one row holds has become an atom by its weight."""
     if support.atoms and are_repeats(weights):

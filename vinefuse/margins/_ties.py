@@ -17,6 +17,7 @@ _APART = 16  # a group stands out as one value only if its neighbours are so man
 _CHANCE = 1e-3  # that a column of continuous readings has any merged
 _VARIANTS = 32  # rounding gives few variants, so a group of more values that seldom recur is a narrow mode
 _UNDERFLOW = 1e-280  # of the greatest value. Smaller ones count as 0, or the ratios of their distances would overflow
+_LEAST = 1e-300  # the same for a column of any size, since a density among smaller values would overflow
 
 
 def merged(x: Floats) -> tuple[Floats, float | None]:
@@ -28,7 +29,7 @@ def merged(x: Floats) -> tuple[Floats, float | None]:
     if len(values) < 3:
         return x, None
     sizes = np.abs(values)
-    meant = np.where(sizes < _UNDERFLOW * sizes.max(), 0.0, values)
+    meant = np.where(sizes < max(_UNDERFLOW * sizes.max(), _LEAST), 0.0, values)
     # A sum errs by a share of its terms, even where they cancel. The upper quartile stands for those.
     noise = _relative_noise(values) * np.maximum(sizes, np.quantile(sizes, 0.75))
     gaps = np.concatenate([[np.inf], np.diff(values), [np.inf]])
@@ -42,9 +43,10 @@ def merged(x: Floats) -> tuple[Floats, float | None]:
         tied = (variants > 1) & (variants <= np.maximum(_VARIANTS, rows / 2))
         tied &= (widths <= noise[first]) & (widths <= room / _APART)
         # Each row after the first would fall so close by chance about once in room / width times.
-        tied[tied] = (rows[tied] - 1) * (np.log(room[tied]) - np.log(widths[tied])) > np.log(len(values) / _CHANCE)
-        if not tied.any():
+        sure = (rows[tied] - 1) * (np.log(room[tied]) - np.log(widths[tied])) > np.log(len(values) / _CHANCE)
+        if not sure.any():
             continue
+        tied &= widths <= 2 * widths[tied][sure].max()  # a rare value needs no proof of its own for such errors
         commonest = values[np.lexsort((-counts, np.repeat(first, variants)))[first]]
         commonest[(values[first] <= 0) & (values[after - 1] >= 0)] = 0.0
         meant = np.where(np.repeat(tied, variants), np.repeat(commonest, variants), meant)
