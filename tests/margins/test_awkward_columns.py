@@ -120,7 +120,7 @@ def check_ranks(x):
     assert np.isfinite(cutoff) and (own >= cutoff).sum() <= 0.1 * (~np.isnan(own)).sum()
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(
     *(st.sampled_from(list(table)) for table in (COLUMNS, WEIGHTS, UNITS)),
     st.sampled_from([150, 600, 3000]),

@@ -236,7 +236,7 @@ def _summarised(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
 
 @compiled
 def _maximise(x: Floats, w: Floats, knots: Floats, least: Floats, scales: Floats, scores: Floats) -> float:
-    """Fisher scoring on the log-scales, in place and down to `least`. A scale of 0 stays 0. Returns the log-likelihood."""
+    """Fisher scoring on the log-scales, in place and down to `least`. A 0 stays 0. Returns the log-likelihood."""
     n, m, rows = len(x), len(knots), w.sum()
     trial, step, best = scales.copy(), np.zeros(m), -np.inf
     z, slope, system = np.zeros(n), np.zeros(m), np.zeros((m, m + 1))

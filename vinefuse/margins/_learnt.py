@@ -166,8 +166,19 @@ class LearntMargin(Margin, kind="LearntMargin"):
             return logs, low, low if last is first else from_normal_score(last)
         before, through = np.searchsorted(self.atoms, z), np.searchsorted(self.atoms, z, "right")
         own = np.log(self.masses)[through - 1]
+        if self.support.slack and not self.support.integer_valued:
+            at_atom, (starts, ends, whole) = through > before, self._with_slack[:, through - 1]
+            first, last, own = np.where(at_atom, starts, first), np.where(at_atom, ends, last), whole
         logs = np.where(through > before, np.logaddexp(own, logs) if self.support.integer_valued else own, logs)
         return logs, self._level(first, before), self._level(last, through)
+
+    @cached_property
+    def _with_slack(self) -> Floats:
+        """The scores at both ends of each atom's slack, and its log-probability with the smooth part between them."""
+        slack = np.array(self.support.slack)
+        first, last = (self.curve.evaluate(self.atoms + side * slack)[0] for side in (-1, 1))
+        within = self.smooth_share * np.maximum(special.ndtr(last) - special.ndtr(first), 0)
+        return np.array([first, last, np.log(self.masses + within)])
 
     @cached_property
     def _passed(self) -> tuple[Floats, Floats]:
@@ -189,7 +200,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
             x = _kept_inside(x, bound, self.curve.knots[0 if side < 0 else -1])
         if len(self.atoms):
             x = np.where(u >= np.append(starts, 2)[passed], np.append(self.atoms, 0)[passed], x)
-        return np.round(x) + 0.0 if self.support.integer_valued else x
+        return np.round(x) + 0.0 if self.support.integer_valued else self.support.meant(x)
 
 
 def _kept_inside(x: Floats, bound: float, knot: float) -> Floats:

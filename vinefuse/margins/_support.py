@@ -45,7 +45,7 @@ class Support(Value, kind="Support"):
     limits: tuple[float, float] = UNBOUNDED
     """Values beyond them are impossible."""
     bounds: tuple[float, float] = UNBOUNDED
-    """Values beyond them are never drawn. They may be a guess, so such a value keeps a density and a place in a copula."""
+    """Values beyond them are never drawn. Beyond a mere guess, a value keeps a density and a place in a copula."""
     integer_valued: bool = False
     atoms: tuple[float, ...] = ()
     """The values that have a probability of their own, unless all values are whole."""
