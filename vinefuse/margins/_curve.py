@@ -26,7 +26,14 @@ _POINTS = 160
 _TAIL = 0.25  # the least growth of the scale beyond the readings, which makes both tails lognormal
 _NEGLIGIBLE = 7.5  # a normal score
 _STIFFNESS = 1.2  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
-_STEEPEST = 1e-12  # a scale that falls further between two knots is lost in rounding, and the score with it
+_LIGHT = 0.01  # of a row. Outermost readings that together weigh less cannot hold a knot in place
+_STEEPEST = 1e-300  # the ratio of two scales must not overflow
+_ERRORS = 3.0  # standard errors, by which chance seldom makes the readings on both sides of a point look sparser
+_MISFIT = 1.63  # Kolmogorov's statistic at the level of 1%
+_NEAR = (0.02, 0.5)  # of the way to the next knot: a bound that the readings touch, and one that may still shape them
+_START = 1e4  # times the least scale. A secant across orders of magnitude is further off than the search could go
+_CRUSHED = 2.5  # a score. A normal curve that meets a bound sooner would press over 0.6% of its mass into a spike
+_FLAT = 1e-30  # a slope that stands for 0, so that one formula serves every piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +53,39 @@ class ScoreCurve(Value, kind="ScoreCurve"):
             raise ValueError("a margin needs positive scales, at knots that rise between its bounds")
 
     @cached_property
+    def _slopes(self) -> Floats:
+        """Of the scale, between the knots."""
+        slopes = np.diff(self.scales) / np.diff(self.knots)
+        return np.where(np.abs(slopes) < _FLAT, _FLAT, slopes)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """At the knots."""
+        slopes, runs = np.abs(self._slopes), np.diff(self.knots) / np.minimum(self.scales[:-1], self.scales[1:])
+        return self.first_score + np.append(0, np.log1p(slopes * runs) / slopes).cumsum()
+
+    @cached_property
     def _pieces(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """For each piece, from the lower tail to the upper: a knot, its score and scale, and the scale's slope."""
-        gaps = np.diff(self.knots)
-        slopes = np.diff(self.scales) / gaps
-        slopes = np.where(np.abs(slopes) < 1e-30, 1e-30, slopes)
-        scores = self.first_score + np.append(0, np.log1p(slopes * gaps / self.scales[:-1]) / slopes).cumsum()
-        tails = []
+        """For each piece, from the lower tail to the upper: a knot, its score and scale, and the scale's slope.
+
+        It is the knot with the smaller scale, from which the scale is a sum. From the other it would be a difference,
+        which has no digits left where readings crowd over many orders of magnitude.
+        """
+        slopes, scores, tails = self._slopes, self._scores, []
         for end, side in ((0, -1), (-1, 1)):
             growth = min(max(side * slopes[end], _TAIL), 2.0) if len(slopes) else _TAIL
-            room = abs(self.bounds[end] - self.knots[end]) / self.scales[end]
+            room = abs(self.bounds[end] - float(self.knots[end])) / float(self.scales[end])
             crosses = side * scores[end] + math.log1p(growth * room) / growth < _NEGLIGIBLE
             tails.append(-side / room if crosses else side * growth)
-        start = np.append(0, np.arange(len(scores)))
+        start = np.concatenate([[0], np.arange(len(slopes)) + (slopes < 0), [len(slopes)]])
         return self.knots[start], scores[start], self.scales[start], np.concatenate([tails[:1], slopes, tails[1:]])
+
+    @cached_property
+    def _closed(self) -> list[tuple[int, float]]:
+        """The piece and the bound of each tail whose scale falls to 0. Near the bound, distances are taken from it."""
+        slopes = self._pieces[3]
+        ends = zip((0, len(self.knots)), (-1, 1), self.bounds, strict=True)
+        return [(end, bound) for end, side, bound in ends if side * slopes[end] < 0]
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
         """The normal score and the log-density."""
@@ -67,7 +93,10 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         piece = np.searchsorted(self.knots, x)
         slope = slopes[piece]
         with np.errstate(all="ignore"):
-            growth = np.log1p(np.maximum((x - knots[piece]) * (slopes / scales)[piece], -1))
+            growth = np.log1p(np.maximum((x - knots[piece]) / scales[piece] * slope, -1))
+            for end, bound in self._closed:
+                share = np.maximum((x - bound) / (knots[end] - bound), 0)
+                growth = np.where((piece == end) & (share < 0.5), np.log(share), growth)
             score = scores[piece] + growth / slope
             logs = -0.5 * score**2 - growth - np.log(scales * math.sqrt(2 * math.pi))[piece]
         return score, np.where(np.isinf(score), -np.inf, logs)
@@ -75,43 +104,103 @@ class ScoreCurve(Value, kind="ScoreCurve"):
     def reading(self, score: Floats) -> Floats:
         """The inverse of the curve."""
         knots, scores, scales, slopes = self._pieces
-        piece = np.searchsorted(scores[1:], score)
+        piece = np.searchsorted(self._scores, score)
         with np.errstate(over="ignore"):
-            x = knots[piece] + (scales / slopes)[piece] * np.expm1(slopes[piece] * (score - scores[piece]))
+            growth = slopes[piece] * (score - scores[piece])
+            x = knots[piece] + scales[piece] * (np.expm1(growth) / slopes[piece])
+            for end, bound in self._closed:
+                x = np.where((piece == end) & (growth < -1), bound + (knots[end] - bound) * np.exp(growth), x)
         return np.clip(x, *np.nextafter(self.bounds, self.bounds[::-1]))
 
+    def continued(self, score: Floats, x: Floats, bound: float, side: int) -> Floats:
+        """The scores of readings, where those past a bound move on from it at the pace of the whole curve.
 
-def fitted_curve(values: Floats, weights: Floats, bounds: tuple[float, float]) -> ScoreCurve:
-    """Maximum likelihood, with as many knots as pay. There are two or more values, which rise inside the bounds."""
+        Readings that crowd at a bound leave a tiny scale there, which says nothing of how far out one is beyond it.
+        """
+        if not (past := side * x > side * bound).any():
+            return score
+        scale = np.ptp(self.knots) / np.ptp(self._scores) if len(self.knots) > 1 else self.scales[0]
+        with np.errstate(over="ignore"):
+            steps = np.log1p(_TAIL * np.abs(x - bound) / scale) / _TAIL
+        outwards = side * self.evaluate(np.array(bound))[0] + steps
+        return np.where(past, side * np.minimum(side * score, outwards), score)
+
+
+def fitted_curve(
+    values: Floats, weights: Floats, bounds: tuple[float, float], opened: tuple[bool, bool] = (False, False)
+) -> ScoreCurve:
+    """Maximum likelihood, with as many knots as pay. There are two or more values, which rise inside the bounds.
+
+    A bound that is `opened` may shape the curve among the values. Beyond them the tail is as if it were not there.
+    """
+    unit = 2.0 ** (math.frexp(values[-1] - values[0])[1] - 1)  # no product overflows in it, and no digit changes
+    values, weights = _weighty(values / unit, weights)
     x, w, place, rough = _summarised(values, weights)
+    ends = (bounds[0] / unit, bounds[1] / unit)
     rows, span = w.sum(), x[-1] - x[0]
     gaps = _gaps(x, rough)
     x, place, rough = (np.insert(a, gaps + 1, a[gaps] / 2 + a[gaps + 1] / 2) for a in (x, place, rough))
     w, bridges = np.insert(w, gaps + 1, 0), ((gaps + np.arange(len(gaps)))[:, None] + np.arange(3)).ravel()
+    least = _least_scales(x, w, rough)
     mean = w @ (x - x[0]) / rows
     spread = span * math.sqrt(w @ ((x - x[0] - mean) / span) ** 2 / rows)
     best = x[[0, -1]], np.array([spread, spread]), -mean / spread
     highest, failures = -rows * (0.5 + math.log(spread)) - _KNOT_COST, 0
+    fitted = (x - x[0] - mean) / spread
+    touched = np.abs(x[[0, -1]] - ends) < _NEAR[0] * span
+    if (touched & ~np.array(opened) & (np.abs(fitted[[0, -1]]) < _CRUSHED)).any():
+        highest = -math.inf
+    # A scale that falls towards both bounds must turn halfway, however few readings lie there.
+    middle = np.abs(x - (x[0] + span / 2)).argmin() if touched.all() else 0
     for size in _SIZES:
-        if size * _ROWS_PER_KNOT > rows or 2 * size > len(x) or failures == 3:
+        if (size > 2 and size * _ROWS_PER_KNOT > rows) or 2 * size > len(x):
+            break
+        # A few knots may all miss the place where readings crowd, so the search goes on while the fit is plainly wrong.
+        if failures >= 3 and np.abs(special.ndtr(fitted) - special.ndtr(rough)).max() < _MISFIT / math.sqrt(rows):
             break
         chosen = np.union1d(np.searchsorted(place, np.arange(size) / (size - 1) - 1e-9), bridges if size > 2 else 0)
+        chosen = np.union1d(chosen, middle)
         secants = np.sqrt(np.diff(x[chosen]) / np.diff(rough[chosen]))
         start, failures = np.append(secants[0], secants) * np.append(secants, secants[-1]), failures + 1
-        for knots, free in _layouts(x[chosen], bounds):
-            scales, scores = start * free, np.empty(len(x))
-            merit = _maximise(x, w, knots, scales, scores) - _KNOT_COST * free.sum()
-            if merit > highest and (scales[free][1:] > _STEEPEST * scales[free][:-1]).all():
-                best, highest, failures = (knots[free], scales[free], scores[chosen[free][0]]), merit, 0
-    return assembled(
-        ScoreCurve, knots=frozen(best[0]), scales=frozen(best[1]), first_score=float(best[2]), bounds=bounds
-    )
+        for knots, free in _layouts(x[chosen], ends):
+            scales, scores = start.clip(least[chosen], _START * least[chosen]) * free, np.empty(len(x))
+            merit = _maximise(x, w, knots, least[chosen] * free, scales, scores) - _KNOT_COST * free.sum()
+            kept = free.copy()
+            for end, inner in ((0, 1), (-1, -2)):
+                if opened[end] and not free[end]:
+                    scales[end] = scales[inner] * ((x[end] - knots[end]) / (knots[inner] - knots[end]))
+                    kept[end] = True
+            if merit > highest and (scales[kept] * unit > 0).all() and scales[kept].min() > _STEEPEST * scales.max():
+                best, highest, failures = (x[chosen[kept]], scales[kept], scores[chosen[kept][0]]), merit, 0
+                fitted = scores
+    bounds = (-math.inf if opened[0] else bounds[0], math.inf if opened[1] else bounds[1])
+    knots, scales = frozen(best[0] * unit), frozen(best[1] * unit)
+    return assembled(ScoreCurve, knots=knots, scales=scales, first_score=float(best[2]), bounds=bounds)
+
+
+def _weighty(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Without the values of next to no weight, among which the empirical scores stand still."""
+    light = _LIGHT * min(weights.max(), 1)
+    kept = (np.minimum(weights.cumsum(), weights[::-1].cumsum()[::-1]) >= light) & (weights >= light / len(weights))
+    if kept.sum() < 2:  # one value has nearly all the weight, and the others still have to give it a spread
+        return values, np.maximum(weights, light / len(weights))
+    return values[kept], weights[kept]
+
+
+def _least_scales(x: Floats, weights: Floats, scores: Floats) -> Floats:
+    """The likelihood of points grows without limit as the scale at one of them shrinks.
+
+    But a point stands for all readings up to its neighbours, so it cannot be much denser than they are together.
+    """
+    secants = np.diff(x) / np.diff(scores)
+    nearer = np.minimum(np.append(secants[0], secants), np.append(secants, secants[-1]))
+    return nearer / (1 + _ERRORS / np.sqrt(np.maximum(weights, 1)))
 
 
 def _layouts(knots: Floats, bounds: tuple[float, float]) -> Iterator[tuple[Floats, Booleans]]:
     """Knots to try, and which have a scale to fit. An end knot may move to a bound nearby, where the scale is 0."""
     room = np.abs((np.array(bounds) - knots[[0, -1]]) / (knots[[1, -2]] - knots[[0, -1]]))
-    for low, high in sorted({(bool(room[0] < reach), bool(room[1] < reach)) for reach in (0.02, 0.5)}):
+    for low, high in sorted({(bool(room[0] < reach), bool(room[1] < reach)) for reach in _NEAR}):
         moved, free = knots.copy(), np.ones(len(knots), bool)
         free[[0, -1]] = not low, not (high and (len(knots) > 2 or not low))
         moved[[0, -1]] = np.where(free[[0, -1]], knots[[0, -1]], bounds)
@@ -146,8 +235,8 @@ def _summarised(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
 
 
 @compiled
-def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Floats) -> float:
-    """Fisher scoring on the log-scales, in place. A scale of 0 stays 0. Returns the log-likelihood."""
+def _maximise(x: Floats, w: Floats, knots: Floats, least: Floats, scales: Floats, scores: Floats) -> float:
+    """Fisher scoring on the log-scales, in place and down to `least`. A 0 stays 0. Returns the log-likelihood."""
     n, m, rows = len(x), len(knots), w.sum()
     trial, step, best = scales.copy(), np.zeros(m), -np.inf
     z, slope, system = np.zeros(n), np.zeros(m), np.zeros((m, m + 1))
@@ -212,6 +301,9 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
                 scales[a] = trial[a]
             if gain < 0.01:
                 break
+            for a in range(m):
+                if scales[a] <= least[a] and system[a, m] < 0:  # it stays, and the others step without it
+                    system[a, a] = np.inf
             for a in range(m):  # Gaussian elimination on the upper triangle
                 for b in range(a + 1, m):
                     for c in range(b, m + 1):
@@ -226,5 +318,5 @@ def _maximise(x: Floats, w: Floats, knots: Floats, scales: Floats, scores: Float
             for a in range(m):
                 step[a] /= 3
         for a in range(m):
-            trial[a] = scales[a] * math.exp(min(max(step[a], -2.0), 2.0))
+            trial[a] = max(scales[a] * math.exp(min(max(step[a], -2.0), 2.0)), least[a])
     return loglik
