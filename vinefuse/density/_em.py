@@ -16,7 +16,7 @@ from .._core.copula import penalty
 from .._core.optional import progress_bar
 from .._numerics.arrays import Floats
 from .._numerics.threads import at_most, each
-from ..margins._support import Support, tally
+from ..margins._support import Support
 from ..vine._controls import Controls
 from ._distribution import Distribution, fitted_distribution
 from ._likelihood import log_likelihood
@@ -159,31 +159,17 @@ def _normal_rival(sample: Readings, logs: Floats, n_parameters: float, controls:
     """The normal distribution of these rows, unless a fit with these log-densities and parameters is plainly better.
 
     Margins and pairs that are selected one by one follow the noise, and so miss a normal distribution that holds.
+    By chance alone they gain less than 2 in log-likelihood for each parameter.
     """
-    supports, complete = [c for c in sample.columns if isinstance(c, Support)], ~np.isnan(sample.values).any(axis=1)
+    learnt, complete = all(isinstance(c, Support) for c in sample.columns), ~np.isnan(sample.values).any(axis=1)
     x, weights, dim = sample.values[complete], sample.frequencies[complete], len(sample.columns)
-    if len(supports) < dim or not sample.continuous.all() or "gaussian" not in controls.families or len(x) <= 2 * dim:
+    if not (learnt and sample.continuous.all() and "gaussian" in controls.families and len(x) > 2 * dim):
         return None
     with np.errstate(all="ignore"):
         volume = np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(np.cov(x.T, aweights=weights, ddof=0)))[1]
     if not 0 < weights @ (-volume / 2 - logs[complete]) + 2 * n_parameters < np.inf:
         return None
-    margins = [_normal_margin(column, sample.weights, s) for column, s in zip(sample.values.T, supports, strict=True)]
     families = tuple(name for name in controls.families if name in ("independence", "gaussian"))
-    return fitted_distribution(sample._replace(columns=margins), replace(controls, families=families))
-
-
-def _normal_margin(x, weights, support):
-    from ..margins._curve import ScoreCurve
-    from ..margins._learnt import LearntMargin
-
-    v, w = tally(x, weights)
-    mean = w @ v / w.sum()
-    sd = math.sqrt(w @ (v - mean) ** 2 / w.sum())
-    return LearntMargin(
-        support,
-        ScoreCurve(v[[0, -1]], np.array([sd, sd]), (v[0] - mean) / sd, support.reach),
-        1.0,
-        np.empty(0),
-        np.empty(0),
+    return fitted_distribution(
+        sample._replace(columns=sample.margins(normal=True)), replace(controls, families=families)
     )

@@ -43,9 +43,9 @@ class Readings(NamedTuple):
             [bool(c.integer_valued or c.atoms) if isinstance(c, Support) else c.has_atoms for c in self.columns]
         )
 
-    def margins(self) -> tuple[Margin, ...]:
+    def margins(self, *, normal: bool = False) -> tuple[Margin, ...]:
         return tuple(
-            LearntMargin.fit(x, self.weights, column) if isinstance(column, Support) else column
+            LearntMargin.fit(x, self.weights, column, normal=normal) if isinstance(column, Support) else column
             for x, column in zip(self.values.T, self.columns, strict=True)
         )
 

@@ -127,11 +127,16 @@ class ScoreCurve(Value, kind="ScoreCurve"):
 
 
 def fitted_curve(
-    values: Floats, weights: Floats, bounds: tuple[float, float], opened: tuple[bool, bool] = (False, False)
+    values: Floats,
+    weights: Floats,
+    bounds: tuple[float, float],
+    opened: tuple[bool, bool] = (False, False),
+    normal: bool = False,
 ) -> ScoreCurve:
     """Maximum likelihood, with as many knots as pay. There are two or more values, which rise inside the bounds.
 
     A bound that is `opened` may shape the curve among the values. Beyond them the tail is as if it were not there.
+    A `normal` curve has one scale from the least value to the greatest.
     """
     unit = 2.0 ** (math.frexp(values[-1] - values[0])[1] - 1)  # no product overflows in it, and no digit changes
     values, weights = _weighty(values / unit, weights)
@@ -152,7 +157,7 @@ def fitted_curve(
         highest = -math.inf
     # A scale that falls towards both bounds must turn halfway, however few readings lie there.
     middle = np.abs(x - (x[0] + span / 2)).argmin() if touched.all() else 0
-    for size in _SIZES:
+    for size in () if normal else _SIZES:
         if (size > 2 and size * _ROWS_PER_KNOT > rows) or 2 * size > len(x):
             break
         # A few knots may all miss the place where readings crowd, so the search goes on while the fit is plainly wrong.

@@ -44,8 +44,8 @@ class LearntMargin(Margin, kind="LearntMargin"):
             raise ValueError("a margin's probabilities must be positive and sum to 1")
 
     @classmethod
-    def fit(cls, x: Floats, weights: Floats | None, support: Support) -> LearntMargin:
-        """From a checked column with at least one value. NaN is left out."""
+    def fit(cls, x: Floats, weights: Floats | None, support: Support, *, normal: bool = False) -> LearntMargin:
+        """From a checked column with at least one value. NaN is left out. `normal` is as in `fitted_curve`."""
         if support.integer_valued:
             return cls._of_counts(*tally(x, weights), support)
         x = support.meant(x)
@@ -63,7 +63,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
         if weights is not None and not are_repeats(weights):
             # A heavy row is still one reading. Counted as many, it would earn a spike of its own.
             counts = counts / max(counts.sum() / effective_rows(weights[np.isin(x, values)]), 1)
-        return cls(support, _smooth_part(values, counts, support), float(smooth / total), atoms, masses / total)
+        return cls(support, _smooth_part(values, counts, support, normal), float(smooth / total), atoms, masses / total)
 
     @classmethod
     def _of_counts(cls, values: Floats, counts: Floats, support: Support) -> LearntMargin:
@@ -212,7 +212,7 @@ def _kept_inside(x: Floats, bound: float, knot: float) -> Floats:
     return np.where(left < 1, np.where(bent == bound, np.nextafter(bound, knot), bent), x)
 
 
-def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve:
+def _smooth_part(values: Floats, counts: Floats, support: Support, normal: bool = False) -> ScoreCurve:
     """Equal values are spread over the step that they were rounded to, so that no spike can form on them."""
     low, high = support.reach
     if support.integer_valued or len(values) < max(counts.sum() / 2, 4) or values[0] <= low or values[-1] >= high:
@@ -226,4 +226,4 @@ def _smooth_part(values: Floats, counts: Floats, support: Support) -> ScoreCurve
         guessed and not support.integer_valued and bound not in support.atoms
         for guessed, bound in zip(support.guessed, support.bounds, strict=True)
     )
-    return fitted_curve(values, counts, (low, high), (first, last))
+    return fitted_curve(values, counts, (low, high), (first, last), normal)
