@@ -25,6 +25,7 @@ LAYERS = [
     "joint",
     "vine",
     "standard",
+    "stationary",
     "assessment",
     "density",
     "fusion.quantizers",

@@ -23,6 +23,7 @@ from .joint.integration._estimate import Estimate
 from .margins import pseudo_obs
 from .pair import PairCopula
 from .standard._model import StandardCopula
+from .stationary import StationaryVine
 from .storage import load, save
 from .vine import ConditionalSample, Edge, Matrices, RefittedCells, Structure, Vine
 
@@ -51,6 +52,7 @@ __all__ = [
     "SequentialTest",
     "Significance",
     "StandardCopula",
+    "StationaryVine",
     "Structure",
     "Verdicts",
     "Vine",

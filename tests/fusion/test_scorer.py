@@ -134,7 +134,6 @@ def test_walds_test_takes_a_true_ratio_with_memory():
         (Distance, lambda x: x.sequential(0.01, 0.9), "Wald's test needs log-likelihood ratios"),
         (Distance, lambda x: requested_test(Request(x, 0.01, 1, False), "exact"), "'exact' needs log-likelihood"),
         (Innovations, lambda x: requested_test(Request(x, 0.01, 1, False), "exact"), "rows that are scored alone"),
-        (Smoothed, lambda x: window_test(x, 1).start(1.0), "a live test needs rows that are scored alone"),
     ],
 )
 def test_what_a_scorer_cannot_support_is_refused(kind, call, message):

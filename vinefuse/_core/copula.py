@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +30,7 @@ class Copula(Shown):
     def logpdf(self, u: Sample) -> Floats:
         raise NotImplementedError
 
-    def pdf(self, u: Sample) -> Floats:
+    def pdf(self, u: Sample) -> Any:
         """The density at each row. That of an interval is its mean over the interval.
 
         Parameters
@@ -47,7 +48,8 @@ class Copula(Shown):
         >>> vf.PairCopula("clayton", [2.0]).pdf([[0.3, 0.6]]).round(3)
         array([0.863])
         """
-        return np.exp(self.logpdf(u))
+        logs = self.logpdf(u)
+        return [np.exp(part) for part in logs] if isinstance(logs, list) else np.exp(logs)
 
     def loglik(self, u: Sample, weights: ArrayLike | None = None) -> float:
         """The log-likelihood: the weighted sum of `logpdf`.

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Integers
 from .._numerics.folded import TINY, fold, unfold
 from .intervals import Intervals
 from .messages import warn
+from .recordings import Recordings, as_series, joined, read_recordings
 from .tables import MIN_ROWS, Data, Names, Table, label, read_rows, read_weights
 
 Sample: TypeAlias = Data | Intervals
@@ -101,16 +102,41 @@ def read_observations(
     return Observations.of_intervals(low.values, high.values, low.names, read_weights(weights, len(low.values)))
 
 
+def read_series(
+    u: Any, width: int | None = None, names: Names = None, weights: Any = None, what: str = "u"
+) -> tuple[Observations, Integers, Callable[[Floats], Any]]:
+    """Read one recording or several: their rows, their lengths, and `Recordings.as_given`."""
+    parts = list(u) if isinstance(u, list | tuple) else [u]
+    if not any(isinstance(part, Intervals) for part in parts):
+        found = read_recordings(as_series(u, width), what, width, names)
+        table = found.table.on_copula_scale()
+        counts = read_weights(joined(weights), len(table.values), None if found.several else u)
+        return Observations.of_points(table.values, table.names, counts), found.lengths, found.as_given
+    each = []
+    for part in parts:
+        if isinstance(part, Intervals) and part.low.ndim == 1:
+            part = Intervals(part.low[:, None], part.high[:, None])
+        each.append(data := read_observations(part, width, names))
+        width, names = data.dim, data.names
+    low, high = np.vstack([part.low for part in each]), np.vstack([part.high for part in each])
+    found = Recordings(Table(low, names, what), np.array([part.rows for part in each]), parts[0] is not u)
+    return Observations(low, high, read_weights(joined(weights), len(low)), names), found.lengths, found.as_given
+
+
 def read_training(
     u: Sample, width: int | None = None, names: Names = None, weights: ArrayLike | None = None, *, wide: bool = False
 ) -> Observations:
-    """Read data for a public fit: refuse what no copula density can describe, and warn of what would bias it.
+    """Read data for a public fit, with `check_training`."""
+    return check_training(read_observations(u, width, names, weights), wide=wide)
 
-    With `wide`, there may be more columns than rows.
+
+def check_training(data: Observations, *, wide: bool, fewest: int = 2) -> Observations:
+    """Refuse what no copula density can describe, and warn of what would bias a fit.
+
+    With `wide`, there may be more columns than rows. `fewest` is the least number of columns.
     """
-    data = read_observations(u, width, names, weights)
     check_size("u", data.rows, data.total, data.dim, wide)
-    if data.dim < 2:
+    if data.dim < fewest:
         raise ValueError(f"u has {data.dim} column(s), and a copula takes from 2 to {MAX_VARIABLES} variables")
     kept = data.weighty()
     if max(kept.rows, kept.total) < MIN_ROWS:

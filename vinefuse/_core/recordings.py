@@ -20,6 +20,12 @@ class Recordings(NamedTuple):
     table: Table
     """The rows of all recordings, one after the other."""
     lengths: Integers
+    several: bool = False
+    """Whether they came as a list or a stack of recordings, even of a single one."""
+
+    def as_given(self, values: Floats) -> Any:
+        """From a value for each row, an array for one table, and else one for each recording."""
+        return stacked_if_even(np.split(values, self.lengths.cumsum()[:-1])) if self.several else values
 
     def shuffled(self) -> Recordings:
         """As one recording, in a fixed random order."""
@@ -57,6 +63,11 @@ def _axes(data: Any) -> int:
 def is_list_of_recordings(data: Any) -> bool:
     """Of data that `gathered` has returned."""
     return _axes(data) == 3
+
+
+def is_list_of_tables(data: Any) -> bool:
+    """Whether gathered data are recordings that may differ in length, and not one array or its named columns."""
+    return isinstance(data, list | tuple) and is_list_of_recordings(data) and not hasattr(data, "_fields")
 
 
 def stacked_if_even(parts: list[Floats]) -> Any:
@@ -160,6 +171,23 @@ def _are_recordings_of_one_sensor(items: Any, width: int | None) -> bool:
     return named or len(lengths) > 1 or max(lengths) > len(items)
 
 
+def as_series(data: Any, width: int | None) -> Any:
+    """Where one variable is a model of its own, a plain column, or a list of plain columns, is its recordings."""
+    if width not in (None, 1):
+        return data
+    if isinstance(data, list | tuple) and data and all(type(x) is np.ndarray and x.ndim == 1 for x in data):
+        lengths = {len(x) for x in data}
+        return [x[:, None] for x in data] if len(lengths) > 1 or max(lengths) > (width or len(data)) else data
+    plain = isinstance(data, np.ndarray | list | tuple) and _axes(data) == 1
+    return as_numbers(data, "the recording")[:, None] if plain else data
+
+
+def joined(values: Any) -> Any:
+    """A value for each row of several recordings, which may come as a list with an array for each."""
+    nested = isinstance(values, list | tuple | np.ndarray) and len(values) and np.ndim(values[0]) == 1
+    return np.concatenate(list(values)) if nested else values
+
+
 def read_each(recordings: Iterable[Any], what: str, width: int | None, names: Names) -> list[Table]:
     """A table for each recording. The last has the names, if any has."""
     tables = []
@@ -180,7 +208,9 @@ def read_recordings(data: Any, what: str, width: int | None = None, names: Names
     if not isinstance(data, list | tuple):
         table = read_table(data, what, width, names).finite(missing=True)
         count, length, columns = table.values.shape
-        return Recordings(table._replace(values=table.values.reshape(-1, columns)), np.full(count, length))
+        return Recordings(table._replace(values=table.values.reshape(-1, columns)), np.full(count, length), True)
     tables = read_each(data, what, width, names)
     parts = [table.values for table in tables]
-    return Recordings(Table(np.concatenate(parts), tables[-1].names, what), np.array([len(part) for part in parts]))
+    return Recordings(
+        Table(np.concatenate(parts), tables[-1].names, what), np.array([len(part) for part in parts]), True
+    )

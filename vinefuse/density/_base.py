@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.containers import Names
+from .._core.recordings import joined
 from .._core.settings import fraction, integer, variable_number
 from .._core.tables import Data, read_rows, read_weights
 from .._core.values import Shown
@@ -34,10 +36,11 @@ class Density(Shown):
         """The number of estimated parameters, those of learnt margins included."""
         raise NotImplementedError
 
-    def logpdf(self, x: Data) -> Floats:
+    def logpdf(self, x: Data) -> Any:
         """The log-density at each row.
 
-        A count or an atom enters by its probability, and a missing value (NaN) is integrated out.
+        A count or an atom enters by its probability, and a missing value (NaN) is integrated out. Under a
+        `StationaryVine` each row is given the rows before it, and `x` may be a list of recordings, as there.
 
         Parameters
         ----------
@@ -56,9 +59,10 @@ class Density(Shown):
         >>> model.logpdf([[0.0, 2], [np.nan, 2], [0.0, 2.5]]).round(2)
         array([-2.25, -1.5 ,  -inf])
         """
-        return self._logpdf(self._read(x))
+        logs, as_given = self._scored(x)
+        return as_given(logs)
 
-    def pdf(self, x: Data) -> Floats:
+    def pdf(self, x: Data) -> Any:
         """The exponential of `logpdf`.
 
         Parameters
@@ -78,7 +82,8 @@ class Density(Shown):
         >>> model.pdf([[0, 0]]).round(3)
         array([0.199])
         """
-        return np.exp(self.logpdf(x))
+        logs, as_given = self._scored(x)
+        return as_given(np.exp(logs))
 
     def cdf(self, x: Data, tol: float | None = None) -> Estimate:
         """The probability that no variable exceeds its value in the row.
@@ -270,11 +275,15 @@ class Density(Shown):
         return math.log(max(rows, 1)) * self.n_parameters - 2 * loglik
 
     def _likelihood(self, x: Data, weights: Any) -> tuple[float, float]:
-        logs = self.logpdf(x)
-        counts = read_weights(weights, len(logs), x)
+        logs, _ = self._scored(x)
+        counts = read_weights(joined(weights), len(logs), x)
         if counts is None:
             return float(logs.sum()), len(logs)
         return float(logs[counts > 0] @ counts[counts > 0]), float(counts.sum())
+
+    def _scored(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
+        """The log-density of each row, and a function that gives such values the form of `x`."""
+        return self._logpdf(self._read(x)), np.asarray
 
     def _read(self, x: Data) -> Floats:
         return read_rows(x, "x", self.dim, self.names).finite(missing=True).values

@@ -63,7 +63,7 @@ def conditional_sample(
     ends = np.atleast_2d(low), np.atleast_2d(high)
     conditioned = [_Conditioned.of(part, *ends) for part in parts]
     faults = np.isneginf([each.logs for each in conditioned]) | outranked(parts, np.where(low == high, ends[0], np.nan))
-    possible, blame = np.asarray(~faults.any(axis=2)), faults.sum(axis=0)
+    possible, blame = faults.sum(axis=2) == 0, faults.sum(axis=0)
     culprits = (blame == blame.max(axis=1, keepdims=True)) & ~possible.any(axis=0)[:, None]
     refuse_given(culprits.reshape(low.shape), low, high, names, "which is impossible under the model")
     if not n:

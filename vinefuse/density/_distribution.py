@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,22 +11,24 @@ from numpy.typing import ArrayLike
 
 from .._core.containers import Names
 from .._core.copula import uniforms
+from .._core.named import named_columns
+from .._core.recordings import as_series, joined, read_recordings
 from .._core.records import Record, from_record
 from .._core.settings import one_or_each, read_names
 from .._core.summary import Summary
-from .._core.tables import Data
-from .._numerics.arrays import Floats
+from .._core.tables import Data, read_weights
+from .._numerics.arrays import Floats, Seed
 from .._numerics.folded import ONE, TINY, ZERO, unfold
 from ..joint._copula import JointCopula, engine_of
 from ..joint.integration._estimate import Integral
 from ..margins._base import Margin
 from ..pair._model import PairCopula
+from ..stationary._model import StationaryVine, fitted_stationary, folded_paths, lagged_names
 from ..vine._controls import Controls
 from ..vine._edges import warn_of_bounds
-from ..vine._model import Vine, fitted_vine
-from ..vine._structure import Structure
+from ..vine._model import Vine, as_joint, fitted_vine
 from ._base import Density
-from ._likelihood import Component, log_likelihood, on_copula_scale
+from ._likelihood import Component, log_likelihood, on_copula_scale, series_likelihood
 from ._readings import Readings, read_margin, read_readings
 
 
@@ -36,8 +38,9 @@ class Distribution(Density, kind="Distribution"):
 
     Parameters
     ----------
-    copula : Vine, StandardCopula, PairCopula or None
-        A pair is kept as a vine of two variables. None makes the variables independent.
+    copula : Vine, StandardCopula, PairCopula, StationaryVine or None
+        A pair is kept as a vine of two variables. None makes the variables independent. With a `StationaryVine` it is
+        the distribution of a series, whose rows depend on their past.
     margins : distribution, or sequence or dict of distributions
         One for all variables, one for each, or one for each name. Each is a continuous or discrete distribution of
         scipy.stats, or a margin of another `Distribution`.
@@ -46,7 +49,7 @@ class Distribution(Density, kind="Distribution"):
 
     Attributes
     ----------
-    copula : Vine, StandardCopula or None
+    copula : Vine, StandardCopula, StationaryVine or None
     margins : tuple
         Each has the methods `pdf`, `logpdf`, `cdf` and `ppf`.
     names : tuple of str or None
@@ -61,17 +64,19 @@ class Distribution(Density, kind="Distribution"):
     gusts     scipy.stats.poisson(3, 0)
     """
 
-    copula: JointCopula | None
+    copula: JointCopula | StationaryVine | None
     margins: tuple[Margin, ...]
     names: Names
 
     def __init__(
-        self, copula: JointCopula | PairCopula | None, margins: Any, names: Sequence[str] | None = None
+        self, copula: JointCopula | PairCopula | StationaryVine | None, margins: Any, names: Sequence[str] | None = None
     ) -> None:
         if isinstance(copula, PairCopula):
-            copula = Vine(Structure.dvine([0, 1]), {(0, 1): copula})
-        if copula is not None and not isinstance(copula, JointCopula):
-            raise ValueError(f"copula must be a Vine, a StandardCopula, a PairCopula or None, not {copula!r}")
+            copula = as_joint(copula)
+        if copula is not None and not isinstance(copula, JointCopula | StationaryVine):
+            raise ValueError(
+                f"copula must be a Vine, a StandardCopula, a PairCopula, a StationaryVine or None, not {copula!r}"
+            )
         dim = copula.dim if copula else max(len(margins), 1) if isinstance(margins, Sized) else 1
         own = copula.names if copula else None
         if names is None and isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
@@ -90,6 +95,7 @@ class Distribution(Density, kind="Distribution"):
         *,
         bounds: Any = None,
         weights: ArrayLike | None = None,
+        order: int | str | None = None,
         **controls: Any,
     ) -> Distribution:
         """Learn the margins, and then select a vine by the likelihood of the intervals that they give.
@@ -108,13 +114,15 @@ class Distribution(Density, kind="Distribution"):
             its sign, and stays within [-1, 1] if all its values do.
         weights : array_like of shape (n,), optional
             How often each row counts. The default is once.
+        order : int or "auto", optional
+            Makes `x` a recording in time order, or a list of them, and the copula a `StationaryVine` of this order.
         **controls
             Arguments of `Vine.fit`, such as `families`, `truncation`, `workers` and `progress`.
 
         Returns
         -------
         Distribution
-            Its copula is a `Vine`.
+            Its copula is a `Vine`, unless `order` is given.
 
         References
         ----------
@@ -129,11 +137,18 @@ class Distribution(Density, kind="Distribution"):
         Margin: continuous from 0, atoms at 0 (52.4%)
         """
         settings = Controls.of_keywords(controls)
-        sample = read_readings(x, discrete, margins, bounds, weights, settings.truncation is not None)
-        model = fitted_distribution(sample, settings)
-        if isinstance(model.copula, Vine):
-            warn_of_bounds(model.copula.edges, model.names)
-        return model
+        wide = settings.truncation is not None
+        if order is None:
+            model = fitted_distribution(read_readings(x, discrete, margins, bounds, weights, wide), settings)
+            warn_of_bounds(model.copula.edges if isinstance(model.copula, Vine) else (), model.names)
+            return model
+        (values, names, _), lengths, several = read_recordings(as_series(x, None), "x")
+        counts = read_weights(joined(weights), len(values), None if several else x)
+        learnt = read_readings(named_columns(values, names), discrete, margins, bounds, counts, wide).margins()
+        data = replace(on_copula_scale(learnt, values)[1], weights=counts, names=names)
+        series = fitted_stationary(data, lengths, order, settings)
+        warn_of_bounds(series.edges, lagged_names(series))
+        return Distribution(series, learnt)
 
     @property
     def dim(self) -> int:
@@ -145,30 +160,88 @@ class Distribution(Density, kind="Distribution"):
         """The number of parameters of the copula and of the learnt margins."""
         return sum(margin.n_parameters for margin in self.margins) + (self.copula.n_parameters if self.copula else 0)
 
+    def forecast(self, n: int, past: Data | None = None, rng: Seed = None, *, paths: int | None = None) -> Floats:
+        """Draw paths of a series that continue a given past. The copula must be a `StationaryVine`.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows of each path.
+        past : array_like or frame of shape (rows, dim), optional
+            The rows before, on the data's scale. NaN is a missing value. Without any, a path is one of `sample`.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness. By default the draws are fresh.
+        paths : int, optional
+            How many independent paths to draw. Their quantiles are a forecast with its intervals.
+
+        Returns
+        -------
+        ndarray of shape (n, dim), or (paths, n, dim)
+            The new rows, on the data's scale.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> chain = vf.StationaryVine(None, [{(0, 0): vf.PairCopula("gaussian", [0.5])}])
+        >>> paths = vf.Distribution(chain, stats.norm(10)).forecast(2, [[14.0]], rng=0, paths=1000)
+        >>> paths.mean(axis=0).round().ravel()
+        array([12., 11.])
+        """
+        if not isinstance(self.copula, StationaryVine):
+            raise ValueError(
+                "a forecast needs a StationaryVine as the copula, which Distribution.fit gives with order="
+            )
+        before = None
+        if past is not None:
+            table, lengths, _ = read_recordings(as_series(past, self.dim), "past", self.dim, self.names)
+            logs = np.transpose([margin.logpdf(z) for margin, z in zip(self.margins, table.values.T, strict=True)])
+            table.refuse((logs == -np.inf) & ~np.isnan(table.values), "is impossible")
+            before = on_copula_scale(self.margins, table.values)[1], lengths
+        u = folded_paths(self.copula, n, before, rng, paths)
+        return np.stack([margin.inverse(u[..., j]) for j, margin in enumerate(self.margins)], axis=-1)
+
+    @property
+    def _instant(self) -> JointCopula | None:
+        """The copula, for work that takes each row alone."""
+        if isinstance(self.copula, StationaryVine):
+            raise ValueError(
+                "this needs rows that are independent, and the copula is a StationaryVine. Use forecast to continue a "
+                "past, or Distribution(model.copula.cross_section, model.margins) for one instant"
+            )
+        return self.copula
+
     @property
     def _parts(self) -> list[Component]:
-        return [Component(1.0, self.copula, self.margins)]
+        return [component_of(self)]
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        if isinstance(self.copula, StationaryVine):
+            return self.forecast(n, rng=rng)
         u = self.copula.sample(n, rng) if self.copula else uniforms(n, self.dim, rng)
         return np.column_stack([margin.quantile(column) for margin, column in zip(self.margins, u.T, strict=True)])
 
+    def _scored(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
+        if not isinstance(self.copula, StationaryVine):
+            return super()._scored(x)
+        found = read_recordings(as_series(x, self.dim), "x", self.dim, self.names)
+        return series_likelihood(self.margins, self.copula, found.table.values, found.lengths), found.as_given
+
     def _logpdf(self, x: Floats) -> Floats:
-        return log_likelihood(self.margins, self.copula, x)
+        return log_likelihood(self.margins, self._instant, x)
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:
         finite = np.where(np.isinf(x), 0.0, x)
         high = np.column_stack([margin.interval(z)[1] for margin, z in zip(self.margins, finite.T, strict=True)])
         high = np.where(x == np.inf, ONE, high)
         possible = (x > -np.inf).all(axis=1) & (unfold(high) > TINY).all(axis=1)
-        if self.copula is None:
+        if (copula := self._instant) is None:
             return Integral(unfold(high).prod(axis=1) * possible, np.zeros((1, len(x))))
-        value, deviations = engine_of(self.copula).boxes(np.hstack([np.full_like(high, ZERO), high]), tol)
+        value, deviations = engine_of(copula).boxes(np.hstack([np.full_like(high, ZERO), high]), tol)
         return Integral(value * possible, deviations * possible)
 
     @classmethod
     def _from_record(cls, record: Record) -> Distribution:
-        copula, margins = from_record(record["copula"], JointCopula | None), record["margins"]
+        copula, margins = from_record(record["copula"], JointCopula | StationaryVine | None), record["margins"]
         return cls(copula, from_record(margins, tuple[Margin, ...]), from_record(record["names"], Names))
 
     def _summary(self) -> Summary:
@@ -177,6 +250,10 @@ class Distribution(Density, kind="Distribution"):
             title += f", joined by a {type(self.copula).__name__} of {self.copula.n_parameters:g} parameter(s)"
         rows = [[str(name), m.describe()] for name, m in zip(self.names or range(self.dim), self.margins, strict=True)]
         return Summary(title, ["variable", "margin"], rows)
+
+
+def component_of(model: Distribution, weight: float = 1.0) -> Component:
+    return Component(weight, model._instant, model.margins)
 
 
 def fitted_distribution(sample: Readings, controls: Controls) -> Distribution:

@@ -18,7 +18,7 @@ from .._numerics.arrays import Floats
 from .._numerics.threads import at_most, each
 from ..margins._support import Support
 from ..vine._controls import Controls
-from ._distribution import Distribution, fitted_distribution
+from ._distribution import Distribution, component_of, fitted_distribution
 from ._likelihood import log_likelihood
 from ._readings import Readings
 from ._start import coordinates, normal_memberships, normalised
@@ -137,9 +137,9 @@ def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
         rows = sample._replace(values=sample.values[own], weights=weights)
 
         def scored(component: Distribution) -> tuple[Distribution, Floats]:
-            logs = np.full(len(share), -np.inf)
+            logs, part = np.full(len(share), -np.inf), component_of(component)
             with at_most(controls.workers):
-                logs[near] = log_likelihood(component.margins, component.copula, sample.values[near], rough=True)
+                logs[near] = log_likelihood(part.margins, part.copula, sample.values[near], rough=True)
             return component, logs
 
         def merit(candidate: tuple[Distribution, Floats]) -> float:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.observations import Observations
-from .._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
+from .._numerics.arrays import Booleans, Floats, Integers, by_mask, distinct_rows
 from .._numerics.folded import ONE, ZERO, tail, width
 from ..joint._copula import JointCopula, engine_of
 from ..margins._base import DensityMargin, Margin
 from ..pair._intervals import TOLERANCE
+from ..stationary._model import StationaryVine, lag_logs
 from ..vine._engine import VineEngine
 
 ROUGH = 0.02
@@ -91,17 +92,29 @@ def log_likelihood(margins: Sequence[Margin], copula: JointCopula | None, x: Flo
     if copula and possible.any():
         integrated = np.isnan(x[possible]) & (not rough)
         total[possible] += log_dependence(copula, data.take(possible), integrated, ROUGH if rough else TOLERANCE)
-    if not rough and (doubtful := ~possible | ((tail(data.low) < _RARE) & (tail(data.high) < _RARE)).any(axis=1)).any():
-        total[doubtful] = _with_strays(margins, x[doubtful], total[doubtful])
-    return total
+    return total if rough else _with_strays(margins, x, data, total)
 
 
-def _with_strays(margins: Sequence[Margin], x: Floats, logs: Floats) -> Floats:
-    """Raise the log-density of a row that has a stray value to what independent margins give it."""
-    best, stray = np.zeros(len(x)), np.zeros(len(x), bool)
-    for margin, column in zip(margins, x.T, strict=True):
+def series_logs(margins: Sequence[DensityMargin], copula: StationaryVine, x: Floats, lengths: Integers) -> Floats:
+    """Shape (order + 1, rows): the log-density of each row given at most 0, 1, ... of the rows before it."""
+    total, data = on_copula_scale(margins, x)
+    return total + lag_logs(copula, data, lengths).cumsum(axis=0)
+
+
+def series_likelihood(margins: Sequence[Margin], copula: StationaryVine, x: Floats, lengths: Integers) -> Floats:
+    """As `log_likelihood`, for each row given its past."""
+    total, data = on_copula_scale(margins, x)
+    return _with_strays(margins, x, data, total + lag_logs(copula, data, lengths).sum(axis=0))
+
+
+def _with_strays(margins: Sequence[Margin], x: Floats, data: Observations, logs: Floats) -> Floats:
+    """Raise the log-density of a row that has a stray value to what independent margins give it, in place."""
+    rows = np.flatnonzero(~(logs > -np.inf) | ((tail(data.low) < _RARE) & (tail(data.high) < _RARE)).any(axis=1))
+    best, stray = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    for margin, column in zip(margins, x[rows].T, strict=True) if len(rows) else ():
         seen = ~np.isnan(column)
         own, floor = margin.transform(column[seen])[0], margin.log_floor(column[seen])
         best[seen] += np.maximum(own, floor)
         stray[seen] |= floor > own
-    return np.where(stray, np.maximum(logs, best), logs)
+    logs[rows[stray]] = np.maximum(logs[rows], best)[stray]
+    return logs

@@ -19,9 +19,10 @@ from .._core.tables import Data
 from .._numerics.arrays import Floats, frozen
 from .._numerics.threads import each
 from ..joint.integration._estimate import Integral
+from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ._base import Density, cdf_of, log_density_of
-from ._distribution import Distribution
+from ._distribution import Distribution, component_of
 from ._em import least_rows, select_components
 from ._likelihood import Component, outranked
 from ._readings import read_readings
@@ -66,6 +67,8 @@ class Mixture(Density, kind="Mixture"):
         parts = tuple(components) if np.iterable(components) else ()
         if not parts or not all(isinstance(part, Distribution) for part in parts):
             raise ValueError("components must be a list of one or more Distributions")
+        if any(isinstance(part.copula, StationaryVine) for part in parts):
+            raise ValueError("a mixture draws each row alone, so no component may have a StationaryVine")
         names = {part.names for part in parts} - {None}
         if len(names) > 1 or len({part.dim for part in parts}) > 1:
             found = [part.names or part.dim for part in parts]
@@ -176,7 +179,7 @@ class Mixture(Density, kind="Mixture"):
 
     @property
     def _parts(self) -> list[Component]:
-        return [Component(w, part.copula, part.margins) for w, part in zip(self.weights, self.components, strict=True)]
+        return list(map(component_of, self.components, self.weights))
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         chosen = rng.choice(len(self.weights), n, p=self.weights)

@@ -46,7 +46,7 @@ class DataRegression:
         self._points: Floats = np.zeros(len(x), bool)
         """The rows for which a single vine has a shorter way."""
         if len(parts) == 1 and isinstance(copula, Vine):
-            self._points = ~(width(data.low, data.high) > 0).any(axis=1)
+            self._points[:] = (width(data.low, data.high) <= 0).all(axis=1)
             self._vine = Regression(wiring_of(copula.dim, copula.edges), copula.dim, variable, None)
 
     def cdf(self, x: Floats) -> Floats:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.containers import Names
-from .._core.recordings import Readings, gathered, is_list_of_recordings, read_each, read_recordings, stacked_if_even
+from .._core.recordings import (
+    Readings,
+    gathered,
+    is_list_of_tables,
+    read_each,
+    read_recordings,
+    stacked_if_even,
+)
 from .._core.settings import choice, integer, read_goal, read_names
 from .._core.summary import Summary
 from .._core.tables import read_table
@@ -21,6 +29,7 @@ from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
 from ..pair._kinds import Families
 from ..pair._model import PairCopula
+from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ..vine._structure import Structure
 from ._learning import assemble_known, learn, warn_of_unused_families
@@ -28,7 +37,8 @@ from ._rule import FusionRule
 from ._streaming import Streaming
 from .decisions._choice import METHODS, Request, plain_test, requested_test
 from .decisions._window import FusionTest
-from .models._model import SensorModel
+from .models._model import Model, model_of
+from .models._series import SeriesModel
 from .models._table import table_of
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer, quantized
@@ -41,6 +51,10 @@ from .thresholds.windows._calibrated import calibrated_method
 from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"
+
+_PATH_ALARMS = 200  # on a simulated path, which give their rate to 7%
+_PATH_ROWS = 100_000, 500_000  # by default; the most take some seconds, and some megabytes of a saved test
+_MOST_PATH_ROWS = 10**7  # they take some gigabytes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +87,7 @@ class Detector(Streaming, kind="Detector"):
     _model_name: str
     names: Names
     _quantizers: tuple[Quantizer, ...] | None
-    _model: SensorModel
+    _model: Model
     _held_out: DeferredHeldOut | None
 
     def __post_init__(self) -> None:
@@ -179,15 +193,17 @@ class Detector(Streaming, kind="Detector"):
         )
         warn_of_unused_families(model, families)
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
-        quiet, changed = (Layout.of(table.values, lengths if ordered else None) for table, lengths in (first, second))
+        quiet, changed = (
+            Layout.of(table.values, lengths if ordered else None) for table, lengths, _ in (first, second)
+        )
         layouts = quiet, changed
         return cls(*learn(first.table, second.table, layouts, model, margins, settings, controls, executor=executor))
 
     @classmethod
     def from_models(
         cls,
-        copula0: JointCopula | PairCopula,
-        copula1: JointCopula | PairCopula,
+        copula0: JointCopula | PairCopula | StationaryVine,
+        copula1: JointCopula | PairCopula | StationaryVine,
         margins0: Any,
         margins1: Any,
         local_pf: float | Sequence[float] | None = None,
@@ -202,8 +218,9 @@ class Detector(Streaming, kind="Detector"):
 
         Parameters
         ----------
-        copula0, copula1 : Vine, StandardCopula or PairCopula
-            The copula of the readings under H0 and under H1.
+        copula0, copula1 : Vine, StandardCopula, PairCopula or StationaryVine
+            The copula of the readings under H0 and under H1. A stationary vine needs ``bits=None``. Then `llr` is the
+            exact ratio of each row given the rows before it, and thresholds come from a simulated path.
         margins0, margins1 : distribution of scipy.stats, or list or dict of those
             The distribution of the readings under H0 and under H1: one for all sensors, or one for each. If the copulas
             have no names, the keys of a dict name their variables in turn.
@@ -248,7 +265,7 @@ class Detector(Streaming, kind="Detector"):
         return self._model.incoherence
 
     @property
-    def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
+    def copulas(self) -> tuple[JointCopula | StationaryVine | None, JointCopula | StationaryVine | None]:
         """The copula of the readings under H0 and H1, where the model has one."""
         return self._model.copulas
 
@@ -275,8 +292,9 @@ class Detector(Streaming, kind="Detector"):
     @cached_property
     def rule(self) -> FusionRule:
         """The whole table. Beyond 4,096 patterns it is computed on request, and `llr` does not use it."""
+        model = model_of(self, "a table")
         check_table_size([q.levels for q in self._quantized("table")], _NO_TABLE)
-        return FusionRule(*self._model.tables(), self.names)
+        return FusionRule(*model.tables(), self.names)
 
     def quantize(self, z: Readings) -> Any:
         """Turn readings into the decisions that the sensors send.
@@ -304,7 +322,7 @@ class Detector(Streaming, kind="Detector"):
         [(5, 2), (3, 2)]
         """
         z = gathered(z, "readings", self.sensors)
-        if isinstance(z, list | tuple) and is_list_of_recordings(z) and not hasattr(z, "_fields"):
+        if is_list_of_tables(z):
             return stacked_if_even([self._sent(x.values) for x in read_each(z, "readings", self.sensors, self.names)])
         readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
         return self._sent(readings.values)
@@ -373,7 +391,8 @@ class Detector(Streaming, kind="Detector"):
         >>> test.pf <= 0.05, test.pd > 0.8
         (True, True)
         """
-        request = Request(self, *read_goal(pf, window), bool(randomize), draws, seed_from(rng))
+        (pf, window), seed = read_goal(pf, window), seed_from(rng)
+        request = Request(self._with_scores(draws, seed, window / pf), pf, window, bool(randomize), draws, seed)
         if (fresh := self._calibration(calibration, confidence, ordered)) is None:
             return requested_test(request, method)
         if method is not None and choice(method, "method", METHODS) != "exact":
@@ -412,7 +431,7 @@ class Detector(Streaming, kind="Detector"):
         window = integer(window, "window")
 
         def sums(readings: Readings, what: str) -> Floats:
-            table, lengths = self._decisions(read_recordings(readings, what, self.sensors, self.names), ordered)
+            table, lengths, _ = self._decisions(read_recordings(readings, what, self.sensors, self.names), ordered)
             if not (lengths >= window).any():
                 raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
             return window_sums(self, table.values, window, lengths)
@@ -421,6 +440,13 @@ class Detector(Streaming, kind="Detector"):
 
     def _sent(self, readings: Floats) -> Decisions:
         return quantized(readings, self._quantizers)
+
+    def _with_scores(self, draws: int | None, rng: Seed, rows_per_alarm: float) -> Detector:
+        if not isinstance(self._model, SeriesModel) or self._held_out is not None:
+            return self
+        wanted = min(max(_PATH_ROWS[0], _PATH_ALARMS * rows_per_alarm), _PATH_ROWS[1])
+        rows = math.ceil(wanted) if draws is None else integer(draws, "draws", 100, _MOST_PATH_ROWS)
+        return replace(self, _held_out=DeferredHeldOut(self._model.simulated(rows, seed_from(rng))))
 
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return self._held_out
@@ -452,8 +478,8 @@ class Detector(Streaming, kind="Detector"):
         >>> round(detector.roc(window=5).auc, 1)
         0.9
         """
-        if self._model.tabulated:
-            return table_roc(table_of(self._model), window, method)
+        if (model := model_of(self, "the predicted roc")).tabulated:
+            return table_roc(table_of(model), window, method)
         if choice(method, "method", ("exact", "gaussian")) != "exact":
             raise ValueError("method='gaussian' needs a detector with a table")
         window = integer(window, "window")
@@ -461,7 +487,7 @@ class Detector(Streaming, kind="Detector"):
 
     def _firing_rates(self, hypothesis: int) -> Floats:
         self._quantized("local rates")
-        return np.array([rates[1:].sum() for rates in self._model.decision_rates(hypothesis)])
+        return np.array([rates[1:].sum() for rates in model_of(self).decision_rates(hypothesis)])
 
     def _quantized(self, what: str) -> tuple[Quantizer, ...]:
         if self._quantizers is None:

@@ -19,16 +19,17 @@ from .._numerics.arrays import Floats, frozen
 from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin
 from ..pair._kinds import Families
-from ..pair._model import PairCopula
 from ..standard._model import STANDARD
+from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ..vine._model import as_joint
 from ._held_out import held_out_scores
 from .models._copulas import learn_independent, learn_standard, learn_subsets, learn_vine
 from .models._counted import learn_counts
 from .models._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
-from .models._model import SensorModel
+from .models._model import Model, SensorModel
 from .models._rays import AlongRays, along_rays
+from .models._series import SeriesModel, SeriesReadings
 from .models._training import CrossFitted, Training
 from .models.stack._learning import learn_stack
 from .quantizers._design import QuantizerSettings, design_quantizers
@@ -58,7 +59,7 @@ class Network(NamedTuple):
     model_name: str
     names: Names
     quantizers: tuple[Quantizer, ...] | None
-    model: SensorModel
+    model: Model
     held_out: DeferredHeldOut | None = None
 
 
@@ -163,12 +164,16 @@ def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:
     return learnt.model if isinstance(learnt, CrossFitted) else learnt
 
 
-def assemble_known(
-    given: Sequence[JointCopula | PairCopula], margins: Sequence[Any], settings: QuantizerSettings
-) -> Network:
+def assemble_known(given: Sequence[Any], margins: Sequence[Any], settings: QuantizerSettings) -> Network:
     first, second = copulas = [as_joint(copula) for copula in given]
-    if not (isinstance(first, JointCopula) and isinstance(second, JointCopula)):
-        raise ValueError("copula0 and copula1 must each be a Vine, a StandardCopula or a PairCopula")
+    if not all(isinstance(copula, JointCopula | StationaryVine) for copula in copulas):
+        raise ValueError("copula0 and copula1 must each be a Vine, a StandardCopula, a PairCopula or a StationaryVine")
+    in_time = any(isinstance(copula, StationaryVine) for copula in copulas)
+    if in_time and settings.bits is not None:
+        raise ValueError(
+            "a StationaryVine gives the likelihood of raw readings, so it needs bits=None. For decisions that are "
+            "taken as independent in time, give its cross_section"
+        )
     if first.dim != second.dim or (first.names and second.names and first.names != second.names):
         found = [copula.names or copula.dim for copula in copulas]
         raise ValueError(
@@ -177,13 +182,19 @@ def assemble_known(
     keys = (tuple(side) for side in margins if isinstance(side, Mapping) and len(side) == first.dim)
     names = first.names or second.names or next((own for own in keys if all(isinstance(k, str) for k in own)), None)
     known = [one_or_each(margins[k], f"margins{k}", first.dim, names, KnownMargin.of) for k in (0, 1)]
-    raw = RawReadings(first, tuple(known[0])), RawReadings(second, tuple(known[1]))
+    raw = _readings(first, known[0]), _readings(second, known[1])
 
     def samples() -> list[Floats]:
         return [hypothesis.sample(_DESIGN_DRAWS, np.random.default_rng(k)) for k, hypothesis in enumerate(raw)]
 
     quantizers = design_quantizers(settings, list(zip(*known, strict=True)), names, samples)
     if quantizers is None:
-        return Network("known", names, None, ReadingModel(raw))
+        return Network("known", names, None, SeriesModel(raw) if in_time else ReadingModel(raw))
     boxes = (DecisionBoxes.of(copulas[k], quantizers, known[k]) for k in (0, 1))
     return Network("known", names, quantizers, DecisionModel.of(*boxes))
+
+
+def _readings(copula: JointCopula | StationaryVine, margins: Sequence[KnownMargin]) -> RawReadings:
+    if isinstance(copula, StationaryVine):
+        return SeriesReadings(copula.cross_section, tuple(margins), copula)
+    return RawReadings(copula, tuple(margins))

@@ -72,7 +72,8 @@ class Streaming(Statistic):
         if confidence is not None and threshold is not None:
             raise ValueError("confidence does not go with a threshold of your own, which leaves nothing to choose")
         fresh = self._calibration(calibration, confidence, ordered)
-        return make_monitor(ScoreSource(self, draws, rng), run_length, threshold, fresh)
+        rows = run_length if isinstance(run_length, int | float) else 1
+        return make_monitor(ScoreSource(self._with_scores(draws, rng, rows), draws, rng), run_length, threshold, fresh)
 
     def sequential(self, pf: float, pd: float, *, draws: int | None = None, rng: Seed = 0) -> SequentialTest:
         """Make Wald's sequential test, which stops as soon as the evidence suffices.
@@ -100,7 +101,11 @@ class Streaming(Statistic):
         >>> [round(rows) for rows in test.mean_rows]
         [4, 5]
         """
-        return make_sequential(ScoreSource(self, draws, rng), pf, pd)
+        return make_sequential(ScoreSource(self._with_scores(draws, rng, 1), draws, rng), pf, pd)
+
+    def _with_scores(self, draws: int | None, rng: Seed, rows_per_alarm: float) -> Statistic:
+        """Itself, or a copy with simulated scores if it has no other way to a threshold."""
+        return self
 
     def _sent(self, readings: Floats) -> Decisions:
         """What the sensors send for these readings. A rule is given decisions to begin with."""
@@ -119,5 +124,6 @@ class Streaming(Statistic):
         return Calibration(self._decisions(fresh, ordered), layout, level)
 
     def _decisions(self, readings: Recordings, ordered: bool) -> Recordings:
+        self._model.require("ordered=False", memoryless=not ordered)
         decisions = readings._replace(table=readings.table._replace(values=self._sent(readings.table.values)))
         return decisions if ordered else decisions.shuffled()

@@ -51,6 +51,10 @@ class DensityMargin(Value):
     def quantile(self, u: Floats) -> Floats:
         raise NotImplementedError
 
+    def inverse(self, level: Floats) -> Floats:
+        """The quantiles at folded probabilities."""
+        return self.quantile(unfold(level))
+
     def logpdf(self, z: Floats) -> Floats:
         raise NotImplementedError
 
@@ -67,7 +71,6 @@ class Margin(DensityMargin, Shown):
         return np.full(np.shape(z), -np.inf)
 
     def inverse(self, level: Floats) -> Floats:
-        """The quantiles at folded probabilities."""
         raise NotImplementedError
 
     def quantile(self, u: Floats) -> Floats:

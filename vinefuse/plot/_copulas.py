@@ -19,6 +19,7 @@ from .._numerics.folded import TINY, unfold, width
 from .._numerics.kendall import kendall_tau, ranking
 from ..joint._copula import JointCopula
 from ..pair import PairCopula
+from ..stationary._model import StationaryVine
 from ..vine import Edge, Vine
 from ..vine._edges import edge_label
 from ._canvas import axes_or_new, figure_or_new, verbatim
@@ -37,9 +38,10 @@ _DRAWS = 200_000
 _BLUR = 0.12  # of a normal score
 
 
-def _check_vine(vine: Any) -> None:
-    if not isinstance(vine, Vine):
+def _read_vine(vine: Any) -> Vine:
+    if not isinstance(vine, Vine | StationaryVine):
         raise ValueError(f"vine must be a Vine, not a {type(vine).__name__}. plot.pairs draws any copula")
+    return vine.unrolled() if isinstance(vine, StationaryVine) else vine
 
 
 def _variables(copula: Any, what: str) -> tuple[int, Names]:
@@ -71,13 +73,13 @@ def _family(copula: PairCopula) -> str:
     return copula.family + (f" {copula.rotation}°" if copula.rotation else "")
 
 
-def trees(vine: Vine, figure: Figure | None = None, *, depth: int = 3) -> Figure:
+def trees(vine: Vine | StationaryVine, figure: Figure | None = None, *, depth: int = 3) -> Figure:
     """Draw the first trees of a vine, each edge with its family and Kendall's tau.
 
     Parameters
     ----------
-    vine : Vine
-        The vine.
+    vine : Vine or StationaryVine
+        The vine. A stationary one is shown on an instant and its predecessors.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on. By default, a new one.
     depth : int, default 3
@@ -96,7 +98,7 @@ def trees(vine: Vine, figure: Figure | None = None, *, depth: int = 3) -> Figure
     >>> plot.trees(vine).axes[0].get_title()
     'Tree 1'
     """
-    _check_vine(vine)
+    vine = _read_vine(vine)
     depth = min(integer(depth, "depth"), vine.truncation)
     side = min(2.2 + 0.45 * vine.dim, 14)
     figure = figure_or_new(figure, (side * depth, side))
@@ -172,15 +174,15 @@ def _caption(copula: PairCopula) -> str:
     return f"{_family(copula)}, $\\tau$ = {copula.tau:.2f}"
 
 
-def contours(vine: Vine, figure: Figure | None = None, *, depth: int | None = None) -> Figure:
+def contours(vine: Vine | StationaryVine, figure: Figure | None = None, *, depth: int | None = None) -> Figure:
     """Draw a matrix of the densities of a vine's pair copulas, with a row for each tree.
 
     Each panel has standard normal margins from -3.5 to 3.5, and the first variable of its title runs across.
 
     Parameters
     ----------
-    vine : Vine
-        The vine.
+    vine : Vine or StationaryVine
+        The vine. A stationary one is shown on an instant and its predecessors.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on. By default, a new one.
     depth : int, optional
@@ -199,7 +201,7 @@ def contours(vine: Vine, figure: Figure | None = None, *, depth: int | None = No
     >>> len(plot.contours(vine).axes)
     2
     """
-    _check_vine(vine)
+    vine = _read_vine(vine)
     depth = vine.truncation if depth is None else min(integer(depth, "depth"), vine.truncation)
     if (count := sum(vine.dim - tree for tree in range(1, depth + 1))) > _MOST_PANELS:
         raise ValueError(f"that would be {count} panels, and at most {_MOST_PANELS} are drawn: give a smaller depth")

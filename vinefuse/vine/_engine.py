@@ -48,8 +48,10 @@ class _Step(NamedTuple):
 class IntervalSweep:
     """Passes spans from tree to tree: each edge sees the conditional intervals that the trees before it have left."""
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
+    def __init__(self, stages: Sequence[Stage], results: Sequence[int] | None = None) -> None:
+        """`results` are the nodes that `conditionals` gives: by default, each variable given those before it."""
         self.stages = stages
+        self.results = results or [stage.top for stage in sorted(stages, key=lambda stage: stage.variable)]
         self._plans: dict[bool, tuple[list[_Step], list[int]]] = {}
 
     def logpdf(self, data: Observations, workers: int | None = 1, tol: float = TOLERANCE) -> Floats:
@@ -60,27 +62,30 @@ class IntervalSweep:
         parts = each(lambda rows: self._pass(*plan, data.take(rows), tol)[0], _tasks(data), workers)
         return np.concatenate(parts)
 
-    def rosenblatt(self, data: Observations, rng: Seed, workers: int | None = 1) -> Floats:
-        """For each variable, a uniform draw inside its interval of conditional probability given those before it."""
-        plan, result = self._plan(transform=True), random_positions(data.low.shape, rng)
+    def conditionals(self, data: Observations, workers: int | None = 1) -> tuple[Floats, Floats]:
+        """`logpdf`, and the spans of the results, with shape (3, rows, results)."""
+        plan, logs, spans = self._plan(transform=True), np.empty(data.rows), np.empty((3, data.rows, len(self.results)))
 
         def task(rows: slice) -> None:
-            for j, spans in enumerate(self._pass(*plan, data.take(rows), TOLERANCE)[1]):
-                result[rows, j] = drawn_within(spans, result[rows, j])
+            logs[rows], columns = self._pass(*plan, data.take(rows), TOLERANCE)
+            spans[:, rows] = np.stack(columns, axis=-1)
 
         each(task, _tasks(data), workers)
-        return result
+        return logs, spans
+
+    def rosenblatt(self, data: Observations, rng: Seed, workers: int | None = 1) -> Floats:
+        """For each variable, a uniform draw inside its interval of conditional probability given those before it."""
+        return drawn_within(self.conditionals(data, workers)[1], random_positions(data.low.shape, rng))
 
     @cached_property
     def _points(self) -> Program:
         return row_program(self.stages, "logpdf", folded=True)
 
     def _plan(self, transform: bool) -> tuple[list[_Step], list[int]]:
-        """The steps and, for the transform, each variable's last column."""
+        """The steps and, for the transform, the columns of the results."""
         if transform in self._plans:
             return self._plans[transform]
-        by_variable = sorted(self.stages, key=lambda stage: stage.variable)
-        results = [stage.top for stage in by_variable] if transform else []
+        results = list(self.results) if transform else []
         steps, used = list[_Step](), set(results)
         for pair, _, inputs, outputs in reversed(chained(self.stages)):
             wanted = FIRST * (outputs[0] in used) + SECOND * (outputs[1] in used)

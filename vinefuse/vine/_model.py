@@ -36,7 +36,7 @@ from .exchange import _matrices, _vinecopulib
 from .exchange._matrices import Matrices
 from .selection._dissmann import refit_edges, select_vine
 
-_SHOWN_EDGES = 200
+SHOWN_EDGES = 200
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -506,7 +506,7 @@ class Vine(RegularVine, kind="Vine"):
     def _summary(self) -> Summary:
         end = f", truncated after tree {self.truncation}" if self.truncation < self.dim - 1 else ""
         rows = [
-            [str(e.tree), edge_label(e, self.names), *describe(pair_of(e.copula))] for e in self.edges[:_SHOWN_EDGES]
+            [str(e.tree), edge_label(e, self.names), *describe(pair_of(e.copula))] for e in self.edges[:SHOWN_EDGES]
         ]
         header = ["tree", "edge", *PAIR_HEADER]
         return Summary(f"Vine of {self.dim} variables{end}", header, rows, len(self.edges) - len(rows))

@@ -98,6 +98,13 @@ class Sweep:
         self.nodes[stage.variable] = w
         return w
 
+    def confine(self, stage: Stage, low: Column, high: Column, position: Column, log_weight: Column) -> Column:
+        """Pass the variable at a relative position in its interval. Returns the log-weight times that one's chance."""
+        ends = [self.condition(stage, end) for end in (low, high)]
+        w, log_weight = self.tape.call(INTERVAL, [*ends, position, log_weight])
+        self.draw(stage, w)
+        return log_weight
+
     def _forward(self, wired: WiredPair, other: Column, x: Column) -> Column:
         return wired.pair.hfunc(self.tape, other, x)
 
@@ -134,10 +141,8 @@ def box_program(stages: Sequence[Stage], wide: Sequence[bool]) -> Program:
     low, high, weight = tape.inputs(len(stages)), tape.inputs(len(stages)), tape.constant(0.0)
     for stage in stages:
         if wide[stage.variable]:
-            ends = [sweep.condition(stage, end[stage.variable]) for end in (low, high)]
             position = tape.constant(0.5) if stage is stages[-1] else tape.inputs(1)[0]
-            w, weight = tape.call(INTERVAL, [*ends, position, weight])
-            sweep.draw(stage, w)
+            weight = sweep.confine(stage, low[stage.variable], high[stage.variable], position, weight)
         else:
             _, weight = sweep.observe(stage, low[stage.variable], weight)
     return tape.program([weight])

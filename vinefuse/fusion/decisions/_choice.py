@@ -125,9 +125,9 @@ def _warn_if_silent(method: ThresholdMethod, point: OperatingPoint) -> None:
 def _warn_if_wasteful(method: ThresholdMethod, point: OperatingPoint) -> None:
     """With few patterns, the next lower threshold may let far too much through."""
     _warn_if_silent(method, point)
-    if point.pd > 0 and point.pf < _FAR_UNDER * method.limit and not point.boundary.share:
+    if point.pd and point.pf < _FAR_UNDER * method.limit and not point.boundary.share:
         randomised = replace(method, randomize=True).operating_point()  # type: ignore[call-arg]
-        if randomised.pd > min(_WORTHWHILE_GAIN[0] * point.pd, point.pd + _WORTHWHILE_GAIN[1]):
+        if (randomised.pd or 0) > min(_WORTHWHILE_GAIN[0] * point.pd, point.pd + _WORTHWHILE_GAIN[1]):
             warn(
                 f"this test reaches a false-alarm rate of only {point.pf:.2g}, far under its limit of "
                 f"{method.limit:g}, and detects {point.pd:.2f}. With randomize=True it detects {randomised.pd:.2f}; "

@@ -51,7 +51,9 @@ class RowCache:
             return None
 
     def remember(self, rows: Decisions, scores: Floats) -> None:
+        if not self._usable:
+            return
         if len(self._known) >= _CACHED_ROWS:
             self._known.clear()
-        kept = ~np.isnan(rows).any(axis=1) & self._usable
+        kept = ~np.isnan(rows).any(axis=1)
         self._known.update(zip(map(tuple, rows[kept].tolist()), scores[kept].tolist(), strict=True))

@@ -201,7 +201,7 @@ class Monitor(Shown, kind="Monitor"):
 
     @lazy
     def _weights(self) -> LossWeights | None:
-        held_out, limit = held_out_of(self._statistic) if self.method == "validated" else None, self._design.limit
+        held_out, limit = held_out_of(self._statistic) if self.method != "calibrated" else None, self._design.limit
         excerpt = held_out.excerpts[0] if held_out else self._calibration
         if excerpt is None or limit is None:
             return None
@@ -320,7 +320,7 @@ def make_monitor(
         raise ValueError("a monitor takes either a run_length or a threshold of your own")
     excerpt, notes = None, []
     if calibration:
-        (table, lengths), layout, confidence = calibration
+        (table, lengths, _), layout, confidence = calibration
         if not len(table.values):
             raise ValueError("calibration has no rows")
         scores, discrete = scores_of(source.statistic, table, lengths), source.scorer.levels is not None

@@ -136,7 +136,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
         array([ 0, -1])
         """
         decisions = gathered(decisions, "decisions", self._statistic.sensors)
-        table, lengths = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
+        table, lengths, _ = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
         scores, lost = scores_of(self._statistic, table, lengths), np.isnan(table.values)
         if lost.any() and self._weights:
             scores = scores * self._weights(lost, positions(lengths), None)[0]

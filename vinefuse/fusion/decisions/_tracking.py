@@ -10,11 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.records import later
 from ..._core.summary import Summary
 from ..._core.tables import Data
-from ..scores._statistic import read_decisions, scorer_of
+from ..scores._scorer import State
+from ..scores._statistic import next_scores, read_decisions
 from ..thresholds.streams._sources import ScoreSource
-from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, Windows, read_windows, window_chances
+from ..thresholds.windows._method import (
+    OperatingPoint,
+    ThresholdMethod,
+    Windows,
+    scored_windows,
+    window_chances,
+)
 from ._live import Live, RowCache
 
 _STEP_IN_SPREADS = 0.1  # ten excess alarms then move the threshold by the spread of a quiet sum
@@ -51,9 +59,12 @@ class LiveTest(Live, kind="LiveTest"):
     _false_alarms: int
     _peak: float
     """How far confirmed sums have risen above the first threshold, since the excess was last 0 or less."""
+    _decided: int | None = later()
+    _decided_state: State = later()
+    _confirmed_state: State = later()
+    """For a scorer with memory, the windows that are decided and those that are confirmed are two streams."""
 
     def __post_init__(self) -> None:
-        scorer_of(self._method.statistic).require("a live test", memoryless=True)
         if not 0 < self._step < math.inf:
             raise ValueError(f"step must be a positive number, not {self._step!r}")
         if not math.isfinite(self._point.boundary.threshold):
@@ -77,7 +88,9 @@ class LiveTest(Live, kind="LiveTest"):
         return self._false_alarms
 
     def decide(self, window: Data) -> bool:
-        """Decide on one window at the present threshold. This changes nothing.
+        """Decide on one window at the present threshold.
+
+        This changes nothing, unless the detector has a memory. Then each window follows the one before it.
 
         Parameters
         ----------
@@ -95,7 +108,10 @@ class LiveTest(Live, kind="LiveTest"):
         >>> live.decide([0]), live.decide([1])
         (False, True)
         """
-        return bool(window_chances(self._method, self._point, self._read(window), self._shift) == 1)
+        windows, state = self._read(window, self._decided_state, self._decided or 0)
+        if state is not None:
+            self._decided, self._decided_state = (self._decided or 0) + 1, state
+        return bool(window_chances(self._method, self._point, windows, self._shift) == 1)
 
     def confirm(self, window: Data, alarm: bool) -> None:
         """Report that an earlier window was quiet (H0). A bad window is refused, and leaves the state as it was.
@@ -121,7 +137,8 @@ class LiveTest(Live, kind="LiveTest"):
             if answer.size != 1 or answer.dtype.kind not in "biu" or answer.item() not in (0, 1):
                 raise ValueError(f"alarm must be True or False, as decide gave it, not {alarm!r}")
             alarm = bool(answer.item())
-        total = float(self._read(window).sums)
+        windows, self._confirmed_state = self._read(window, self._confirmed_state, self._confirmed)
+        total = float(windows.sums)
         self._confirmed += 1
         self._false_alarms += alarm
         self._peak = max(self._peak, total - self._point.boundary.threshold) if self._excess > 0 else 0.0
@@ -145,18 +162,20 @@ class LiveTest(Live, kind="LiveTest"):
     def _cache(self) -> RowCache:
         return RowCache(self._method.statistic)
 
-    def _read(self, window: Data) -> Windows:
+    def _read(self, window: Data, state: State, place: int) -> tuple[Windows, State]:
         """One window, with a number for its sum. Its rows are remembered, so confirming it does not score it again."""
         if (total := self._recalled_sum(window)) is not None:
-            return Windows(total)
-        rows = read_decisions(self._method.statistic, window).values.reshape(-1, self._method.statistic.sensors)
+            return Windows(total), None
+        table = read_decisions(self._method.statistic, window)
+        rows = table.values.reshape(-1, self._method.statistic.sensors)
         if len(rows) != self._method.window:
             raise ValueError(
                 f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
             )
-        windows = read_windows(self._method, rows)
-        self._cache.remember(rows, windows.scores)
-        return windows._replace(sums=windows.sums.reshape(()))
+        scores, state = next_scores(self._method.statistic, table._replace(values=rows), state)
+        windows = scored_windows(self._method, rows, scores, np.array([place]))
+        self._cache.remember(rows, scores)
+        return windows._replace(sums=windows.sums.reshape(())), state
 
     def _recalled_sum(self, window: Any) -> float | None:
         if self._method.window == 1 and (score := self._cache.recall(window)) is not None:
@@ -179,8 +198,11 @@ class LiveTest(Live, kind="LiveTest"):
 
 def start_tracking(method: ThresholdMethod, point: OperatingPoint, step: float | None) -> LiveTest:
     if step is None:
-        atoms = ScoreSource(method.statistic, draws=_STEP_DRAWS).atoms(0)
-        variance = atoms._replace(finite=1.0).moments()[1] * method.window
+        source = ScoreSource(method.statistic, draws=_STEP_DRAWS)
+        if (series := source.series(0)) and not source.scorer.memoryless:
+            variance = series.present.var() * series.autocorrelation.inflation(method.window) * method.window
+        else:
+            variance = source.atoms(0)._replace(finite=1.0).moments()[1] * method.window
         step = _STEP_IN_SPREADS * (math.sqrt(variance) or 1.0)
     elif isinstance(step, bool) or not isinstance(step, Real):
         raise ValueError(f"step must be a positive number, not {step!r}")

@@ -11,7 +11,7 @@ from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..._core.values import Shown
 from ..._numerics.arrays import Booleans, Floats, Seed
-from ..scores._statistic import Statistic
+from ..scores._statistic import NoEventError, Statistic
 from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, read_windows, window_chances
 from ._tracking import LiveTest, start_tracking
 
@@ -40,7 +40,7 @@ class FusionTest(Shown, kind="FusionTest"):
         return self._method, self._point
 
     def __post_init__(self) -> None:
-        boundary, *rates = self._point
+        boundary, rates = self._point.boundary, (self.pf, self._point.pd or 0, *self._point[3:])
         if np.isnan(boundary).any() or not all(0 <= rate <= 1 + 1e-9 for rate in (*rates, boundary.share)):
             raise ValueError("a test's threshold must be a number, and its rates must lie between 0 and 1")
 
@@ -61,7 +61,7 @@ class FusionTest(Shown, kind="FusionTest"):
 
     @property
     def threshold(self) -> float:
-        """H1 is decided when the sum of `llr` over the window is above it."""
+        """H1 is decided when the sum of the scores over the window is above it."""
         return self._point.boundary.threshold
 
     @property
@@ -72,6 +72,8 @@ class FusionTest(Shown, kind="FusionTest"):
     @property
     def pd(self) -> float:
         """The detection rate."""
+        if self._point.pd is None:
+            raise NoEventError("a detection rate")
         return self._point.pd
 
     @property
@@ -82,6 +84,8 @@ class FusionTest(Shown, kind="FusionTest"):
     @property
     def pd_error(self) -> float:
         """One standard error of `pd`, or 0 if it is exact."""
+        if self._point.pd is None:
+            raise NoEventError("a detection rate")
         return self._point.pd_error
 
     @property
@@ -107,7 +111,8 @@ class FusionTest(Shown, kind="FusionTest"):
         Parameters
         ----------
         decisions : array_like or frame, shape (m, window, sensors)
-            What the sensors sent, with NaN for a lost report. The rows of a table are cut into consecutive windows.
+            What the sensors sent, with NaN for a lost report. The rows of a table are cut into consecutive windows,
+            through which a detector's memory runs on. With more axes, each window is a recording of its own.
         rng : int or Generator, optional
             Serves a randomised test. By default its draws are fresh.
 
@@ -132,7 +137,7 @@ class FusionTest(Shown, kind="FusionTest"):
         Parameters
         ----------
         step : float, optional
-            How far the threshold moves for one false alarm too many or too few, in units of `llr`. A larger step
+            How far the threshold moves for one false alarm too many or too few, in units of the scores. A larger step
             follows drift sooner, and detects less. The default is a tenth of the standard deviation of a quiet
             window's sum.
 
@@ -150,12 +155,15 @@ class FusionTest(Shown, kind="FusionTest"):
         return start_tracking(self._method, self._point, step)
 
     def _summary(self) -> Summary:
-        pf, pd = (
-            f"{x:.6g}" + (f" +- {e:.2g}" if e else "") for x, e in ((self.pf, self.pf_error), (self.pd, self.pd_error))
-        )
+        _, pf, pd, pf_error, pd_error = self._point
+        rates = {
+            name: f"{rate:.6g}" + (f" +- {error:.2g}" if error else "")
+            for name, rate, error in (("pf", pf, pf_error), ("pd", pd, pd_error))
+            if rate is not None
+        }
         title = f"FusionTest ({self.method}{', randomised' if self._point.boundary.share else ''})"
-        row = [str(self.window), f"{self.limit:g}", f"{self.threshold:.6g}", pf, pd]
-        return Summary(title, ["window", "limit", "threshold", "pf", "pd"], [row], notes=self._notes)
+        row = [str(self.window), f"{self.limit:g}", f"{self.threshold:.6g}", *rates.values()]
+        return Summary(title, ["window", "limit", "threshold", *rates], [row], notes=self._notes)
 
 
 def excess_over_threshold(test: FusionTest, decisions: Data) -> Floats:

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from functools import cached_property
 from threading import Lock
+from typing import Any
 
 import numpy as np
 
@@ -22,25 +23,33 @@ TABULATED_CELLS = 2**12
 _CACHED_PATTERNS = 2**17  # some 20 MB
 
 
-class SensorModel(Scorer):
-    """The probability of what the sensors send at one instant, under H0 and under H1."""
-
-    is_ratio = memoryless = True
+class Model(Scorer):
+    """The scorer of a `Detector`."""
 
     @property
-    def copulas(self) -> tuple[JointCopula | None, JointCopula | None]:
+    def copulas(self) -> tuple[Any, Any]:
         """The copula of the readings under each hypothesis, if the model is made of one."""
         return None, None
-
-    @property
-    def counts_patterns(self) -> bool:
-        """Whether the model remembers its training rows, in place of a few parameters."""
-        return False
 
     @property
     def incoherence(self) -> tuple[float, float] | None:
         """The negative probability that had to be repaired under each hypothesis, if the model can have any."""
         return None
+
+    def explained(self, summary: Summary) -> Summary:
+        """A detector's summary, which has a row for each sensor, with what the model can add to it."""
+        return summary
+
+
+class SensorModel(Model):
+    """The probability of what the sensors send at one instant, under H0 and under H1."""
+
+    is_ratio = memoryless = True
+
+    @property
+    def counts_patterns(self) -> bool:
+        """Whether the model remembers its training rows, in place of a few parameters."""
+        return False
 
     @property
     def highest(self) -> float:
@@ -63,10 +72,6 @@ class SensorModel(Scorer):
     def log_ratio(self, rows: Floats) -> Floats:
         """Of checked rows, with NaN entries integrated out. It is NaN for a row that both hypotheses rule out."""
         raise NotImplementedError
-
-    def explained(self, summary: Summary) -> Summary:
-        """A detector's summary, which has a row for each sensor, with what the model can add to it."""
-        return summary
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
         return self._cache(rows) if self.levels and self.costly else self.log_ratio(rows), None

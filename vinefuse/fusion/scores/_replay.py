@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.records import later
 from ..._core.values import Value, lazy
 from ..._numerics.arrays import Booleans, Floats, Integers, frozen
 from ._folds import Layout
@@ -104,11 +105,20 @@ def finite(scores: Floats) -> Floats:
 class HeldOut(Value, kind="HeldOut"):
     """Each pair has H0 first."""
 
-    series: tuple[ScoreSeries, ScoreSeries]
-    """The score of each training row under a model that has not seen it."""
+    series: tuple[ScoreSeries, ScoreSeries | None]
+    """The score of each training row under a model that has not seen it. A detector without H1 has none there."""
     excerpts: tuple[Excerpt | None, Excerpt | None]
     required: bool
     """Whether thresholds come from these scores even where they agree with the model."""
+    openings: tuple[ScoreSeries, ...] | None = later()
+    """The H0 scores with only 0, 1, ... rows of past, if those can be larger than with the whole past."""
+    simulated: bool | None = later()
+    """Whether the rows are a path of a known model."""
+
+    @property
+    def method(self) -> str:
+        """The name of a threshold from these scores."""
+        return "simulated" if self.simulated else "validated"
 
 
 @dataclass(frozen=True, init=False, eq=False)

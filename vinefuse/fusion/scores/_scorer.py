@@ -91,7 +91,12 @@ class Scorer(Value):
             return self.score(table)[0]
         rows, length = self.checked(table), np.atleast_2d(table.values).shape[-2]
         ends = np.arange(length, len(rows), length) if lengths is None else lengths.cumsum()[:-1]
-        return np.concatenate([self.advance(part, None)[0] for part in np.split(rows, ends) if len(part)])
+        return self.score_recordings(rows, np.diff(ends, prepend=0, append=len(rows)))
+
+    def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
+        """`score_each` for checked rows, if scores use earlier rows."""
+        parts = np.split(rows, lengths.cumsum()[:-1])
+        return np.concatenate([self.advance(part, None)[0] for part in parts if len(part)])
 
     def require(self, purpose: str, *, ratio: bool = False, memoryless: bool = False) -> None:
         if ratio and not self.is_ratio:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..._core.containers import Names
-from ..._core.recordings import windows_of
+from ..._core.recordings import Readings, gathered, is_list_of_tables, read_recordings, windows_of
 from ..._core.tables import Data, Table, read_table
 from ..._core.values import Shown
 from ..._numerics.arrays import Floats, Integers
@@ -14,6 +16,16 @@ from ._scorer import Scorer, State
 
 UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
 FEW_COMPLETE = "Few H{} rows are complete, so the rate holds only while reports are lost as they were there."
+
+
+class NoEventError(AttributeError, ValueError):
+    """For what only a detector with H1 has. As an AttributeError, it also makes `hasattr` say no."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"{what} needs a model of the event (H1), and this detector has learnt from quiet data alone. Use its "
+            "score, test and monitor, and measure their detection on recordings of events with evaluate"
+        )
 
 
 class Statistic(Shown):
@@ -28,13 +40,13 @@ class Statistic(Shown):
         """The number of sensors."""
         return self._model.sensors
 
-    def llr(self, decisions: Data) -> Floats:
-        """Give the log-likelihood ratio of each instant.
+    def llr(self, decisions: Readings) -> Any:
+        """Give the log-likelihood ratio of each instant, given the earlier ones if the model has a memory.
 
         Parameters
         ----------
-        decisions : array_like or frame, shape (..., sensors)
-            What the sensors sent, as from `Detector.quantize`. A lost report (NaN, None or masked) is integrated out.
+        decisions : array_like or frame, shape (..., sensors), or iterable of tables
+            What the sensors sent, as for `score`. A lost report (NaN, None or masked) is integrated out.
 
         Returns
         -------
@@ -47,6 +59,32 @@ class Statistic(Shown):
         array([-1.099,  1.946,  0.   ])
         """
         self._model.require("llr", ratio=True)
+        return self.score(decisions)
+
+    def score(self, decisions: Readings) -> Any:
+        """Give each row its evidence for an event, from that row and the rows before it.
+
+        Tests and monitors add up these scores. Where there is an `llr`, it is the same.
+
+        Parameters
+        ----------
+        decisions : array_like or frame, shape (..., sensors), or iterable of tables
+            What the sensors sent, as from `quantize`. Time runs along the rows, and each table is a recording of its
+            own. NaN is a lost report.
+
+        Returns
+        -------
+        ndarray of shape (...), or list of ndarray
+            The scores. Recordings of unequal lengths give a list with an array for each.
+
+        Examples
+        --------
+        >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).score([[0], [1]]).round(3)
+        array([-1.099,  1.946])
+        """
+        if is_list_of_tables(decisions := gathered(decisions, "decisions", self.sensors)):
+            found = read_recordings(decisions, "decisions", self.sensors, self.names)
+            return found.as_given(scores_of(self, found.table, found.lengths))
         table = read_decisions(self, decisions)
         return scores_of(self, table).reshape(table.values.shape[:-1])[()]
 

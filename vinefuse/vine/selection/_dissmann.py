@@ -20,7 +20,7 @@ from ...pair._sample import PairSample, Variable
 from .._controls import Controls
 from .._edges import Edge, Pairs
 from .._structure import Structure, led_by, numbered, structure_from_trees, tree_edges
-from ._fitters import Fitter, GaussianFitter, SampleFitter, Task
+from ._fitters import CrossingFitter, Fitter, GaussianFitter, SampleFitter, Task
 from ._sparsity import dependence_cost, truncated
 from ._trees import SHAPES, TreeCriterion, dependence_matrix
 
@@ -139,6 +139,14 @@ def select_vine(data: Observations, controls: Controls) -> tuple[Structure, Pair
         fitted = _Selection(data, _fitter(data, controls), shape, *settings).trees(depth)
         trees = truncated(fitted, data.total) if controls.truncation == "auto" else list(fitted)
     return shape if isinstance(shape, Structure) else structure_from_trees(dim, trees, leading), _pairs(trees)
+
+
+def select_crossing(data: Observations, structure: Structure, depth: int, controls: Controls) -> Pairs:
+    """The copulas of those edges in `depth` trees that join the first half of the variables with the second."""
+    data = data.weighty()
+    fitter = CrossingFitter(_fitter(data, controls), data.dim // 2)
+    fitted = _Selection(data, fitter, structure, thread_count(controls.workers)).trees(depth)
+    return _pairs(truncated(fitted, data.total) if controls.truncation == "auto" else list(fitted))
 
 
 def refit_edges(data: Observations, structure: Structure, edges: Sequence[Edge], workers: int | None) -> Pairs:

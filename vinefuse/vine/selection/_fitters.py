@@ -40,6 +40,10 @@ class Task(NamedTuple):
     wanted: tuple[bool, bool]
     """Whether the next tree uses each argument given the other."""
 
+    def passed_on(self) -> list[Variable | None]:
+        """The wanted arguments, which an independent edge leaves as they are."""
+        return [x if wanted else None for x, wanted in zip(self.arguments, self.wanted, strict=True)]
+
 
 Fitted: TypeAlias = tuple[Choice, list[Variable | None]]
 """A copula, and each wanted argument given the other."""
@@ -74,9 +78,24 @@ class SampleFitter:
         sample = PairSample(a.values, b.values, self.weights, rows, self.total, a.tau(b, self.data.weights))
         choice = self.choose(task, sample)
         if choice.pair.independent or not any(task.wanted):
-            return choice, [x if wanted else None for x, wanted in zip(task.arguments, task.wanted, strict=True)]
+            return choice, task.passed_on()
         columns = zip(sample_conditionals(choice.pair, sample)[::-1], task.wanted, strict=True)
         return choice, [Variable(x, rows).ranked() if wanted else None for x, wanted in columns]
+
+
+class CrossingFitter:
+    """Lets another fitter see only the edges that cross a border between the variables. The rest are independent."""
+
+    def __init__(self, fitter: Fitter, border: int) -> None:
+        self.fitter, self.border, self.threaded = fitter, border, fitter.threaded
+
+    def variable(self, column: int) -> Variable:
+        return self.fitter.variable(column)
+
+    def fit(self, task: Task) -> Fitted:
+        if min(task.variables) < self.border <= max(task.variables):
+            return self.fitter.fit(task)
+        return Choice(INDEPENDENCE, 0.0), task.passed_on()
 
 
 class _Scores(Variable):
@@ -147,7 +166,7 @@ class GaussianFitter:
         (a, b), (first, second) = task.arguments, task.wanted
         choice = self._choose(a, b, task.tree)
         if choice.pair is INDEPENDENCE:
-            return choice, [a if first else None, b if second else None]
+            return choice, task.passed_on()
         (rho,) = choice.pair.parameters
         return choice, [
             _Scores(_residuals(a.values, b.values, rho), a.rows) if first else None,

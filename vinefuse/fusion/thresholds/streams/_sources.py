@@ -37,8 +37,10 @@ class ScoreSource:
 
     @property
     def method(self) -> str:
-        if self.series(0):
-            return "calibrated" if self.given[0] else "validated"
+        if self.given[0]:
+            return "calibrated"
+        if held_out := held_out_of(self.statistic):
+            return held_out.method
         return "exact" if self.scorer.tabulated else "simulated"
 
     def series(self, hypothesis: int) -> ScoreSeries | None:

@@ -7,17 +7,19 @@ that the test will meet. Windows that depend on each other count as fewer indepe
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ...._core.messages import warn
-from ...._core.recordings import Recordings, windows_of
+from ...._core.recordings import Recordings, positions, windows_of
+from ...._core.records import later
 from ...._core.settings import fraction
-from ...._numerics.arrays import Booleans, Floats, frozen
-from ...models._model import model_of
+from ...._core.values import lazy
+from ...._numerics.arrays import Booleans, Floats, Integers, frozen
+from ...models._model import SensorModel
 from ...models._table import table_of
 from ...scores._folds import Layout
 from ...scores._replay import finite
@@ -49,7 +51,6 @@ def calibrated_method(
     statistic: Statistic, limit: float, window: int, fresh: Calibration, simulation: Simulation
 ) -> CalibratedMethod:
     """Only complete windows can stand for every kind of loss, so the others are left out where possible."""
-    scorer_of(statistic).require("calibration", memoryless=True)
     decisions, layout, confidence = fresh
     windows, needed = windows_of(decisions.table.values, decisions.lengths, window), _windows_needed(limit, confidence)
     if len(windows) < needed:
@@ -64,12 +65,13 @@ def calibrated_method(
             f"loss needs {needed}. So the limit holds only while reports are lost as they were in calibration"
         )
         kept = np.ones(len(windows), bool)
-    cluster = layout.copies or 1.0
+    cluster, counts = layout.copies or 1.0, decisions.lengths[decisions.lengths >= window] // window
+    stored = (windows[kept], None) if scorer_of(statistic).memoryless else (windows, counts)
+    method = CalibratedMethod(statistic, limit, window, stored[0], confidence, simulation, cluster, stored[1])
     if layout.lengths is not None:
-        sums, counts = np.full(len(windows), np.nan), decisions.lengths // window
-        sums[kept] = finite(window_sums(statistic, windows[kept], window))
-        copies = layout.copies and min(layout.copies, len(sums))
-        cluster = _cluster_size(ScoreSeries(sums, counts[counts > 0], copies), limit)
+        sums = np.full(len(windows), np.nan)
+        sums[kept] = finite(method.quiet_sums())
+        cluster = _cluster_size(ScoreSeries(sums, counts, layout.copies and min(layout.copies, len(sums))), limit)
     if cluster > 1:
         worth, rows = int(kept.sum() / cluster), math.ceil(needed * cluster) * window
         outcome = "The threshold allows for that, so its confidence is approximate"
@@ -79,7 +81,7 @@ def calibrated_method(
             f"the calibration windows depend on each other: {kept.sum()} of them are worth about {worth} "
             f"independent ones. {outcome}"
         )
-    return CalibratedMethod(statistic, limit, window, windows[kept], confidence, simulation, cluster)
+    return replace(method, cluster_size=cluster)
 
 
 def _cluster_size(sums: ScoreSeries, limit: float) -> float:
@@ -100,12 +102,16 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
     """Gives the detection rate, where no table does."""
     cluster_size: float
     """How many windows are worth one independent window."""
+    counts: Integers | None = later()
+    """The windows of each recording, for a scorer with memory. It needs all of them, even those with losses."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(windows=frozen(self.windows), confidence=fraction(self.confidence, "confidence"))
         if self.windows.shape[1:] != (self.window, self.statistic.sensors) or not self.cluster_size >= 1:
             raise ValueError("the calibration windows do not match the test")
+        if self.counts is not None and not ((self.counts > 0).all() and self.counts.sum() == len(self.windows)):
+            raise ValueError("the calibration windows do not match their recordings")
 
     @property
     def name(self) -> str:
@@ -122,23 +128,43 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
         allowed = max(int((binomial_cdf <= 1 - self.confidence).sum()) - 1, 0)
         return float(np.sort(sums)[-1 - allowed] + TIE * self.window)
 
+    @lazy
+    def _complete(self) -> Booleans | None:
+        """The windows without losses, if they are enough."""
+        complete = np.isnan(self.windows).sum(axis=(1, 2)) == 0
+        return complete if complete.all() or complete.sum() >= _windows_needed(self.limit, self.confidence) else None
+
+    def quiet_sums(self, lost: Booleans | None = None) -> Floats:
+        """Of the windows that count, with these reports taken away."""
+        windows = self.windows if lost is None else np.where(lost, np.nan, self.windows)
+        if self.counts is None:
+            return window_sums(self.statistic, windows, self.window)
+        sums = window_sums(
+            self.statistic, windows.reshape(-1, windows.shape[2]), self.window, self.counts * self.window
+        )
+        sums = self.settled(sums, positions(self.counts), lost is not None)
+        return sums[slice(None) if self._complete is None else self._complete]
+
+    def _detection(self, edge: Boundary) -> tuple[float | None, float]:
+        if not isinstance(model := scorer_of(self.statistic), SensorModel):
+            return self.observed_detection(edge)
+        if model.tabulated:
+            return detection_rate(table_windows(table_of(model), self.window)[1], edge), 0.0
+        return self.simulation.detection(self.statistic, edge, self.window)
+
     def operating_point(self) -> OperatingPoint:
-        sums, model = window_sums(self.statistic, self.windows, self.window), model_of(self.statistic)
+        sums = self.quiet_sums()
         threshold = self._threshold(sums, self.cluster_size)
         pf = float((sums > threshold).mean())
-        edge = Boundary(threshold, pf, threshold, 0.0)
-        if model.tabulated:
-            pd, pd_error = detection_rate(table_windows(table_of(model), self.window)[1], edge), 0.0
-        else:
-            pd, pd_error = self.simulation.detection(self.statistic, edge, self.window)
+        pd, pd_error = self._detection(edge := Boundary(threshold, pf, threshold, 0.0))
         trials = max(len(sums) / self.cluster_size, 1)
         return OperatingPoint(edge, pf, pd, math.sqrt(max(pf * (1 - pf), 1 / trials) / trials), pd_error)
 
     def chances(self, point: OperatingPoint, lost: Booleans, sums: Floats) -> Floats:
         """Calibrate anew with the same reports taken away, unless the calibration has losses of its own."""
-        if np.isnan(self.windows).any():
+        if self._complete is None:
             return point.boundary.chances(sums)
-        quiet = window_sums(self.statistic, np.where(lost, np.nan, self.windows), self.window)
+        quiet = self.quiet_sums(lost)
         cluster = _cluster_size(ScoreSeries(finite(quiet), np.array([len(quiet)])), self.limit)
         if cluster > self.cluster_size and len(quiet) / cluster < _windows_needed(self.limit, self.confidence):
             warn(EXTRAPOLATED_LOSSES)

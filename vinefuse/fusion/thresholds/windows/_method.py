@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...._core.settings import read_goal
 from ...._core.tables import Data
-from ...._core.values import Value
-from ...._numerics.arrays import Booleans, Floats, by_mask, distinct_rows, frozen
-from ...scores._statistic import Statistic, added_up, read_decisions, scores_of
+from ...._core.values import Value, lazy
+from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, distinct_rows, frozen
+from ...scores._statistic import Statistic, added_up, held_out_of, read_decisions, scorer_of, scores_of
 from ..sums._boundary import Boundary
+from ._observed import ObservedSums, opening_shifts
 
 
 class OperatingPoint(NamedTuple):
@@ -20,7 +22,8 @@ class OperatingPoint(NamedTuple):
 
     boundary: Boundary
     pf: float
-    pd: float
+    pd: float | None
+    """None for a detector that knows no event."""
     pf_error: float = 0.0
     pd_error: float = 0.0
 
@@ -53,6 +56,30 @@ class ThresholdMethod(Value):
         """The probability to decide H1 for each sum, in windows whose losses are the rows of `lost`."""
         raise NotImplementedError
 
+    def observed_detection(self, edge: Boundary) -> tuple[float | None, float]:
+        """The detection rate that the held-out scores show, and its standard error."""
+        held_out = held_out_of(self.statistic)
+        if held_out is None or held_out.series[1] is None:
+            return None, 0.0
+        rate, error, _ = ObservedSums(held_out.series[1], self.window, scorer_of(self.statistic).memoryless).evidence(
+            edge
+        )
+        return min(rate, 1.0), min(error, 1.0)
+
+    @lazy
+    def _opening_shifts(self) -> Floats:
+        return opening_shifts(held_out_of(self.statistic), self.limit, self.window)
+
+    def settled(self, sums: Floats, places: Integers, lossy: ArrayLike) -> Floats:
+        """The sums of windows at these places of their recordings, less what a short past adds to their threshold.
+
+        What it takes from the threshold is known for complete windows only.
+        """
+        if len(self._opening_shifts) == 1:
+            return sums
+        shifts = self._opening_shifts.take(places, mode="clip")
+        return sums - np.where(lossy, np.maximum(shifts, 0), shifts)
+
 
 class Windows(NamedTuple):
     """Windows that have been scored."""
@@ -79,9 +106,17 @@ def read_windows(method: ThresholdMethod, decisions: Data) -> Windows:
             f"decisions must have the shape (m, {window}, {sensors}) for a window of {window}, not {values.shape}"
         )
     scores = scores_of(method.statistic, table)
-    sums = added_up(scores.reshape(-1, window)).reshape(values.shape[:-2] or -1)
-    lossy = values.dtype.kind == "f" and (lost := np.isnan(values)).any()
-    return Windows(sums, lost.reshape(-1, window, sensors) if lossy else None, scores)
+    windows = scored_windows(method, values, scores, np.arange(len(scores) // window) * (values.ndim <= 2))
+    return windows._replace(sums=windows.sums.reshape(values.shape[:-2] or -1))
+
+
+def scored_windows(method: ThresholdMethod, rows: Floats, scores: Floats, places: Integers) -> Windows:
+    """`places` counts each window within its recording."""
+    sums = added_up(scores.reshape(-1, method.window))
+    if rows.dtype.kind != "f" or not (lost := np.isnan(rows)).any():
+        return Windows(method.settled(sums, places, False), None, scores)
+    lost = lost.reshape(-1, method.window, rows.shape[-1])
+    return Windows(method.settled(sums, places, lost.any(axis=(1, 2))), lost, scores)
 
 
 def window_chances(method: ThresholdMethod, point: OperatingPoint, windows: Windows, shift: float = 0.0) -> Floats:

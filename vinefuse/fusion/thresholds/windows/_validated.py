@@ -43,7 +43,7 @@ class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
 
     @property
     def name(self) -> str:
-        return "validated"
+        return self.held_out.method
 
     @cached_property
     def held_out(self) -> HeldOut:
@@ -54,10 +54,7 @@ class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
     @cached_property
     def quiet(self) -> ObservedSums:
         """The sums under H0."""
-        return self._observed(0)
-
-    def _observed(self, hypothesis: int) -> ObservedSums:
-        return ObservedSums(self.held_out.series[hypothesis], self.window, scorer_of(self.statistic).memoryless)
+        return ObservedSums(self.held_out.series[0], self.window, scorer_of(self.statistic).memoryless)
 
     @cached_property
     def _check(self) -> RateCheck:
@@ -72,10 +69,10 @@ class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
         scorer = scorer_of(self.statistic)
         table = table_windows(table_of(model_of(self.statistic)), self.window)[:1] if scorer.tabulated else ()
         edge, extrapolated_pf = self._check.boundary(self._find, scorer.highest, *table)
-        false, true = self.quiet.evidence(edge), self._observed(1).evidence(edge)
+        false, (pd, pd_error) = self.quiet.evidence(edge), self.observed_detection(edge)
         pf = float(min(max(false.rate, extrapolated_pf), self._check.aim))
         pf_error = max(false.error, pf) if self.rows_needed else false.error
-        return OperatingPoint(edge._replace(pf=pf), pf, min(true.rate, 1.0), min(pf_error, 1.0), min(true.error, 1.0))
+        return OperatingPoint(edge._replace(pf=pf), pf, pd, min(pf_error, 1.0), pd_error)
 
     @property
     def _find(self) -> Callable[..., Boundary]:
