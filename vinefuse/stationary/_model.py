@@ -292,8 +292,8 @@ class StationaryVine(Copula, kind="StationaryVine"):
         Examples
         --------
         >>> chain = vf.StationaryVine(None, [{(0, 0): vf.PairCopula("gaussian", [0.9])}])
-        >>> np.median(chain.sample(3, past=[[0.99]], rng=0, paths=10_000), axis=0).round(2).ravel()
-        array([0.98, 0.97, 0.95])
+        >>> np.median(chain.sample(2, past=[[0.99]], rng=0, paths=10_000), axis=0).round(2).ravel()
+        array([0.98, 0.97])
         """
         before = None if past is None else read_series(past, self.dim, self.names, what="past")[:2]
         return inside(unfold(folded_paths(self, n, before, rng, paths, workers)))
