@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 
 class Split(NamedTuple):
@@ -64,3 +65,38 @@ def occupancy(folder: Path) -> Split:
 
 def dax(folder: Path) -> np.ndarray:
     return np.loadtxt(folder / "dax.csv", delimiter=",", skiprows=1)
+
+
+class Unit(NamedTuple):
+    """One machine: its quiet recordings to learn from, and its test recordings with a label for each row."""
+
+    quiet: list[np.ndarray]
+    test: list[np.ndarray]
+    labels: list[np.ndarray]
+
+
+QUIET = ("skab", "tennessee", "batadal", "asd", "occupancy", "daphnet_gait", "gecco_water")
+
+
+def units(folder: Path, name: str) -> list[Unit]:
+    """A set for learning from quiet data alone. One of the suite trains on its quiet stretches of 20 rows or more."""
+    in_suite = name in SUITE
+    frame = pd.read_csv(folder / (f"suite/{name}.csv" if in_suite else f"quiet/{name}.csv.gz")).assign(
+        **({"unit": 0} if in_suite else {})
+    )
+    sensors = frame.columns.difference(["time", "unit", "run", "label", "test"], sort=False)
+
+    def stretches(rows: pd.DataFrame) -> list[pd.DataFrame]:
+        return [part for _, part in rows.groupby([rows.index - np.arange(len(rows)), rows.run], sort=False)]
+
+    def unit(rows: pd.DataFrame) -> Unit:
+        quiet, test = (
+            stretches(rows[(rows.test == 0) & ((rows.label == 0) | (not in_suite))]),
+            stretches(rows[rows.test == 1]),
+        )
+        readings = (
+            [part[sensors].to_numpy(float) for part in parts] for parts in ([x for x in quiet if len(x) >= 20], test)
+        )
+        return Unit(*readings, [part.label.to_numpy() != 0 for part in test])
+
+    return [unit(rows) for _, rows in frame.groupby("unit")]

@@ -31,6 +31,7 @@ LAYERS = [
     "fusion.quantizers",
     "fusion.scores",
     "fusion.models",
+    "fusion.novelty",
     "fusion.thresholds.sums",
     "fusion.thresholds.windows",
     "fusion.thresholds.streams",

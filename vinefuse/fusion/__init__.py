@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ._detector import Detector
+from ._novelty import NoveltyDetector
 from ._rule import FusionRule, Moments
 from .decisions._monitor import LiveMonitor, Monitor
 from .decisions._sequential import SequentialTest, Verdicts
@@ -18,6 +19,7 @@ __all__ = [
     "LiveTest",
     "Moments",
     "Monitor",
+    "NoveltyDetector",
     "Roc",
     "SequentialTest",
     "Verdicts",

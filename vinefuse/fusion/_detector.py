@@ -15,15 +15,10 @@ from numpy.typing import ArrayLike
 from .._core.containers import Names
 from .._core.recordings import (
     Readings,
-    gathered,
-    is_list_of_tables,
-    read_each,
     read_recordings,
-    stacked_if_even,
 )
-from .._core.settings import choice, integer, read_goal, read_names
+from .._core.settings import choice, integer
 from .._core.summary import Summary
-from .._core.tables import read_table
 from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
@@ -33,21 +28,16 @@ from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ..vine._structure import Structure
 from ._learning import assemble_known, learn, warn_of_unused_families
+from ._network import SensorNetwork
 from ._rule import FusionRule
-from ._streaming import Streaming
-from .decisions._choice import METHODS, Request, plain_test, requested_test
-from .decisions._window import FusionTest
 from .models._model import Model, model_of
 from .models._series import SeriesModel
 from .models._table import table_of
 from .quantizers._design import QuantizerSettings
-from .quantizers._quantizer import Quantizer, quantized
+from .quantizers._quantizer import Quantizer
 from .scores._folds import Layout
 from .scores._replay import DeferredHeldOut
-from .scores._scorer import Decisions
-from .scores._statistic import window_sums
-from .thresholds.sums._roc import Roc, sample_roc
-from .thresholds.windows._calibrated import calibrated_method
+from .thresholds.sums._roc import Roc
 from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"
@@ -58,7 +48,7 @@ _MOST_PATH_ROWS = 10**7  # they take some gigabytes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Detector(Streaming, kind="Detector"):
+class Detector(SensorNetwork, kind="Detector"):
     """A sensor network from its readings to the alarms of the fusion centre.
 
     It holds a quantizer for each sensor, and a model of what the sensors send when all is quiet (H0) and during an
@@ -90,17 +80,11 @@ class Detector(Streaming, kind="Detector"):
     _model: Model
     _held_out: DeferredHeldOut | None
 
-    def __post_init__(self) -> None:
-        read_names(self.names, self.sensors)
-        levels = None if self._quantizers is None else tuple(quantizer.levels for quantizer in self._quantizers)
-        if self._model.levels != levels:
-            raise ValueError("the model does not match the quantizers")
-
     @classmethod
     def fit(
         cls,
         h0: Readings,
-        h1: Readings,
+        h1: Readings | None = None,
         local_pf: float | Sequence[float] | None = None,
         model: str = "vine",
         *,
@@ -128,7 +112,8 @@ class Detector(Streaming, kind="Detector"):
         ----------
         h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
             The readings when all is quiet, and during events. A list, a generator or a groupby holds recordings of any
-            lengths, each in time order. One sensor's readings may be a Series. NaN is a lost reading.
+            lengths, each in time order. One sensor's readings may be a Series. NaN is a lost reading. Without
+            readings of an event, use `NoveltyDetector`.
         local_pf : float, optional
             The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
         model : str, default "vine"
@@ -184,6 +169,11 @@ class Detector(Streaming, kind="Detector"):
         >>> vf.Detector.fit([h0[:500], h0[500:]], h1, local_pf=0.05).local_pf
         array([0.05, 0.05])
         """
+        if h1 is None:
+            raise ValueError(
+                "Detector.fit needs readings of the event as h1. To learn from quiet readings alone, use "
+                "NoveltyDetector.fit"
+            )
         first = read_recordings(h0, "h0")
         first.table.enough_to_fit()
         second = read_recordings(h1, "h1", first.table.values.shape[1], first.table.names)
@@ -270,11 +260,6 @@ class Detector(Streaming, kind="Detector"):
         return self._model.copulas
 
     @property
-    def thresholds(self) -> tuple[Floats, ...]:
-        """Each sensor's thresholds, rising."""
-        return tuple(q.cutoffs for q in self._quantized("thresholds"))
-
-    @property
     def directions(self) -> tuple[str, ...]:
         """For each sensor, "above" if its decision counts the thresholds that a reading reaches, or else "below"."""
         return tuple("above" if q.above else "below" for q in self._quantized("directions"))
@@ -296,160 +281,12 @@ class Detector(Streaming, kind="Detector"):
         check_table_size([q.levels for q in self._quantized("table")], _NO_TABLE)
         return FusionRule(*model.tables(), self.names)
 
-    def quantize(self, z: Readings) -> Any:
-        """Turn readings into the decisions that the sensors send.
-
-        Parameters
-        ----------
-        z : array_like or frame, shape (..., sensors), or iterable of tables
-            The readings, or recordings as `fit` takes them. NaN is a lost reading.
-
-        Returns
-        -------
-        ndarray of shape (..., sensors), or list of ndarray
-            Whole numbers from 0, with NaN for a lost report. With ``bits=None`` it is a copy of the readings.
-            Recordings of unequal lengths give a list with an array for each.
-
-        Examples
-        --------
-        >>> rng = np.random.default_rng(0)
-        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
-        >>> detector = vf.Detector.fit(h0, h1)
-        >>> detector.quantize([[2.5, 0.0], [np.nan, 3.0]])
-        array([[ 1.,  0.],
-               [nan,  1.]])
-        >>> [part.shape for part in detector.quantize([h0[:5], h0[5:8]])]
-        [(5, 2), (3, 2)]
-        """
-        z = gathered(z, "readings", self.sensors)
-        if is_list_of_tables(z):
-            return stacked_if_even([self._sent(x.values) for x in read_each(z, "readings", self.sensors, self.names)])
-        readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
-        return self._sent(readings.values)
-
-    def test(
-        self,
-        pf: float,
-        window: int = 1,
-        *,
-        method: str | None = None,
-        randomize: bool = False,
-        calibration: Readings | None = None,
-        confidence: float | None = None,
-        ordered: bool = True,
-        draws: int | None = None,
-        rng: Seed = 0,
-    ) -> FusionTest:
-        """Make the most powerful test on a window of instants that keeps a false-alarm limit.
-
-        Parameters
-        ----------
-        pf : float
-            The highest false-alarm rate to accept, for one window.
-        window : int, default 1
-            The number of consecutive instants on which one decision rests.
-        method : {None, "validated", "exact", "gaussian"}, default None
-            How to set the threshold. "validated" uses the held-out scores of the training rows, and allows for their
-            serial dependence. "exact" uses the model's own distribution, by simulation if it has no table. "gaussian"
-            is the paper's approximation to that, which can exceed `pf` many times over. None is "exact" unless the
-            held-out scores contradict it or the model is "auto", and then "validated".
-        randomize : bool, default False
-            Whether to decide at random at the threshold, so as to reach `pf` although the patterns are few.
-        calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
-            H0 readings that were not used in fitting. They are cut into consecutive windows, and set the threshold in
-            place of `method`.
-        confidence : float, optional
-            With `calibration`, the probability that the true rate is under `pf`. The default is 0.95.
-        ordered : bool, default True
-            False says that the order of the calibration rows means nothing.
-        draws : int, optional
-            For a detector without a table, the number of instants to simulate. The default takes some seconds at most.
-        rng : int or Generator, default 0
-            Seeds that simulation.
-
-        Returns
-        -------
-        FusionTest
-            The test, with the rates that it reaches and with notes on what the check has found.
-
-        Warns
-        -----
-        UserWarning
-            If the rate is extrapolated, or if the rate that is reached is far under `pf`.
-
-        References
-        ----------
-        Tong, X., Feng, Y. and Li, J. J. (2018). Neyman-Pearson classification algorithms and NP receiver operating
-        characteristics. Science Advances 4.
-
-        Examples
-        --------
-        >>> rng = np.random.default_rng(0)
-        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
-        >>> detector = vf.Detector.fit(h0, h1)
-        >>> test = detector.test(pf=0.05, window=10, method="validated")
-        >>> test.pf <= 0.05, test.pd > 0.8
-        (True, True)
-        """
-        (pf, window), seed = read_goal(pf, window), seed_from(rng)
-        request = Request(self._with_scores(draws, seed, window / pf), pf, window, bool(randomize), draws, seed)
-        if (fresh := self._calibration(calibration, confidence, ordered)) is None:
-            return requested_test(request, method)
-        if method is not None and choice(method, "method", METHODS) != "exact":
-            raise ValueError(f"method={method!r} does not go with calibration, which sets the threshold itself")
-        if randomize:
-            raise ValueError("randomize=True does not go with calibration")
-        return plain_test(calibrated_method(*request[:3], fresh, request.simulation(1.0)))
-
-    def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
-        """Measure the receiver operating characteristic on fresh readings.
-
-        Parameters
-        ----------
-        h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
-            Readings under H0 and under H1 that were not used in fitting. Each recording is cut into consecutive
-            windows, and the rows left over at its end are not used.
-        window : int, default 1
-            The number of instants in a window.
-        ordered : bool, default True
-            False says that the order of the rows means nothing, so that windows are made of rows in a random order.
-
-        Returns
-        -------
-        Roc
-            The rates that every threshold gives on these windows.
-
-        Examples
-        --------
-        >>> rng = np.random.default_rng(0)
-        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
-        >>> detector = vf.Detector.fit(h0, h1)
-        >>> fresh0, fresh1 = rng.normal(size=(5000, 2)), rng.normal(size=(5000, 2)) + 1.0
-        >>> round(detector.evaluate(fresh0, fresh1, window=5).auc, 1)
-        0.9
-        """
-        window = integer(window, "window")
-
-        def sums(readings: Readings, what: str) -> Floats:
-            table, lengths, _ = self._decisions(read_recordings(readings, what, self.sensors, self.names), ordered)
-            if not (lengths >= window).any():
-                raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
-            return window_sums(self, table.values, window, lengths)
-
-        return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
-
-    def _sent(self, readings: Floats) -> Decisions:
-        return quantized(readings, self._quantizers)
-
     def _with_scores(self, draws: int | None, rng: Seed, rows_per_alarm: float) -> Detector:
         if not isinstance(self._model, SeriesModel) or self._held_out is not None:
             return self
         wanted = min(max(_PATH_ROWS[0], _PATH_ALARMS * rows_per_alarm), _PATH_ROWS[1])
         rows = math.ceil(wanted) if draws is None else integer(draws, "draws", 100, _MOST_PATH_ROWS)
         return replace(self, _held_out=DeferredHeldOut(self._model.simulated(rows, seed_from(rng))))
-
-    def _deferred_scores(self) -> DeferredHeldOut | None:
-        return self._held_out
 
     def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
         """Give the receiver operating characteristic that the model predicts.
@@ -488,11 +325,6 @@ class Detector(Streaming, kind="Detector"):
     def _firing_rates(self, hypothesis: int) -> Floats:
         self._quantized("local rates")
         return np.array([rates[1:].sum() for rates in model_of(self).decision_rates(hypothesis)])
-
-    def _quantized(self, what: str) -> tuple[Quantizer, ...]:
-        if self._quantizers is None:
-            raise ValueError(f"a detector on raw readings (bits=None) has no {what}. Use its llr, test and roc")
-        return self._quantizers
 
     def _summary(self) -> Summary:
         return self._model.explained(self._sensor_table())

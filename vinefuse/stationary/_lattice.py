@@ -112,10 +112,3 @@ class Lattice:
         rows, logs = self.next_rows, np.zeros(self._data.rows)
         logs[rows], self._ends[:, rows] = section(self.next_inputs(), self._workers)
         self.logs.append(logs)
-
-
-def filtered(sections: Sequence[Section], data: Observations, lengths: Integers, workers: int | None) -> Lattice:
-    lattice = Lattice(data, lengths, sections[0], workers)
-    for section in sections[1:]:
-        lattice.advance(section)
-    return lattice

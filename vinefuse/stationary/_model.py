@@ -27,9 +27,9 @@ from ..vine._controls import Controls
 from ..vine._edges import Edge, edge_label, warn_of_bounds
 from ..vine._model import SHOWN_EDGES, Vine, as_joint
 from ..vine._structure import structure_from_columns, tree_edges
-from ._lattice import Links, Section, filtered
+from ._lattice import Lattice, Links, Section
 from ._paths import Sampler
-from ._selection import check_size, nodes_of, section_of, select_stationary
+from ._selection import HIGHEST_SELECTED, check_size, nodes_of, section_of, select_stationary
 
 _NAMED_CONDITIONS = 3  # in a printed edge
 
@@ -256,7 +256,7 @@ class StationaryVine(Copula, kind="StationaryVine"):
                [0.8]])
         """
         data, lengths, as_given = read_series(u, self.dim, self.names)
-        ends = filtered(self._sections, data, lengths, workers).forward
+        ends = lattice_of(self, data, lengths, workers).forward
         return as_given(drawn_within(spans_between(ends[0], ends[-1]), random_positions(data.low.shape, rng)))
 
     def sample(
@@ -360,15 +360,25 @@ def _read_links(links: Any, cross_section: Vine | None, names: Names) -> Links:
     return Links(*orders)
 
 
-def fitted_stationary(data: Observations, lengths: Integers, order: Any, controls: Controls) -> StationaryVine:
+def fitted_stationary(
+    data: Observations, lengths: Integers, order: Any, controls: Controls, most: int = HIGHEST_SELECTED
+) -> StationaryVine:
     """`StationaryVine.fit` for rows and controls that have been checked."""
-    cross_section, links, lags = select_stationary(data, lengths, order, controls)
+    cross_section, links, lags = select_stationary(data, lengths, order, controls, most)
     return assembled(StationaryVine, cross_section=cross_section, links=links, _lags=tuple(lags), names=data.names)
+
+
+def lattice_of(model: StationaryVine, data: Observations, lengths: Integers, workers: int | None = None) -> Lattice:
+    """After the last lag."""
+    lattice = Lattice(data, lengths, model._sections[0], workers)
+    for section in model._sections[1:]:
+        lattice.advance(section)
+    return lattice
 
 
 def lag_logs(model: StationaryVine, data: Observations, lengths: Integers, workers: int | None = None) -> Floats:
     """Shape (order + 1, rows): what the cross-section and each lag add to the log-density of each row."""
-    return np.array(filtered(model._sections, data, lengths, workers).logs)
+    return np.array(lattice_of(model, data, lengths, workers).logs)
 
 
 def folded_paths(

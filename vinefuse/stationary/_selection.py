@@ -29,7 +29,7 @@ MAX_ORDER = 50
 MAX_UNROLLED = 500
 """The variables of all instants that a row depends on, with its own. They have up to 80,000 distinct edges."""
 
-_HIGHEST_SELECTED = 10  # a longer memory is better asked for, since each lag costs as much as a vine
+HIGHEST_SELECTED = 10  # a longer memory is better asked for, since each lag costs as much as a vine
 _PATIENCE = 2  # lags; one that adds nothing may hide another that does
 _RIDGE = 1e-9  # keeps the variance of a near copy positive
 
@@ -52,7 +52,7 @@ def nodes_of(cross_section: Vine | None, dim: int) -> set[int]:
     return {1 << v for v in range(dim)} | {sum(1 << v for v in (a, b, *given)) for t in trees for a, b, given in t}
 
 
-def highest_order(order: Any, data: Observations, lengths: Integers, controls: Controls) -> int:
+def highest_order(order: Any, data: Observations, lengths: Integers, controls: Controls, most: int) -> int:
     """The order itself or, for "auto", the highest to try. One that the recordings are too short for is refused."""
     if isinstance(order, str) and order != "auto":
         raise ValueError(f"order must be an integer of at least 0, or 'auto', not {order!r}")
@@ -63,7 +63,7 @@ def highest_order(order: Any, data: Observations, lengths: Integers, controls: C
 
     if order == "auto":
         check_size(0, data.dim)
-        tried = range(1, min(_HIGHEST_SELECTED + 1, MAX_UNROLLED // data.dim))
+        tried = range(1, min(most + 1, MAX_UNROLLED // data.dim))
         return sum(bool((places >= lags).sum() >= needed(lags)) for lags in tried)
     check_size(lags := integer(order, "order", least=0), data.dim)
     if lags and (found := (places >= lags).sum()) < needed(lags):
@@ -75,10 +75,10 @@ def highest_order(order: Any, data: Observations, lengths: Integers, controls: C
 
 
 def select_stationary(
-    data: Observations, lengths: Integers, order: Any, controls: Controls
+    data: Observations, lengths: Integers, order: Any, controls: Controls, most: int
 ) -> tuple[Vine | None, Links, list[Vine]]:
-    """The cross-section, the links, and the vine of each lag."""
-    highest, quiet = highest_order(order, data, lengths, controls), replace(controls, progress=False)
+    """The cross-section, the links, and the vine of each lag. "auto" selects an order of at `most` so many."""
+    highest, quiet = highest_order(order, data, lengths, controls, most), replace(controls, progress=False)
     with progress_bar(controls.progress, highest + 1, "lag") as advance:
         cross_section = fitted_vine(data, quiet) if data.dim > 1 else None
         links = _links(data, lengths, nodes_of(cross_section, data.dim))

@@ -20,7 +20,16 @@ from ..._numerics.arrays import Floats, Integers
 from ..scores._replay import Excerpt, kept_of
 from ..scores._scorer import State
 from ..scores._series import ScoreSeries
-from ..scores._statistic import FEW_COMPLETE, Statistic, held_out_of, next_scores, read_decisions, scorer_of, scores_of
+from ..scores._statistic import (
+    FEW_COMPLETE,
+    NoEventError,
+    Statistic,
+    held_out_of,
+    next_scores,
+    read_decisions,
+    scorer_of,
+    scores_of,
+)
 from ..thresholds.streams._cusum import (
     MAX_RUN_LENGTH,
     MAX_THRESHOLD,
@@ -41,9 +50,9 @@ _CHUNK = 2**16  # rows, so that the memory taken does not grow with the recordin
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Monitor(Shown, kind="Monitor"):
-    """A CUSUM on the log-likelihood ratio, made by `Detector.monitor` or `FusionRule.monitor`.
+    """A CUSUM on the scores of rows, made by the `monitor` of a detector or a rule.
 
-    Its level is the running sum of `llr`, held at 0 from below. A level above `threshold` is an alarm, after which
+    Its level is the running sum of `score`, held at 0 from below. A level above `threshold` is an alarm, after which
     the sum starts from 0 again. A learnt or calibrated monitor scales down the scores of rows with lost reports, as
     far as it takes to keep its run length.
 
@@ -66,7 +75,7 @@ class Monitor(Shown, kind="Monitor"):
 
     def __post_init__(self) -> None:
         threshold, run_length, (low, high), delay, caught, limit, *_ = self._design
-        lengths = run_length, delay, low, high, 1 if limit is None else limit
+        lengths = run_length, 1 if delay is None else delay, low, high, 1 if limit is None else limit
         if not (0 < threshold < math.inf and all(rows >= 1 - 1e-9 for rows in lengths) and 0 <= (caught or 0) <= 1):
             raise ValueError(
                 "a monitor's threshold must be positive, its run lengths at least 1, and its share a share"
@@ -96,6 +105,8 @@ class Monitor(Shown, kind="Monitor"):
 
         Training events that have lasted long without an alarm are left out, and show in `caught`.
         """
+        if self._design.delay is None:
+            raise NoEventError("a delay")
         return self._design.delay
 
     @property
@@ -218,7 +229,7 @@ class Monitor(Shown, kind="Monitor"):
             "threshold": f"{self.threshold:.6g}",
             "run length": f"{self.run_length:.6g}",
             "95% interval": f"{low:.4g} to {high:.4g}" if low < high else "",
-            "delay": f"{self.delay:.6g}",
+            "delay": "" if self._design.delay is None else f"{self.delay:.6g}",
             "events caught": "" if self.caught is None else f"{self.caught:.0%}",
         }
         shown = {title: cell for title, cell in columns.items() if cell}

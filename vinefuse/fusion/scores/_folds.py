@@ -18,6 +18,8 @@ from ._series import ScoreSeries
 Part = TypeVar("Part")
 Model = TypeVar("Model")
 
+_STRETCHES = 10  # spread over longer recordings, so that every season is among them
+
 
 class Layout(NamedTuple):
     """How the rows of a table hang together."""
@@ -143,3 +145,8 @@ def _apply(task: tuple[Callable[[Part], Model], Part]) -> Model:
 def evenly(rows: Integers, most: int) -> Integers:
     """At most so many of the rows, at equal steps."""
     return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
+
+
+def in_stretches(counted: Booleans, most: int) -> Booleans:
+    """Marks on a few stretches of consecutive rows, which together hold about `most` of the counted rows, or all."""
+    return (counted.cumsum() * _STRETCHES / (counted.sum() + 1)) % 1 < most / counted.sum()

@@ -13,14 +13,13 @@ import numpy as np
 from ..._core.records import later
 from ..._core.values import Value, lazy
 from ..._numerics.arrays import Booleans, Floats, Integers, frozen
-from ._folds import Layout
+from ._folds import Layout, in_stretches
 from ._scorer import Decisions, Scorer
 from ._series import ScoreSeries
 
 _ENOUGH_COMPLETE = 500  # rows, which check a rate of 0.01 however many others have losses
 _KEPT_ENTRIES = 100_000  # of each hypothesis, which bounds a saved file
 _KEPT_ROWS = 2000  # however many sensors there are, for 20 alarms at a rate of 0.01
-_KEPT_STRETCHES = 10  # spread over longer recordings, so that every season is among them
 _CACHED_ROWS = 2**20  # of the series of all masks, which with their ranks and sums take some 100 MB
 
 
@@ -49,7 +48,7 @@ class Excerpt(Value, kind="Excerpt"):
             chosen = np.random.default_rng(0).permutation(np.flatnonzero(complete))[:most]
             kept = np.isin(np.arange(len(rows)), chosen)
         else:
-            kept = (complete.cumsum() * _KEPT_STRETCHES / (complete.sum() + 1)) % 1 < most / complete.sum()
+            kept = in_stretches(complete, most)
             chosen = np.flatnonzero(kept & complete)
         frame = layout.take(kept).series(np.zeros(kept.sum()))
         places = None if layout.lengths is None else frozen(complete[kept], bool)

@@ -22,13 +22,18 @@ State: TypeAlias = Floats | None
 class Scorer(Value):
     """Gives each row of a recording a score, which is the larger the more the row speaks for an event.
 
-    A subclass claims only what holds for it, since thresholds rely on the two claims.
+    A subclass claims only what holds for it, since thresholds rely on these claims.
     """
 
     is_ratio: ClassVar[bool] = False
     """Whether scores are true log-likelihood ratios, as the bounds of Lorden and Wald need."""
-    memoryless: ClassVar[bool] = False
-    """Whether each row is scored alone, as a convolution or a cache of rows needs."""
+    standardised: ClassVar[bool] = False
+    """Whether scores keep about their quiet distribution when reports are lost, so that only lasting losses count."""
+
+    @property
+    def memoryless(self) -> bool:
+        """Whether each row is scored alone, as a convolution or a cache of rows needs."""
+        return False
 
     @property
     def sensors(self) -> int:

@@ -38,7 +38,8 @@ class CusumDesign(NamedTuple):
     threshold: float
     run_length: float
     interval: tuple[float, float]
-    delay: float
+    delay: float | None
+    """None for a detector that knows no event."""
     caught: float | None
     """The share of the training events that raise an alarm, if there are any in time order."""
     limit: float | None
@@ -231,11 +232,11 @@ def _interval(source: ScoreSource, value: float, run_length: float) -> tuple[flo
     return max(run_length / factor, 1.0), run_length * factor
 
 
-def _delay(source: ScoreSource, value: float) -> tuple[float, float | None, list[str]]:
+def _delay(source: ScoreSource, value: float) -> tuple[float | None, float | None, list[str]]:
     """The delay, the share of the training events that are caught, and any doubt. Each recording is one event."""
     series, quiet = source.series(1), source.recorded(0)
     if series is None:
-        return _on_lattice(source.atoms(1), 1, value), None, []
+        return _on_lattice(source.atoms(1), 1, value) if source.scorer.is_ratio else None, None, []
     events, doubt = RecordedScores(series), ""
     rows = events.first_alarms(value)
     caught, kept = np.isfinite(rows), np.ones(len(rows), bool)

@@ -18,12 +18,11 @@ from ...scores._replay import Excerpt, replay
 from ...scores._scorer import Scorer
 from ...scores._series import ScoreSeries
 from ..sums._atoms import TIE
-from ..windows._losses import EXTRAPOLATED_LOSSES
+from ..windows._losses import EXTRAPOLATED_LOSSES, FEW_SENSORS
 
 Design: TypeAlias = Callable[[Sequence[ScoreSeries]], tuple[Floats, bool]]
 """From scores under each hypothesis to the distances of the bounds from 0, and whether they are extrapolated."""
 
-_FEW_SENSORS = 5  # they can be lost in 30 ways, each of which may get its own design
 _RECENT, _RECURRING = 7, 2
 """More sensors can be lost in too many ways. They count as a set if just that set was lost in so many of the recent
 rows, or if each was lost in all of them. Other losses are too scattered to add up, and count one by one."""
@@ -47,7 +46,7 @@ class LossWeights:
         if recent is None and not lost.any():
             return weights, None
         history = np.vstack([np.zeros((_RECENT, self._sensors), bool), *([] if recent is None else [recent]), lost])
-        out = lost if self._sensors <= _FEW_SENSORS else _lasting(history, places)
+        out = lost if self._sensors <= FEW_SENSORS else _lasting(history, places)
         for mask, rows in by_mask(out):
             weights[rows] = self._weight(mask)
         for sensor in np.flatnonzero((lost & ~out).any(axis=0)):

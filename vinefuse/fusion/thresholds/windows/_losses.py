@@ -44,6 +44,10 @@ _LOOK_SHARE = 1 / 50  # and it fires on one whose rate, by a fitted tail, is thi
 _CACHED_MASKS = 1024  # some 60 MB at most
 _CACHED_BOUNDARIES = 4096
 _STARTS_PER_WINDOW = 4  # for mixed losses, which seldom come twice; windows that overlap more add little
+_FEW_LOST = 0.25  # of the sensors; the rest then still tell most of what these did
+
+FEW_SENSORS = 5
+"""They can be lost in 30 ways, each of which may get a design of its own."""
 
 EXTRAPOLATED_LOSSES = (
     "With these reports lost, the quiet recordings are too short to check the rate of false alarms, so it is "
@@ -156,12 +160,30 @@ class ReplayedThresholds(LossThresholds):
         return edge, not check.rows_needed
 
 
+class LastingThresholds(ReplayedThresholds):
+    """For scores that are standardised given whatever has been reported. No loss lowers their threshold.
+
+    Only sensors that are lost throughout a window count. A few among many can be lost in too many ways, and count one
+    by one.
+    """
+
+    def chances(self, threshold: float, lost: Booleans, sums: Floats) -> Floats:
+        lasting, result = lost.sum(axis=0) == len(lost), 1.0 * (sums > threshold)
+        few = len(lasting) > FEW_SENSORS and lasting.sum() <= _FEW_LOST * len(lasting)
+        for mask in np.diag(lasting)[lasting] if few else [lasting]:
+            if result.any() and mask.any():
+                result *= super().chances(threshold, np.tile(mask, (self.window, 1)), sums)
+        return result
+
+
 def with_losses(
     method: ThresholdMethod, rate: float, boundary: Callable[..., Boundary], rows: Decisions | None = None
 ) -> LossThresholds:
     """The thresholds that suit the sensors of this test. The arguments are those of `LossThresholds`."""
     held_out = held_out_of(method.statistic)
     excerpt = held_out.excerpts[0] if held_out else None
+    if excerpt and scorer_of(method.statistic).standardised:
+        return LastingThresholds(method, rate, boundary, rows, excerpt=excerpt)
     if excerpt and (excerpt.is_dependent or not scorer_of(method.statistic).memoryless):
         return ReplayedThresholds(method, rate, boundary, rows, excerpt=excerpt)
     return LossThresholds(method, rate, boundary, rows)

@@ -1,0 +1,190 @@
+"""What every detector on readings does, whether or not it knows the event: quantize, test and evaluate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._core.recordings import Readings, gathered, is_list_of_tables, read_each, read_recordings, stacked_if_even
+from .._core.settings import choice, integer, read_goal, read_names
+from .._core.tables import read_table
+from .._numerics.arrays import Floats, Seed
+from ._streaming import Streaming
+from .decisions._choice import METHODS, Request, plain_test, requested_test
+from .decisions._window import FusionTest
+from .quantizers._quantizer import Quantizer, quantized
+from .scores._replay import DeferredHeldOut
+from .scores._scorer import Decisions
+from .scores._statistic import window_sums
+from .thresholds.sums._roc import Roc, sample_roc
+from .thresholds.windows._calibrated import calibrated_method
+from .thresholds.windows._exact import seed_from
+
+
+class SensorNetwork(Streaming):
+    _quantizers: tuple[Quantizer, ...] | None
+    _held_out: DeferredHeldOut | None
+
+    def __post_init__(self) -> None:
+        read_names(self.names, self.sensors)
+        levels = None if self._quantizers is None else tuple(quantizer.levels for quantizer in self._quantizers)
+        if self._model.levels != levels:
+            raise ValueError("the model does not match the quantizers")
+
+    @property
+    def thresholds(self) -> tuple[Floats, ...]:
+        """Each sensor's thresholds, rising."""
+        return tuple(q.cutoffs for q in self._quantized("thresholds"))
+
+    def quantize(self, z: Readings) -> Any:
+        """Turn readings into the decisions that the sensors send.
+
+        Parameters
+        ----------
+        z : array_like or frame, shape (..., sensors), or iterable of tables
+            The readings, or recordings as `fit` takes them. NaN is a lost reading.
+
+        Returns
+        -------
+        ndarray of shape (..., sensors), or list of ndarray
+            Whole numbers from 0, with NaN for a lost report. With ``bits=None`` it is a copy of the readings.
+            Recordings of unequal lengths give a list with an array for each.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> detector.quantize([[2.5, 0.0], [np.nan, 3.0]])
+        array([[ 1.,  0.],
+               [nan,  1.]])
+        >>> [part.shape for part in detector.quantize([h0[:5], h0[5:8]])]
+        [(5, 2), (3, 2)]
+        """
+        z = gathered(z, "readings", self.sensors)
+        if is_list_of_tables(z):
+            return stacked_if_even([self._sent(x.values) for x in read_each(z, "readings", self.sensors, self.names)])
+        readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
+        return self._sent(readings.values)
+
+    def test(
+        self,
+        pf: float,
+        window: int = 1,
+        *,
+        method: str | None = None,
+        randomize: bool = False,
+        calibration: Readings | None = None,
+        confidence: float | None = None,
+        ordered: bool = True,
+        draws: int | None = None,
+        rng: Seed = 0,
+    ) -> FusionTest:
+        """Make a test on the summed scores of a window of instants, with the lowest threshold that keeps a limit.
+
+        Parameters
+        ----------
+        pf : float
+            The highest false-alarm rate to accept, for one window.
+        window : int, default 1
+            The number of consecutive instants on which one decision rests.
+        method : {None, "validated", "exact", "gaussian"}, default None
+            How to set the threshold. "validated" uses the held-out scores of the training rows, and allows for their
+            serial dependence. "exact" uses the model's own distribution, by simulation if it has no table. "gaussian"
+            is the paper's approximation to that, which can exceed `pf` many times over. None is "exact" unless the
+            held-out scores contradict it or the model is "auto", and then "validated". A `NoveltyDetector` has
+            only that.
+        randomize : bool, default False
+            Whether to decide at random at the threshold, so as to reach `pf` although the patterns are few.
+        calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
+            H0 readings that were not used in fitting. They are cut into consecutive windows, and set the threshold in
+            place of `method`.
+        confidence : float, optional
+            With `calibration`, the probability that the true rate is under `pf`. The default is 0.95.
+        ordered : bool, default True
+            False says that the order of the calibration rows means nothing.
+        draws : int, optional
+            For a detector without a table, the number of instants to simulate. The default takes some seconds at most.
+        rng : int or Generator, default 0
+            Seeds that simulation.
+
+        Returns
+        -------
+        FusionTest
+            The test, with the rates that it reaches and with notes on what the check has found.
+
+        Warns
+        -----
+        UserWarning
+            If the rate is extrapolated, or if the rate that is reached is far under `pf`.
+
+        References
+        ----------
+        Tong, X., Feng, Y. and Li, J. J. (2018). Neyman-Pearson classification algorithms and NP receiver operating
+        characteristics. Science Advances 4.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> test = detector.test(pf=0.05, window=10, method="validated")
+        >>> test.pf <= 0.05, test.pd > 0.8
+        (True, True)
+        """
+        (pf, window), seed = read_goal(pf, window), seed_from(rng)
+        request = Request(self._with_scores(draws, seed, window / pf), pf, window, bool(randomize), draws, seed)
+        if (fresh := self._calibration(calibration, confidence, ordered)) is None:
+            return requested_test(request, method)
+        if method is not None and choice(method, "method", METHODS) != "exact":
+            raise ValueError(f"method={method!r} does not go with calibration, which sets the threshold itself")
+        if randomize:
+            raise ValueError("randomize=True does not go with calibration")
+        return plain_test(calibrated_method(*request[:3], fresh, request.simulation(1.0)))
+
+    def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
+        """Measure the receiver operating characteristic on fresh readings.
+
+        Parameters
+        ----------
+        h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
+            Readings under H0 and under H1 that were not used in fitting. Each recording is cut into consecutive
+            windows, and the rows left over at its end are not used.
+        window : int, default 1
+            The number of instants in a window.
+        ordered : bool, default True
+            False says that the order of the rows means nothing, so that windows are made of rows in a random order.
+
+        Returns
+        -------
+        Roc
+            The rates that every threshold gives on these windows.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> h0, h1 = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 2)) + 1.0
+        >>> detector = vf.Detector.fit(h0, h1)
+        >>> fresh0, fresh1 = rng.normal(size=(5000, 2)), rng.normal(size=(5000, 2)) + 1.0
+        >>> round(detector.evaluate(fresh0, fresh1, window=5).auc, 1)
+        0.9
+        """
+        window = integer(window, "window")
+
+        def sums(readings: Readings, what: str) -> Floats:
+            table, lengths, _ = self._decisions(read_recordings(readings, what, self.sensors, self.names), ordered)
+            if not (lengths >= window).any():
+                raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
+            return window_sums(self, table.values, window, lengths)
+
+        return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
+
+    def _sent(self, readings: Floats) -> Decisions:
+        return quantized(readings, self._quantizers)
+
+    def _deferred_scores(self) -> DeferredHeldOut | None:
+        return self._held_out
+
+    def _quantized(self, what: str) -> tuple[Quantizer, ...]:
+        if self._quantizers is None:
+            raise ValueError(f"a detector on raw readings (bits=None) has no {what}. Use its score, test and monitor")
+        return self._quantizers

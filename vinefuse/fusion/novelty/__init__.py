@@ -1,0 +1,1 @@
+"""The scorer of a detector that has learnt from quiet data alone."""

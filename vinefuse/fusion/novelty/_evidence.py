@@ -1,0 +1,152 @@
+"""From residuals to one score.
+
+Each *term* is an exponential mean of some function of the residuals, in units of its quiet spread. Terms make a few
+*members*, each of which looks for one kind of fault. The members are put on one scale by their quiet quantiles, and the
+score is a soft maximum of them. So a fault that one member sees is not drowned by the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._core.values import Value
+from ..._numerics.arrays import Booleans, Floats, Integers, frozen
+from ..._numerics.smoothing import exponential_means
+from ..scores._scorer import State
+from ._views import Residuals, known_mean
+
+
+class Plan(NamedTuple):
+    """Each entry names a residual, and the span of its mean as a share of the memory."""
+
+    sizes: tuple[tuple[str, float], ...]
+    """The log of the mean square over the sensors. Each is a member."""
+    shifts: tuple[tuple[str, float], ...]
+    """Each sensor's mean. With the rises of `spreads`, the worst sensor is a member."""
+    spreads: tuple[tuple[str, float], ...]
+    """Each sensor's root of the absolute value, which is about normal. Its falls make the member for calm."""
+
+
+# What shows in a single row gets a short span, which lets it end with the event. Saved models depend on these.
+PLANS = {
+    "auto": Plan(
+        (("neighbours", 1 / 32), ("others", 1 / 16), ("all", 1 / 4), ("vine", 1 / 2)),
+        (("all", 1 / 32), ("all", 1 / 8), ("all", 1 / 2), ("level", 1 / 2)),
+        (("all", 1 / 4), ("change", 1)),
+    ),
+    "vine": Plan(
+        (("vine", 1 / 4),),
+        (("vine", 1 / 32), ("vine", 1 / 8), ("vine", 1 / 2)),
+        (("vine", 1 / 4), ("vine", 1)),
+    ),
+}
+
+_LINEAR = 3.0  # a larger residual counts by its logarithm, so that one spike does not linger in the means
+_LEAST_SQUARE = 0.01  # keeps the logarithm finite in a row that is predicted exactly
+_LEAST_SPREAD = 0.1  # of what independent residuals give a term; one that never moved in training gets this
+_UPPER = 0.95  # with the median it sets a member's scale, below where a few unlabelled events lie
+_LEAST_SCALE = 0.01  # of a member that has next to no spread, as with few one-bit sensors
+_CALM_FROM, _CALM_SLOPE = 2.0, 2.0
+"""Quiet rigs often rest, so calm counts only from two spreads on. It has a bound, and so it then counts double."""
+_SOFTNESS = 2.0  # in spreads: members that differ by less all count
+_ZERO = 0.9  # the quiet quantile at which the score is 0, so that a monitor's sum falls while all is quiet
+_LEAST_FALL = 0.3  # a row, on average, where a few large scores hold the mean above that quantile
+
+
+class Terms(NamedTuple):
+    """What the exponential means take in, with a column for each."""
+
+    values: Floats
+    spans: Floats
+    counts: tuple[int, int, int]
+    """Of the entries of each field of the plan."""
+
+    @classmethod
+    def of(cls, residuals: Residuals, model: str, memory: int) -> Terms:
+        """Without memory there is no spread, and the vine's density is a member.
+
+        It tells the most about one row's dependence. Its mean over time mostly follows regimes, and so is left out.
+        """
+        sizes, shifts, spreads = (
+            [(name, max(share * memory, 1)) for name, share in part if name in residuals] for part in PLANS[model]
+        )
+        shifts = list(dict.fromkeys(shifts))
+        if memory <= 1:
+            sizes, spreads = sizes + [("density", 1)] * ("density" in residuals), []
+        bent = {name: _LINEAR * np.arcsinh(residuals[name] / _LINEAR) for name in dict(shifts + spreads)}
+        columns = [
+            *(np.log(known_mean(residuals[name] ** 2, 1) + _LEAST_SQUARE)[:, None] for name, _ in sizes),
+            *(bent[name] for name, _ in shifts),
+            *(np.sqrt(np.abs(bent[name])) for name, _ in spreads),
+        ]
+        spans = np.repeat([span for _, span in sizes + shifts + spreads], [x.shape[1] for x in columns])
+        return cls(np.hstack(columns), spans, (len(sizes), len(shifts), len(spreads)))
+
+    def members(self, means: Floats) -> Floats:
+        """From the standardised means of the terms."""
+        sizes, shifts, spreads = self.counts
+        own = means[:, sizes:].reshape(len(means), shifts + spreads, -1)
+        loud, calm = np.maximum(own[:, shifts:], 0), np.minimum(own[:, shifts:], 0)
+        worst = _worst_sensor((_squares(own[:, :shifts]) + _squares(loud)) / (shifts + spreads))
+        return np.column_stack(
+            [means[:, :sizes], worst, *([_worst_sensor(_squares(calm) / spreads)] if spreads else [])]
+        )
+
+
+def _squares(terms: Floats) -> Floats:
+    return np.einsum("rts,rts->rs", terms, terms)
+
+
+def _worst_sensor(squares: Floats) -> Floats:
+    """A soft maximum over the sensors, on a logarithmic scale as the sizes are."""
+    top = squares.max(axis=1)
+    return np.log1p(top + np.log(np.exp(squares - top[:, None]).mean(axis=1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Value, kind="Evidence"):
+    """How the terms and the members were distributed in quiet rows that the views had not seen."""
+
+    centres: Floats
+    spreads: Floats
+    """Of the terms."""
+    origins: Floats
+    scales: Floats
+    """Of the members."""
+    zero: float
+
+    def __post_init__(self) -> None:
+        pairs = (self.centres, self.spreads), (self.origins, self.scales)
+        if not all(a.shape == b.shape == (a.size,) and np.isfinite([a, b]).all() and (b > 0).all() for a, b in pairs):
+            raise ValueError("each term and each member needs a finite centre and a positive spread")
+
+    @classmethod
+    def fit(cls, terms: Terms, places: Integers, kept: Booleans) -> Evidence:
+        """From the `kept` rows. The others pass through the means, but do not count."""
+        centres = np.nan_to_num(known_mean(terms.values[kept], 0))
+        means = exponential_means(terms.values - centres, terms.spans, places)[kept]
+        spreads = np.sqrt(np.maximum(np.einsum("rt,rt->t", means, means) / len(means), _LEAST_SPREAD**2 / terms.spans))
+        members = terms.members(means / spreads)
+        origins, upper = np.quantile(members, [0.5, _UPPER], axis=0)
+        scales = np.maximum(
+            (upper - origins) / special.ndtri(_UPPER), np.maximum(members.std(axis=0) / 4, _LEAST_SCALE)
+        )
+        if terms.counts[2]:
+            origins[-1], scales[-1] = origins[-1] + _CALM_FROM * scales[-1], scales[-1] / _CALM_SLOPE
+        evidence = cls(frozen(centres), frozen(spreads), frozen(origins), frozen(scales), 0.0)
+        scores = evidence._combined(members)
+        return replace(evidence, zero=float(max(np.quantile(scores, _ZERO), scores.mean() + _LEAST_FALL)))
+
+    def __call__(self, terms: Terms, places: Integers, before: State) -> tuple[Floats, Floats]:
+        """The scores, and the means after the last row. A mean starts from its centre, and a lost report counts so."""
+        if len(terms.spans) != len(self.centres):
+            raise ValueError("the terms of this detector do not match its models")
+        means = exponential_means(terms.values - self.centres, terms.spans, places, before)
+        return self._combined(terms.members(means / self.spreads)), means[-1].copy()
+
+    def _combined(self, members: Floats) -> Floats:
+        return _SOFTNESS * np.logaddexp.reduce((members - self.origins) / self.scales / _SOFTNESS, axis=1) - self.zero

@@ -1,0 +1,87 @@
+"""The scorer of strangeness: levels, their residuals under each view, and the evidence in those."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._core.recordings import positions
+from ..._numerics.arrays import Floats, Integers
+from ..scores._scorer import Scorer, State
+from ._evidence import PLANS, Evidence, Terms
+from ._levels import Levels
+from ._views import View, residuals_of
+
+_ENTRIES_PER_CHUNK = 2**18  # rows times sensors, whose terms take some tens of megabytes
+
+
+@dataclass(frozen=True, eq=False)
+class NoveltyModel(Scorer, kind="NoveltyModel"):
+    """Its state is the slow means of drift, the means of the terms, and the levels of the latest rows."""
+
+    name: str
+    memory: int
+    scale: Levels
+    views: tuple[View, ...]
+    evidence: Evidence
+
+    standardised = True
+
+    def __post_init__(self) -> None:
+        if (
+            self.name not in PLANS
+            or {view.shape[0] for view in self.views} != {self.sensors}
+            or self.lags > self.memory
+        ):
+            raise ValueError("the models of the quiet state do not match their sensors or their memory")
+
+    @property
+    def sensors(self) -> int:
+        return len(self.scale.centres)
+
+    @property
+    def levels(self) -> tuple[int, ...] | None:
+        return None if self.scale.values is None else tuple(map(len, self.scale.values))
+
+    @property
+    def memoryless(self) -> bool:
+        return not self.memory
+
+    @property
+    def lags(self) -> int:
+        return max(view.shape[1] for view in self.views)
+
+    def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
+        if not len(rows):
+            return np.empty(0), state
+        earlier, drift, means = self._unpacked(state)
+        places = np.arange(len(rows)) + (0 if state is None else max(len(earlier), 1))
+        z, drift = self.scale(rows, places, drift)
+        z = np.vstack([earlier, z])
+        scores, means = self.of_levels(z, np.append(np.arange(len(earlier)), places), len(earlier), means)
+        kept = z[max(len(z) - self.lags, 0) :]
+        return scores, np.concatenate([drift, means, kept.ravel()]) if self.memory else None
+
+    def _unpacked(self, state: State) -> tuple[Floats, State, State]:
+        if state is None:
+            return np.empty((0, self.sensors)), None, None
+        drift, means, earlier = np.split(state, np.cumsum([self.scale.state_size, len(self.evidence.centres)]))
+        if state.ndim != 1 or len(means) < len(self.evidence.centres) or len(earlier) % self.sensors:
+            raise ValueError("the live state does not match its detector")
+        return earlier.reshape(-1, self.sensors), drift, means
+
+    def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
+        return self.of_levels(self.scale(rows, places := positions(lengths))[0], places)[0]
+
+    def of_levels(self, z: Floats, places: Integers, first: int = 0, means: State = None) -> tuple[Floats, Floats]:
+        """The scores from the row `first` on, and the means of the terms after them."""
+        scores, size = np.empty(len(z)), _ENTRIES_PER_CHUNK // self.sensors
+        for start in range(first, len(z), size):
+            rows, seen = slice(start, start + size), slice(max(start - self.lags, 0), start + size)
+            residuals = {
+                name: r[start - seen.start :] for name, r in residuals_of(self.views, z[seen], places[seen]).items()
+            }
+            scores[rows], means = self.evidence(Terms.of(residuals, self.name, self.memory), places[rows], means)
+        assert means is not None
+        return scores[first:], means
