@@ -11,7 +11,7 @@ from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vinefuse as vf
-from vinefuse.sklearn import FusionClassifier
+from vinefuse.sklearn import FusionClassifier, NoveltyEstimator
 
 
 def binary(y):
@@ -25,6 +25,18 @@ def test_estimator_checks(estimator, check, monkeypatch):
         # It makes labels binary by comparing them with the first, so a check that shuffles its rows gets other labels.
         monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", lambda _, y: binary(y))
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore:The false-alarm rate is extrapolated")
+@parametrize_with_checks([NoveltyEstimator()])
+def test_outlier_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_outlier_estimator_keeps_its_rate_and_its_names():
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(13_000, 3)), columns=["a", "b", "c"])
+    estimator = NoveltyEstimator().fit(x[:3000])
+    assert estimator.detector_.names == ("a", "b", "c") and 0.035 < (estimator.predict(x[3000:]) < 0).mean() < 0.06
 
 
 @pytest.fixture

@@ -21,9 +21,9 @@ from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ._network import SensorNetwork
 from .novelty._evidence import PLANS
-from .novelty._learning import MAX_SENSORS, Quiet, read_memory
+from .novelty._learning import MAX_SENSORS, Quiet, learn_quiet, read_memory
 from .novelty._model import NoveltyModel
-from .novelty._views import VineView
+from .novelty._vine import VineView
 from .quantizers._quantizer import Quantizer, quantized
 from .quantizers._quiet import decision_values, quiet_quantizers
 from .scores._folds import Layout
@@ -94,7 +94,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         model : {"auto", "vine"}, default "auto"
             "auto" combines a linear model, the nearest quiet rows and a vine. "vine" is a stationary vine alone.
         memory : int or "auto", default "auto"
-            About how many earlier rows count in a score. With 0, each row is scored alone. "auto" takes 32, or none if
+            About how many earlier rows count in a score. With 0, each row is scored alone. "auto" takes 64, or none if
             the rows have no order. Recordings must be four times as long, and "auto" takes less if they are not.
         ordered : bool, default True
             False says that the order of the rows means nothing.
@@ -139,12 +139,12 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         check_executor(executor)
         controls = Controls.read(families, criterion, truncation=truncation, workers=workers, progress=progress)
         layout = Layout.of(table.values, lengths if ordered else None)
-        settings = choice(model, "model", PLANS), read_memory(memory, layout), controls, executor
+        settings = choice(model, "model", PLANS), read_memory(memory, layout), controls
         quantizers = quiet_quantizers(table, bits, local_pf, thresholds)
         values = None if quantizers is None else tuple(map(decision_values, quantizers, table.values.T))
         decisions = quantized(table.values, quantizers).astype(float, copy=False)
-        scorer, held_out, left_out = Quiet(decisions, layout, values, table.names, *settings).learn()
-        detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), int(left_out.sum()))
+        scorer, held_out, left_out = learn_quiet(Quiet(decisions, layout, values, table.names, *settings), executor)
+        detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), left_out)
         warned(detector._drift_notes)
         return detector
 

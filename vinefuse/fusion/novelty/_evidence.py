@@ -34,25 +34,32 @@ class Plan(NamedTuple):
 # What shows in a single row gets a short span, which lets it end with the event. Saved models depend on these.
 PLANS = {
     "auto": Plan(
-        (("neighbours", 1 / 32), ("others", 1 / 16), ("all", 1 / 4), ("vine", 1 / 2)),
-        (("all", 1 / 32), ("all", 1 / 8), ("all", 1 / 2), ("level", 1 / 2)),
-        (("all", 1 / 4), ("change", 1)),
+        (
+            ("neighbours", 1 / 64),
+            ("level", 1 / 32),
+            ("others", 1 / 32),
+            ("all", 1 / 8),
+            ("all", 1 / 2),
+            ("vine", 1 / 2),
+        ),
+        (("all", 1 / 64), ("all", 1 / 16), ("all", 1 / 2), ("level", 1 / 2)),
+        (("all", 1 / 8), ("change", 1)),
     ),
     "vine": Plan(
-        (("vine", 1 / 4),),
-        (("vine", 1 / 32), ("vine", 1 / 8), ("vine", 1 / 2)),
-        (("vine", 1 / 4), ("vine", 1)),
+        (("vine", 1 / 32), ("vine", 1 / 2)),
+        (("vine", 1 / 64), ("vine", 1 / 16), ("vine", 1 / 2)),
+        (("vine", 1 / 8), ("vine", 1)),
     ),
 }
 
 _LINEAR = 3.0  # a larger residual counts by its logarithm, so that one spike does not linger in the means
+_CARRIED = 6.0  # spreads; a mean hands on no more to the next row, so that a strong event ends as soon as a weak one
 _LEAST_SQUARE = 0.01  # keeps the logarithm finite in a row that is predicted exactly
 _LEAST_SPREAD = 0.1  # of what independent residuals give a term; one that never moved in training gets this
 _UPPER = 0.95  # with the median it sets a member's scale, below where a few unlabelled events lie
 _LEAST_SCALE = 0.01  # of a member that has next to no spread, as with few one-bit sensors
 _CALM_FROM, _CALM_SLOPE = 2.0, 2.0
 """Quiet rigs often rest, so calm counts only from two spreads on. It has a bound, and so it then counts double."""
-_SOFTNESS = 2.0  # in spreads: members that differ by less all count
 _ZERO = 0.9  # the quiet quantile at which the score is 0, so that a monitor's sum falls while all is quiet
 _LEAST_FALL = 0.3  # a row, on average, where a few large scores hold the mean above that quantile
 
@@ -74,12 +81,13 @@ class Terms(NamedTuple):
         sizes, shifts, spreads = (
             [(name, max(share * memory, 1)) for name, share in part if name in residuals] for part in PLANS[model]
         )
-        shifts = list(dict.fromkeys(shifts))
+        sizes, shifts = list(dict.fromkeys(sizes)), list(dict.fromkeys(shifts))
         if memory <= 1:
             sizes, spreads = sizes + [("density", 1)] * ("density" in residuals), []
-        bent = {name: _LINEAR * np.arcsinh(residuals[name] / _LINEAR) for name in dict(shifts + spreads)}
+        bent = {name: _bent(residuals[name]) for name in dict(shifts + spreads)}
+        logs = {name: np.log(known_mean(residuals[name] ** 2, 1) + _LEAST_SQUARE)[:, None] for name in dict(sizes)}
         columns = [
-            *(np.log(known_mean(residuals[name] ** 2, 1) + _LEAST_SQUARE)[:, None] for name, _ in sizes),
+            *(logs[name] for name, _ in sizes),
             *(bent[name] for name, _ in shifts),
             *(np.sqrt(np.abs(bent[name])) for name, _ in spreads),
         ]
@@ -95,6 +103,10 @@ class Terms(NamedTuple):
         return np.column_stack(
             [means[:, :sizes], worst, *([_worst_sensor(_squares(calm) / spreads)] if spreads else [])]
         )
+
+
+def _bent(residuals: Floats) -> Floats:
+    return _LINEAR * np.arcsinh(residuals / _LINEAR)
 
 
 def _squares(terms: Floats) -> Floats:
@@ -145,8 +157,8 @@ class Evidence(Value, kind="Evidence"):
         """The scores, and the means after the last row. A mean starts from its centre, and a lost report counts so."""
         if len(terms.spans) != len(self.centres):
             raise ValueError("the terms of this detector do not match its models")
-        means = exponential_means(terms.values - self.centres, terms.spans, places, before)
+        means = exponential_means(terms.values - self.centres, terms.spans, places, before, _CARRIED * self.spreads)
         return self._combined(terms.members(means / self.spreads)), means[-1].copy()
 
     def _combined(self, members: Floats) -> Floats:
-        return _SOFTNESS * np.logaddexp.reduce((members - self.origins) / self.scales / _SOFTNESS, axis=1) - self.zero
+        return np.logaddexp.reduce((members - self.origins) / self.scales, axis=1) - self.zero

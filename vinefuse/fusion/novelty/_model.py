@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._core.recordings import positions
 from ..._numerics.arrays import Floats, Integers
+from ..._numerics.threads import checkpoint
 from ..scores._scorer import Scorer, State
 from ._evidence import PLANS, Evidence, Terms
 from ._levels import Levels
-from ._views import View, residuals_of
+from ._views import View
 
-_ENTRIES_PER_CHUNK = 2**18  # rows times sensors, whose terms take some tens of megabytes
+ROWS_AT_ONCE = 512  # their terms and distances stay in the processor's cache
+
+
+def terms_of(
+    views: Sequence[View], name: str, memory: int, z: Floats, places: Integers, first: int = 0
+) -> Iterator[tuple[slice, Terms]]:
+    """The terms of the rows from `first` on, piece by piece. BLAS has its threads, and ours would only hinder them."""
+    for start in range(first, len(z), ROWS_AT_ONCE):
+        checkpoint()
+        rows = slice(start, min(start + ROWS_AT_ONCE, len(z)))
+        yield rows, Terms.of({key: r for view in views for key, r in view(z, places, rows).items()}, name, memory)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +88,8 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
 
     def of_levels(self, z: Floats, places: Integers, first: int = 0, means: State = None) -> tuple[Floats, Floats]:
         """The scores from the row `first` on, and the means of the terms after them."""
-        scores, size = np.empty(len(z)), _ENTRIES_PER_CHUNK // self.sensors
-        for start in range(first, len(z), size):
-            rows, seen = slice(start, start + size), slice(max(start - self.lags, 0), start + size)
-            residuals = {
-                name: r[start - seen.start :] for name, r in residuals_of(self.views, z[seen], places[seen]).items()
-            }
-            scores[rows], means = self.evidence(Terms.of(residuals, self.name, self.memory), places[rows], means)
+        scores = np.empty(len(z))
+        for rows, terms in terms_of(self.views, self.name, self.memory, z, places, first):
+            scores[rows], means = self.evidence(terms, places[rows], means)
         assert means is not None
         return scores[first:], means

@@ -4,36 +4,31 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse, special
+from scipy import special
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
-from ._core.containers import as_mapping, computed, decoded, named_parts
-from ._core.labels import is_pandas, is_xarray, row_labels, with_levels_of
-from ._core.messages import warn
-from ._core.optional import require
-from ._core.settings import choice, numbers
-from ._core.tables import MIN_ROWS, Data, Table, read_rows
-from ._numerics.arrays import Floats
-from ._numerics.resampling import copies_together, weighted_rows
-from ._numerics.threads import at_most, thread_count
-from .fusion import Detector
-from .fusion._learning import MODELS, learn, warn_of_unused_families
-from .fusion.decisions._window import excess_over_threshold
-from .fusion.quantizers._design import QuantizerSettings
-from .fusion.scores._folds import Layout
-from .vine._controls import Controls
-
-require("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, ClassifierMixin  # noqa: E402
-from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
-
-__all__ = ["FusionClassifier"]
+from .._core.containers import computed
+from .._core.labels import row_labels, with_levels_of
+from .._core.messages import warn
+from .._core.settings import choice, numbers
+from .._core.tables import MIN_ROWS, Data, Table
+from .._numerics.arrays import Floats
+from .._numerics.resampling import copies_together, weighted_rows
+from .._numerics.threads import at_most
+from ..fusion import Detector
+from ..fusion._learning import MODELS, learn, warn_of_unused_families
+from ..fusion.decisions._window import excess_over_threshold
+from ..fusion.quantizers._design import QuantizerSettings
+from ..fusion.scores._folds import Layout
+from ..vine._controls import Controls
+from ._base import SensorEstimator, hides_labels
 
 _MOST_COPIES = 10**6
 
@@ -47,7 +42,7 @@ _REMEDY = (
 )
 
 
-class FusionClassifier(ClassifierMixin, BaseEstimator):
+class FusionClassifier(ClassifierMixin, SensorEstimator):
     """A binary classifier with one sensor for each feature. NaN is a lost reading, in training too.
 
     With too few rows in a class for a copula, it warns and takes the sensors as independent.
@@ -154,13 +149,10 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         array([0.5, 0.5])
         """
         _refuse_recoding(self.pos_label)
-        hidden = _hides_labels(X)
+        hidden = hides_labels(X)
         X, y, sample_weight = computed(X, "X"), computed(y, "y"), computed(sample_weight, "sample_weight")
         _warn_of_row_order(X, y=y, sample_weight=sample_weight)
-        X, names, _ = read_rows(X, "X") if hidden else (X, None, None)
-        X, y = validate_data(self, X, y, dtype=float, ensure_all_finite="allow-nan")
-        if names:
-            self.feature_names_in_ = np.array(names, dtype=object)
+        X, y = self._training(X, hidden, y=y)
         check_classification_targets(y)
         weights = _read_sample_weight(sample_weight, len(X))
         X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
@@ -181,14 +173,6 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         self.class_prior_ = np.bincount(labels, weights) / weights.sum()
         return self
 
-    def _workers(self) -> int | None:
-        if self.n_jobs is None:
-            return None
-        if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
-            raise ValueError(f"n_jobs must be None or an integer other than 0, not {self.n_jobs!r}")
-        jobs = int(self.n_jobs)
-        return jobs if jobs > 0 else max(thread_count(None) + 1 + jobs, 1)
-
     def _learn(self, *samples: Floats) -> Detector:
         model, fewest = choice(self.model, "model", MODELS), min(map(len, samples))
         if model not in ("independent", "empirical") and fewest < max(
@@ -200,8 +184,7 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         if quiet.groups is not None or changed.groups is not None:  # whole weights and repeats then give one fit
             samples = tuple(map(copies_together, samples))
             quiet, changed = map(Layout.of, samples)
-        names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
-        h0, h1 = (Table(rows, names, "X") for rows in samples)
+        h0, h1 = (Table(rows, self._names(), "X") for rows in samples)
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
         settings = QuantizerSettings(
             self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
@@ -209,12 +192,6 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
         controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
         warn_of_unused_families(self.model, self.families)
         return Detector(*learn(h0, h1, (quiet, changed), model, None, settings, controls))
-
-    def _decisions(self, X: Data) -> NDArray[Any]:
-        check_is_fitted(self)
-        if _hides_labels(X):
-            return self.detector_.quantize(read_rows(X, "X", self.n_features_in_, self.detector_.names).values)
-        return self.detector_.quantize(validate_data(self, X, reset=False, dtype=float, ensure_all_finite="allow-nan"))
 
     def _log_odds(self, X: Data) -> Floats:
         """Of the second class."""
@@ -329,20 +306,7 @@ class FusionClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
-        tags.input_tags.allow_nan = True
         return tags
-
-
-def _hides_labels(X: Any) -> bool:
-    """Whether X has names or a mask that scikit-learn, which looks only at pandas and polars frames, would drop."""
-    if is_xarray(X) or (is_pandas(X) and hasattr(type(X), "__dask_graph__")):
-        return True
-    if is_pandas(X):
-        return X.ndim == 2 and any(decoded(column) is not column for _, column in X.items())
-    first = X[0] if isinstance(X, list | tuple) and X and not hasattr(X, "_fields") else X
-    if first is X and (type(X).__module__.startswith("polars") or sparse.issparse(X)):
-        return False
-    return np.ma.isMaskedArray(first) or named_parts(as_mapping(first))[0] is not None
 
 
 def _refuse_recoding(pos_label: Any) -> None:

@@ -1,0 +1,97 @@
+"""The view of a vine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from ..._core.named import Names
+from ..._core.observations import Observations
+from ..._numerics.arrays import Booleans, Floats, Integers, frozen
+from ..._numerics.compiler.cache import compiled
+from ..._numerics.folded import ONE, ZERO, fold, from_normal_score, to_normal_score
+from ..._numerics.ranks import known_ranks
+from ...stationary._model import StationaryVine, fitted_stationary, lattice_of
+from ...vine._controls import Controls
+from ..models.stack._scale import MAX_KNOTS, Scale
+from ._views import Residuals, View
+
+
+@dataclass(frozen=True, eq=False)
+class VineView(View, kind="VineView"):
+    """The Rosenblatt transform of a vine, as normal scores. It sees dependence that no covariance can."""
+
+    scales: tuple[Scale, ...]
+    moving: Booleans
+    """The sensors in the vine. The others were constant, and keep their levels."""
+    vine: StationaryVine | None
+
+    def __post_init__(self) -> None:
+        if not len(self.scales) == self.moving.sum() == (self.vine.dim if self.vine else 0):
+            raise ValueError("a vine does not match its sensors")
+
+    @classmethod
+    def fit(cls, z: Floats, lengths: Integers, names: Names, lags: int, controls: Controls) -> VineView:
+        """BIC selects the order, up to `lags`.
+
+        Ties are broken at random, which is many times as fast as their intervals. The held-out scores allow for it.
+        """
+        moving = np.nan_to_num(np.fmax.reduce(z) - np.fmin.reduce(z)) > 0
+        if not moving.any():
+            return cls((), frozen(moving, bool), None)
+        x, labels = z[:, moving], tuple(compress(names or map(str, range(len(moving))), moving))
+        data = _with_losses(fold(np.nan_to_num(known_ranks(x, np.random.default_rng(0)))), np.isnan(x))
+        vine = fitted_stationary(replace(data, names=labels), lengths, "auto", controls, lags)
+        return cls(tuple(Scale.fit([column], None) for column in x.T), frozen(moving, bool), vine)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.moving), self.vine.order if self.vine else 0
+
+    @cached_property
+    def _tables(self) -> list[Floats]:
+        """The knots and the scores of all sensors, each padded by its last."""
+        columns = zip(*((scale.knots, scale.scores) for scale in self.scales), strict=True)
+        return [np.array([np.pad(x, (0, MAX_KNOTS - len(x)), "edge") for x in column]) for column in columns]
+
+    def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
+        """Ranks end with the training range, so what lies beyond it is added.
+
+        The density of a complete row is given as a size that grows as it falls.
+        """
+        skipped = min(self.shape[1], rows.start)
+        z, places = z[rows.start - skipped : rows.stop], places[rows.start - skipped : rows.stop]
+        result, misfit = z.copy(), np.zeros(len(z))
+        if self.vine:
+            x, (knots, scores) = np.ascontiguousarray(z[:, self.moving]), self._tables
+            ends, u = knots[:, [0, -1]].T, from_normal_score(_interpolated(x, knots, scores))
+            lengths = np.diff(np.flatnonzero(places[1:] == 0) + 1, prepend=0, append=len(z))
+            lattice = lattice_of(self.vine, _with_losses(u, np.isnan(x)), lengths)
+            result[:, self.moving] = to_normal_score(lattice.forward[0]) + x - x.clip(*ends)
+            misfit = -np.sum(lattice.logs, axis=0) / self.vine.dim + 0 * x.sum(axis=1)
+        return {"vine": result[skipped:], "density": np.exp(np.arcsinh(misfit[skipped:, None]) / 2)}
+
+
+@compiled
+def _interpolated(x: Floats, knots: Floats, scores: Floats) -> Floats:
+    """`np.interp` for each column, with 0 for NaN. A search without branches makes it several times as fast."""
+    result = np.zeros(x.shape)
+    for j in range(x.shape[1]):
+        for i in range(len(x)):
+            k, step = 0, MAX_KNOTS // 2
+            while step:
+                k += step * (knots[j, k + step] <= x[i, j])
+                step //= 2
+            if k < MAX_KNOTS - 1 and x[i, j] > knots[j, k]:
+                share = (x[i, j] - knots[j, k]) / (knots[j, k + 1] - knots[j, k])
+                result[i, j] = scores[j, k] + share * (scores[j, k + 1] - scores[j, k])
+            elif not np.isnan(x[i, j]):
+                result[i, j] = scores[j, k]
+    return result
+
+
+def _with_losses(u: Floats, lost: Booleans) -> Observations:
+    return Observations(np.where(lost, ZERO, u), np.where(lost, ONE, u)) if lost.any() else Observations(u, u)
