@@ -56,7 +56,8 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_faults_of_many_kinds_raise_the_alarm(fault):
-    assert novelty().test(0.01).decide(FAULTS[fault](rig(600, 1)))[100:].mean() > 0.9
+    quiet, event = rig(2000, 2), FAULTS[fault](rig(2000, 1))
+    assert auc(novelty(), quiet, event) > 0.9 and novelty().monitor(1000).alarms(event)[0] < 64
 
 
 def test_the_score_falls_soon_after_a_huge_event():

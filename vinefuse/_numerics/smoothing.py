@@ -9,26 +9,36 @@ import numpy as np
 from .arrays import Floats, Integers
 from .compiler.cache import compiled
 
+_QUICK_GAIN = 0.4  # of the mean of about four rows that shows whether a large mean is still borne out
+_SLACK = 1.5  # by which a mean may exceed that one, whose noise would otherwise wear it down
+
 
 @compiled
-def _smooth(x: Floats, gains: Floats, limits: Floats, places: Integers, means: Floats) -> Floats:
+def _smooth(x: Floats, gains: Floats, limits: Floats, places: Integers, means: Floats, quick: Floats) -> Floats:
     result = np.empty(x.shape)
     for i in range(len(x)):
         kept = 1.0 if places[i] else 0.0
         for j in range(x.shape[1]):
-            before = kept * min(max(means[j], -limits[j]), limits[j])
-            means[j] = result[i, j] = before + gains[j] * ((0.0 if math.isnan(x[i, j]) else x[i, j]) - before)
+            value = 0.0 if math.isnan(x[i, j]) else x[i, j]
+            quick[j] = kept * quick[j] + _QUICK_GAIN * (value - kept * quick[j])
+            limit = max(limits[j], _SLACK * abs(quick[j]))
+            before = kept * min(max(means[j], -limit), limit)
+            means[j] = result[i, j] = before + gains[j] * (value - before)
     return result
 
 
 def exponential_means(
-    x: Floats, spans: Floats, places: Integers, before: Floats | None = None, limits: Floats | None = None
-) -> Floats:
-    """Each column's mean up to each row. It has the variance of a plain mean of its span, and a span of 1 is the row.
+    x: Floats, spans: Floats, places: Integers, state: Floats | None = None, limits: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Each column's mean up to each row, and the state after the last row, with two entries for each column.
 
-    `places` counts the rows within their recordings. A mean starts from 0, and NaN counts as 0. `before` is the last
-    row of the result for the rows before these. No more than its limit, in size, passes from one row to the next.
+    A mean has the variance of a plain mean of its span, and a span of 1 is the row. `places` counts the rows within
+    their recordings. A mean starts from 0, and NaN counts as 0. It stays beyond its limit only while the latest rows
+    do.
     """
-    gains, means = 2 / (np.maximum(spans, 1.0) + 1), np.zeros(x.shape[1]) if before is None else np.array(before)
-    bounds = np.full(x.shape[1], np.inf) if limits is None else np.array(limits)
-    return _smooth(np.require(x, float, ["C", "W"]), gains, bounds, np.array(places), means)
+    state = np.zeros(2 * x.shape[1]) if state is None else np.array(state)
+    gains, bounds = (
+        2 / (np.maximum(spans, 1.0) + 1),
+        np.full(len(spans), np.inf) if limits is None else np.array(limits),
+    )
+    return _smooth(np.require(x, float, ["C", "W"]), gains, bounds, np.array(places), *state.reshape(2, -1)), state

@@ -34,15 +34,8 @@ class Plan(NamedTuple):
 # What shows in a single row gets a short span, which lets it end with the event. Saved models depend on these.
 PLANS = {
     "auto": Plan(
-        (
-            ("neighbours", 1 / 64),
-            ("level", 1 / 32),
-            ("others", 1 / 32),
-            ("all", 1 / 8),
-            ("all", 1 / 2),
-            ("vine", 1 / 2),
-        ),
-        (("all", 1 / 64), ("all", 1 / 16), ("all", 1 / 2), ("level", 1 / 2)),
+        (("neighbours", 1 / 64), ("level", 1 / 32), ("others", 1 / 32), ("all", 1 / 8), ("vine", 1 / 4)),
+        (("all", 1 / 64), ("all", 1 / 16), ("all", 1 / 4), ("level", 1 / 2)),
         (("all", 1 / 8), ("change", 1)),
     ),
     "vine": Plan(
@@ -53,13 +46,15 @@ PLANS = {
 }
 
 _LINEAR = 3.0  # a larger residual counts by its logarithm, so that one spike does not linger in the means
-_CARRIED = 6.0  # spreads; a mean hands on no more to the next row, so that a strong event ends as soon as a weak one
+_CARRIED = 6.0  # spreads; a larger mean lasts only while the latest rows bear it out, so that an event ends with them
 _LEAST_SQUARE = 0.01  # keeps the logarithm finite in a row that is predicted exactly
 _LEAST_SPREAD = 0.1  # of what independent residuals give a term; one that never moved in training gets this
 _UPPER = 0.95  # with the median it sets a member's scale, below where a few unlabelled events lie
 _LEAST_SCALE = 0.01  # of a member that has next to no spread, as with few one-bit sensors
-_CALM_FROM, _CALM_SLOPE = 2.0, 2.0
-"""Quiet rigs often rest, so calm counts only from two spreads on. It has a bound, and so it then counts double."""
+_CALM_FROM, _CALM_SLOPE, _CALMEST = 2.0, 2.0, 9.0
+"""Quiet rigs often rest, and quantizers saturate. So calm counts only from two spreads on, and up to a bound that stays
+under strong events. In between it counts double, since no sensor can do more than stand still."""
+_SOFTNESS = 2.0  # in spreads: members that differ by less all count
 _ZERO = 0.9  # the quiet quantile at which the score is 0, so that a monitor's sum falls while all is quiet
 _LEAST_FALL = 0.3  # a row, on average, where a few large scores hold the mean above that quantile
 
@@ -74,7 +69,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Residuals, model: str, memory: int) -> Terms:
-        """Without memory there is no spread, and the vine's density is a member.
+        """Without memory there is no spread, and the vine's density takes the place of the levels' size.
 
         It tells the most about one row's dependence. Its mean over time mostly follows regimes, and so is left out.
         """
@@ -83,7 +78,7 @@ class Terms(NamedTuple):
         )
         sizes, shifts = list(dict.fromkeys(sizes)), list(dict.fromkeys(shifts))
         if memory <= 1:
-            sizes, spreads = sizes + [("density", 1)] * ("density" in residuals), []
+            sizes, spreads = [*(size for size in sizes if size[0] != "level"), ("density", 1)], []
         bent = {name: _bent(residuals[name]) for name in dict(shifts + spreads)}
         logs = {name: np.log(known_mean(residuals[name] ** 2, 1) + _LEAST_SQUARE)[:, None] for name in dict(sizes)}
         columns = [
@@ -140,25 +135,29 @@ class Evidence(Value, kind="Evidence"):
     def fit(cls, terms: Terms, places: Integers, kept: Booleans) -> Evidence:
         """From the `kept` rows. The others pass through the means, but do not count."""
         centres = np.nan_to_num(known_mean(terms.values[kept], 0))
-        means = exponential_means(terms.values - centres, terms.spans, places)[kept]
+        means = exponential_means(terms.values - centres, terms.spans, places)[0][kept]
         spreads = np.sqrt(np.maximum(np.einsum("rt,rt->t", means, means) / len(means), _LEAST_SPREAD**2 / terms.spans))
         members = terms.members(means / spreads)
         origins, upper = np.quantile(members, [0.5, _UPPER], axis=0)
         scales = np.maximum(
             (upper - origins) / special.ndtri(_UPPER), np.maximum(members.std(axis=0) / 4, _LEAST_SCALE)
         )
-        if terms.counts[2]:
-            origins[-1], scales[-1] = origins[-1] + _CALM_FROM * scales[-1], scales[-1] / _CALM_SLOPE
         evidence = cls(frozen(centres), frozen(spreads), frozen(origins), frozen(scales), 0.0)
-        scores = evidence._combined(members)
+        scores = evidence._combined(members, terms)
         return replace(evidence, zero=float(max(np.quantile(scores, _ZERO), scores.mean() + _LEAST_FALL)))
 
     def __call__(self, terms: Terms, places: Integers, before: State) -> tuple[Floats, Floats]:
-        """The scores, and the means after the last row. A mean starts from its centre, and a lost report counts so."""
+        """The scores, and the state of the means. A mean starts from its centre, and a lost report counts so."""
         if len(terms.spans) != len(self.centres):
             raise ValueError("the terms of this detector do not match its models")
-        means = exponential_means(terms.values - self.centres, terms.spans, places, before, _CARRIED * self.spreads)
-        return self._combined(terms.members(means / self.spreads)), means[-1].copy()
+        means, state = exponential_means(
+            terms.values - self.centres, terms.spans, places, before, _CARRIED * self.spreads
+        )
+        return self._combined(terms.members(means / self.spreads), terms), state
 
-    def _combined(self, members: Floats) -> Floats:
-        return np.logaddexp.reduce((members - self.origins) / self.scales, axis=1) - self.zero
+    def _combined(self, members: Floats, terms: Terms) -> Floats:
+        z = (members - self.origins) / self.scales
+        if terms.counts[2]:
+            calm = _CALM_SLOPE * (z[:, -1] - _CALM_FROM)
+            z[:, -1] = np.minimum(calm, _CALMEST * np.tanh(calm / _CALMEST))
+        return _SOFTNESS * np.logaddexp.reduce(z / _SOFTNESS, axis=1) - self.zero

@@ -40,6 +40,8 @@ _MEMBER_ROWS, _VINE_ROWS = 2000, 10_000  # for a vine among other views and for 
 _MEMBER_TREES = 3  # the linear view has the weak dependence of later trees
 _SAMPLED_ENTRIES = 2**20  # rows times sensors that set the terms' spreads, which bounds the memory taken
 _STRANGE = 7.0  # times the way from the median distance to the upper decile; a normal row is never so far out
+_FEWEST_STRANGE = 0.01  # of the rows; fewer move the estimates little, and are mostly rare quiet states
+_GROSS = 30.0  # in the same units; even one row so far out would inflate a spread
 _MOST_STRANGE = 0.05  # of the rows; whatever is more frequent is part of the quiet state
 _LEAST_RISE = 0.1  # of that way, where nine rows in ten are alike, as with few one-bit sensors
 _CONCENTRATIONS = 2  # events that mask each other at first stand out once the worst rows are gone
@@ -91,7 +93,7 @@ class Quiet:
         for _ in range(_CONCENTRATIONS + 1):
             distances = self.without(worst).distances()
             worst = distances > np.quantile(distances, 1 - _MOST_STRANGE)
-        return worst & (distances > _STRANGE)
+        return worst & (distances > (_STRANGE if (distances > _STRANGE).mean() >= _FEWEST_STRANGE else _GROSS))
 
 
 def _places(layout: Layout) -> Integers:

@@ -52,8 +52,8 @@ class Levels(Value, kind="Levels"):
 
     @cached_property
     def state_size(self) -> int:
-        """A sum and a weight for each slow mean."""
-        return 2 * int(self.drifting.sum()) if self.span else 0
+        """Each slow mean is the ratio of two exponential ones."""
+        return 4 * int(self.drifting.sum()) if self.span else 0
 
     def __call__(self, rows: Floats, places: Integers, state: State = None) -> tuple[Floats, Floats]:
         """The levels, with NaN for a lost report, and the state after them."""
@@ -67,10 +67,12 @@ class Levels(Value, kind="Levels"):
         if not self.state_size:
             return z, np.empty(0)
         own = z[:, self.drifting]
-        both = exponential_means(np.hstack([own, ~np.isnan(own)]), np.full(self.state_size, self.span), places, state)
+        both, state = exponential_means(
+            np.hstack([own, ~np.isnan(own)]), np.full(2 * own.shape[1], self.span), places, state
+        )
         sums, weights = np.split(both, 2, axis=1)
         z[:, self.drifting] -= _FOLLOWED * sums / np.maximum(weights, 1e-300)
-        return z, both[-1]
+        return z, state
 
 
 def _drifts(series: ScoreSeries) -> bool:

@@ -78,8 +78,8 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
     def _unpacked(self, state: State) -> tuple[Floats, State, State]:
         if state is None:
             return np.empty((0, self.sensors)), None, None
-        drift, means, earlier = np.split(state, np.cumsum([self.scale.state_size, len(self.evidence.centres)]))
-        if state.ndim != 1 or len(means) < len(self.evidence.centres) or len(earlier) % self.sensors:
+        drift, means, earlier = np.split(state, np.cumsum([self.scale.state_size, 2 * len(self.evidence.centres)]))
+        if state.ndim != 1 or len(means) < 2 * len(self.evidence.centres) or len(earlier) % self.sensors:
             raise ValueError("the live state does not match its detector")
         return earlier.reshape(-1, self.sensors), drift, means
 
