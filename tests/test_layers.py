@@ -32,6 +32,7 @@ LAYERS = [
     "fusion.scores",
     "fusion.models",
     "fusion.novelty",
+    "fusion.memory",
     "fusion.thresholds.sums",
     "fusion.thresholds.windows",
     "fusion.thresholds.streams",

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.containers import Names
+from .._core.labelled import LabelledRows, read_hypotheses, read_labelled
 from .._core.recordings import (
     Readings,
-    read_recordings,
 )
 from .._core.settings import choice, integer
 from .._core.summary import Summary
@@ -30,12 +30,12 @@ from ..vine._structure import Structure
 from ._learning import assemble_known, learn, warn_of_unused_families
 from ._network import SensorNetwork
 from ._rule import FusionRule
+from .memory._course import Course
 from .models._model import Model, model_of
 from .models._series import SeriesModel
 from .models._table import table_of
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer
-from .scores._folds import Layout
 from .scores._replay import DeferredHeldOut
 from .thresholds.sums._roc import Roc
 from .thresholds.windows._exact import Simulation, seed_from, table_roc
@@ -98,6 +98,7 @@ class Detector(SensorNetwork, kind="Detector"):
         criterion: str = "aic",
         structure: Structure | ArrayLike | str | None = None,
         truncation: int | None = None,
+        memory: int | str = 0,
         ordered: bool = True,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -143,6 +144,11 @@ class Detector(SensorNetwork, kind="Detector"):
             The trees of the vines, as in `Vine.fit`. By default they are selected.
         truncation : int, optional
             The number of trees to fit, as in `Vine.fit`. The default is all.
+        memory : int or "auto", default 0
+            About how many earlier reports count in a row's `score`. The sensors send no more for it. Trees then learn
+            from each sensor's course, beside `model`. For "vine" on raw readings it means a stationary vine for each
+            hypothesis, whose order BIC selects up to this and up to 10. "auto" takes up to 64 rows if the held-out
+            rows gain by it, and none if their order means nothing.
         ordered : bool, default True
             False says that the order of the rows means nothing, so that no serial dependence is looked for.
         workers : int, optional
@@ -169,25 +175,47 @@ class Detector(SensorNetwork, kind="Detector"):
         >>> vf.Detector.fit([h0[:500], h0[500:]], h1, local_pf=0.05).local_pf
         array([0.05, 0.05])
         """
-        if h1 is None:
-            raise ValueError(
-                "Detector.fit needs readings of the event as h1. To learn from quiet readings alone, use "
-                "NoveltyDetector.fit"
-            )
-        first = read_recordings(h0, "h0")
-        first.table.enough_to_fit()
-        second = read_recordings(h1, "h1", first.table.values.shape[1], first.table.names)
-        second.table.enough_to_fit()
+        rows = h0 if isinstance(h0, LabelledRows) else read_hypotheses(h0, h1)
         controls = Controls.read(
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
         warn_of_unused_families(model, families)
         settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
-        quiet, changed = (
-            Layout.of(table.values, lengths if ordered else None) for table, lengths, _ in (first, second)
+        return cls(
+            *learn(Course.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor)
         )
-        layouts = quiet, changed
-        return cls(*learn(first.table, second.table, layouts, model, margins, settings, controls, executor=executor))
+
+    @classmethod
+    def from_labels(cls, recordings: Readings, labels: Any, model: str = "vine", **options: Any) -> Detector:
+        """Learn a detector from whole recordings, with a label for each row.
+
+        With a memory, the model then sees how events begin and end.
+
+        Parameters
+        ----------
+        recordings : array_like or frame of shape (n, sensors), or iterable of those
+            One recording in time order, or several. NaN is a lost reading.
+        labels : array_like of shape (n,), list of those, or str
+            A number for each row, or the name of the column that holds them. Whatever is not 0 is an event. For several
+            recordings it has an array for each, or one for all their rows in turn.
+        model : str, default "vine"
+            As in `fit`.
+        **options
+            The other arguments of `fit`, such as `bits` and `memory`.
+
+        Returns
+        -------
+        Detector
+            The detector. Without a memory it is that of `fit` on the stretches between the changes of label.
+
+        Examples
+        --------
+        >>> labels = np.arange(3000) % 300 >= 200
+        >>> x = np.random.default_rng(0).normal(size=(3000, 2)) + labels[:, None]
+        >>> vf.Detector.from_labels(x, labels, model="auto", memory="auto").memory
+        64
+        """
+        return cls.fit(read_labelled(recordings, labels), None, model=model, **options)
 
     @classmethod
     def from_models(
@@ -248,6 +276,11 @@ class Detector(SensorNetwork, kind="Detector"):
     def model(self) -> str:
         """The name of the model, or "known" for a detector from `from_models`."""
         return self._model_name
+
+    @property
+    def memory(self) -> int:
+        """About how many earlier rows count in a score. For stationary vines it is their higher order."""
+        return self._model.memory
 
     @property
     def incoherence(self) -> tuple[float, float] | None:
@@ -324,7 +357,7 @@ class Detector(SensorNetwork, kind="Detector"):
 
     def _firing_rates(self, hypothesis: int) -> Floats:
         self._quantized("local rates")
-        return np.array([rates[1:].sum() for rates in model_of(self).decision_rates(hypothesis)])
+        return np.array([rates[1:].sum() for rates in self._model.decision_rates(hypothesis)])
 
     def _summary(self) -> Summary:
         return self._model.explained(self._sensor_table())

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,18 +26,22 @@ from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ..vine._model import as_joint
 from ._held_out import held_out_scores
+from .memory._course import Course
+from .memory._learning import Instant, learn_course
+from .memory._vines import learn_vines
 from .models._copulas import learn_independent, learn_standard, learn_subsets, learn_vine
 from .models._counted import learn_counts
 from .models._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
-from .models._model import Model, SensorModel
+from .models._model import TABULATED_CELLS, Model, SensorModel
 from .models._rays import AlongRays, along_rays
 from .models._series import SeriesModel, SeriesReadings
 from .models._training import CrossFitted, Training
 from .models.stack._learning import learn_stack
+from .models.stack._weights import squashed
 from .quantizers._design import QuantizerSettings, design_quantizers
 from .quantizers._quantizer import Quantizer
-from .scores._folds import Layout
-from .scores._replay import DeferredHeldOut
+from .scores._replay import DeferredHeldOut, HeldOut, finite
+from .thresholds.sums._roc import sample_roc
 
 MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     "vine": learn_vine,
@@ -49,6 +55,10 @@ MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
 _WITH_A_VINE = ("vine", "auto", "vine-subsets")
 
 MAX_SENSORS = 1000  # a whole vine of so many has half a million edges
+
+_MEMORIES = (64, 32, 16, 8, 4)  # rows; in development, a longer one gained on some sets what it lost on others
+_MEMORY_STEP = 3  # the means of a memory span several octaves, so that the next to try is far shorter
+_WORTHWHILE = 0.002  # in held-out AUC; less does not pay for scores that linger, and that are no ratio
 
 _DESIGN_DRAWS = 50_000  # of known distributions, for joint cutoffs: ten for each cell of the largest context
 
@@ -116,48 +126,114 @@ def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> Non
 
 
 def learn(
-    h0: Table,
-    h1: Table,
-    layouts: tuple[Layout, Layout],
+    course: Course,
     model: str,
     margins: Any,
     settings: QuantizerSettings,
     controls: Controls,
     *,
+    memory: Any = 0,
     executor: Executor | None = None,
 ) -> Network:
     check_executor(executor)
-    model, names, sensors = choice(model, "model", MODELS), h1.names, h0.values.shape[1]
-    if sensors > MAX_SENSORS:
-        raise ValueError(f"h0 has {sensors} columns, and a detector takes at most {MAX_SENSORS} sensors")
-    known = _read_margins(margins, sensors, names)
-    # The held-out scores may be computed later, when the caller has changed the arrays.
-    first, second = (Table(frozen(table.values), names, table.what) for table in (h0, h1))
+    model, (values, names, _), rows = choice(model, "model", MODELS), course.readings, course.read_memory(memory)
+    if values.shape[1] > MAX_SENSORS:
+        raise ValueError(
+            f"{course.whats[0]} has {values.shape[1]} columns, and a detector takes at most {MAX_SENSORS} sensors"
+        )
+    known = _read_margins(margins, values.shape[1], names)
+    first, second = (
+        Table(frozen(values[own]), names, what)
+        for own, what in zip((~course.events, course.events), course.whats, strict=True)
+    )
     _check_readings(first, known[0])
     _check_readings(second, known[1])
     _warn_of_labels(first, second)
-    settings = settings._replace(independent=model == "independent")
-    joint = isinstance(settings.thresholds, str) and settings.thresholds == "joint"
+    learner = _Learner(model, settings._replace(independent=model == "independent"))
+    training = learner.with_quantizers(Training((first, second), course.layouts, known, controls, executor=executor))
+    scorer: Model
+    if rows == 0 or (rows is None and not course.has_order()):
+        scorer, held_out = learner.of_instants(training)
+    else:
+        scorer, held_out = learner.with_memory(course, training, rows)
+    return Network(model, names, training.quantizers, scorer, held_out)
 
-    def with_quantizers(training: Training) -> Training:
+
+class _Learner(NamedTuple):
+    model: str
+    settings: QuantizerSettings
+
+    def with_quantizers(self, training: Training) -> Training:
         pairs, readings = list(zip(*training.cumulative_margins, strict=True)), [x.values for x in training.readings]
-        return replace(training, quantizers=design_quantizers(settings, pairs, names, lambda: readings))
+        return replace(training, quantizers=design_quantizers(self.settings, pairs, training.names, lambda: readings))
 
-    def learn_again(part: Training) -> tuple[Training, SensorModel]:
-        part = replace(with_quantizers(part) if joint else part, selected=final.copulas)
-        return part, along_rays(part, _model_in(MODELS[model](part)))
+    def of_instants(self, training: Training) -> tuple[SensorModel, DeferredHeldOut]:
+        joint = isinstance(self.settings.thresholds, str) and self.settings.thresholds == "joint"
+        learnt = MODELS[self.model](training)
+        final = along_rays(training, _model_in(learnt))
 
-    training = with_quantizers(Training((first, second), layouts, known, controls, executor=executor))
-    learnt = MODELS[model](training)
-    final = along_rays(training, _model_in(learnt))
-    own_scores = learnt.scores if isinstance(learnt, CrossFitted) else None
-    if own_scores is not None and isinstance(final, AlongRays):
-        # The final model has seen these rows, which under H1 would flatter the rays.
-        quiet, changed = training.parted(own_scores)
-        own_scores = np.append(final.raised(first.values, quiet), changed)
-    held_out = partial(held_out_scores, training, final, own_scores, learn_again, joint)
-    deferred = DeferredHeldOut(held_out if executor is None else held_out())  # an executor may soon be shut down
-    return Network(model, names, training.quantizers, final, deferred)
+        def learn_again(part: Training) -> tuple[Training, SensorModel]:
+            part = replace(self.with_quantizers(part) if joint else part, selected=final.copulas)
+            return part, along_rays(part, _model_in(MODELS[self.model](part)))
+
+        def held_out() -> HeldOut | None:
+            own_scores = learnt.scores if isinstance(learnt, CrossFitted) else None
+            if own_scores is not None and isinstance(final, AlongRays):
+                # The final model has seen these rows, which under H1 would flatter the rays.
+                quiet, changed = training.parted(own_scores)
+                own_scores = np.append(final.raised(training.readings[0].values, quiet), changed)
+            return held_out_scores(training, final, own_scores, learn_again, joint)
+
+        return final, DeferredHeldOut(held_out if training.executor is None else held_out())  # it may soon be shut down
+
+    def with_memory(self, course: Course, training: Training, memory: int | None) -> tuple[Model, DeferredHeldOut]:
+        """Without a `memory`, the longest of a few is taken whose held-out scores beat those of single rows."""
+        vines = self.model == "vine" and training.quantizers is None
+        levels = [quantizer.levels for quantizer in training.quantizers or ()]
+        # The trees do the job of a stack without a table, which would take several times as long for each row.
+        blended = not vines and (self.model != "auto" or (bool(levels) and math.prod(levels) <= TABULATED_CELLS))
+        plain = self.of_instants(training) if blended or memory is None else None
+        alone = None if plain is None else course.in_order(_every_score(training, *plain))
+        instant = Instant(plain[0], squashed(alone)) if plain and blended and alone is not None else None
+
+        def learnt(rows: int | None) -> tuple[Model, DeferredHeldOut]:
+            model, held_out = (
+                learn_vines(training, rows) if vines or rows is None else learn_course(course, training, rows, instant)
+            )
+            return model, DeferredHeldOut(held_out)
+
+        if plain is None or alone is None or memory is not None:
+            return learnt(memory)
+        for rows in [None] if vines else _supported(course):
+            candidate = learnt(rows)
+            scores = course.in_order(_every_score(training, *candidate))
+            if candidate[0].memory and _area(course, scores) > _area(course, alone) + _WORTHWHILE:
+                return candidate
+        return plain
+
+
+def _supported(course: Course) -> list[int]:
+    """The memories to try, longest first."""
+    possible = (rows for rows in _MEMORIES if not course.shortfall(rows))
+    return list(islice(possible, 0, None, _MEMORY_STEP))
+
+
+def _every_score(training: Training, model: Model, held_out: DeferredHeldOut) -> Floats:
+    """The held-out scores, those of H0 first. A row that has none gets the model's own."""
+    series = held_out.result.series if held_out.result else ()
+    scores = (
+        np.concatenate([part.scores for part in series if part]) if series else np.full(len(training.labels), np.nan)
+    )
+    if (missing := np.isnan(scores)).any():
+        lengths = np.concatenate([part.lengths for part in training.layouts if part.lengths is not None])
+        scores[missing] = finite(
+            np.nan_to_num(model.score_each(training.decisions, lengths), posinf=np.inf, neginf=-np.inf)
+        )[missing]
+    return scores
+
+
+def _area(course: Course, scores: Floats) -> float:
+    return sample_roc(scores[~course.events], scores[course.events], 1).auc
 
 
 def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:

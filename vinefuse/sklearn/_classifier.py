@@ -15,18 +15,19 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.containers import computed
+from .._core.labelled import LabelledRows
 from .._core.labels import row_labels, with_levels_of
 from .._core.messages import warn
 from .._core.settings import choice, numbers
 from .._core.tables import MIN_ROWS, Data, Table
 from .._numerics.arrays import Floats
-from .._numerics.resampling import copies_together, weighted_rows
+from .._numerics.resampling import copies_together, copy_groups, weighted_rows
 from .._numerics.threads import at_most
 from ..fusion import Detector
 from ..fusion._learning import MODELS, learn, warn_of_unused_families
 from ..fusion.decisions._window import excess_over_threshold
+from ..fusion.memory._course import Course
 from ..fusion.quantizers._design import QuantizerSettings
-from ..fusion.scores._folds import Layout
 from ..vine._controls import Controls
 from ._base import SensorEstimator, hides_labels
 
@@ -180,18 +181,17 @@ class FusionClassifier(ClassifierMixin, SensorEstimator):
         ):
             warn(f"a class has {fewest} rows, too few for a copula: taking the sensors as independent")
             model = "independent"
-        quiet, changed = map(Layout.of, samples)
-        if quiet.groups is not None or changed.groups is not None:  # whole weights and repeats then give one fit
+        if any(copy_groups(x, ordered=False) is not None for x in samples):  # whole weights then equal repeats
             samples = tuple(map(copies_together, samples))
-            quiet, changed = map(Layout.of, samples)
-        h0, h1 = (Table(rows, self._names(), "X") for rows in samples)
+        events = np.arange(sum(map(len, samples))) >= len(samples[0])
+        rows = LabelledRows(Table(np.vstack(samples), self._names(), "X"), np.array([len(events)]), events, ("X", "X"))
         joint = isinstance(self.thresholds, str) and self.thresholds == "joint"
         settings = QuantizerSettings(
             self.local_pf, self.bits, self.thresholds, self.direction, self.pf if joint else None, None
         )
         controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
         warn_of_unused_families(self.model, self.families)
-        return Detector(*learn(h0, h1, (quiet, changed), model, None, settings, controls))
+        return Detector(*learn(Course.of(rows, ordered=False), model, None, settings, controls))
 
     def _log_odds(self, X: Data) -> Floats:
         """Of the second class."""

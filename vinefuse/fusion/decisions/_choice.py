@@ -44,7 +44,7 @@ def _exact(request: Request) -> ThresholdMethod:
 
 
 def _gaussian(request: Request) -> ThresholdMethod:
-    if not scorer_of(request.statistic).tabulated:
+    if not model_of(request.statistic, "method='gaussian'").tabulated:
         raise ValueError("method='gaussian' needs a detector with a table")
     if request.randomize:
         raise ValueError("randomize=True needs method='exact'")

@@ -36,6 +36,15 @@ class Model(Scorer):
         """The negative probability that had to be repaired under each hypothesis, if the model can have any."""
         return None
 
+    @property
+    def memory(self) -> int:
+        """About how many earlier rows count in a score."""
+        return 0
+
+    def decision_rates(self, hypothesis: int) -> list[Floats]:
+        """For each sensor, the probability of each of its decisions."""
+        raise NotImplementedError
+
     def explained(self, summary: Summary) -> Summary:
         """A detector's summary, which has a row for each sensor, with what the model can add to it."""
         return summary
@@ -60,10 +69,6 @@ class SensorModel(Model):
 
     def tables(self) -> tuple[Floats, Floats]:
         """The probability of every pattern of decisions under each hypothesis."""
-        raise NotImplementedError
-
-    def decision_rates(self, hypothesis: int) -> list[Floats]:
-        """For each sensor, the probability of each of its decisions."""
         raise NotImplementedError
 
     def sample(self, hypothesis: int, n: int, rng: np.random.Generator) -> Decisions:

@@ -60,25 +60,25 @@ class SeriesModel(Model, kind="SeriesModel"):
         return first, second
 
     @property
-    def order(self) -> int:
+    def memory(self) -> int:
         return max(copula.order for copula in self.copulas if isinstance(copula, StationaryVine))
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
         known = rows if state is None else np.vstack([state, rows])
         scores = self.score_recordings(known, np.array([len(known)]))
-        return scores[len(known) - len(rows) :], known[max(len(known) - self.order, 0) :].copy()
+        return scores[len(known) - len(rows) :], known[max(len(known) - self.memory, 0) :].copy()
 
     def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
-        return self._by_past(rows, lengths)[-1]
+        return self.by_past(rows, lengths)[-1]
 
-    def _by_past(self, rows: Floats, lengths: Integers) -> Floats:
+    def by_past(self, rows: Floats, lengths: Integers) -> Floats:
         """Shape (order + 1, rows): the ratio of each row given at most 0, 1, ... of the rows before it."""
         rows = self.hypotheses[0].comparable(rows, self.hypotheses[1])
 
         def logs(part: RawReadings) -> Floats:
             if not isinstance(part, SeriesReadings):
-                return np.tile(part.log_probability(rows), (self.order + 1, 1))
-            return series_logs(part.margins, part.series, rows, lengths).take(range(self.order + 1), 0, mode="clip")
+                return np.tile(part.log_probability(rows), (self.memory + 1, 1))
+            return series_logs(part.margins, part.series, rows, lengths).take(range(self.memory + 1), 0, mode="clip")
 
         return log_quotient(*map(logs, self.hypotheses))
 
@@ -87,7 +87,7 @@ class SeriesModel(Model, kind="SeriesModel"):
 
         def path(hypothesis: int, length: int) -> tuple[Floats, Layout, Floats]:
             z = self.hypotheses[hypothesis].sample(length, np.random.default_rng([seed, hypothesis]))
-            return z, Layout(length, np.array([length])), self._by_past(z, np.array([length]))
+            return z, Layout(length, np.array([length])), self.by_past(z, np.array([length]))
 
         paths = path(0, rows), path(1, min(rows, _EVENT_ROWS))
         quiet, changed = (kept_of(z, scores[-1], layout, discrete=False) for z, layout, scores in paths)

@@ -11,12 +11,12 @@ import numpy as np
 from ..._core.named import Names
 from ..._core.observations import Observations
 from ..._numerics.arrays import Booleans, Floats, Integers, frozen
-from ..._numerics.compiler.cache import compiled
 from ..._numerics.folded import ONE, ZERO, fold, from_normal_score, to_normal_score
+from ..._numerics.knots import interpolated, knot_table
 from ..._numerics.ranks import known_ranks
 from ...stationary._model import StationaryVine, fitted_stationary, lattice_of
 from ...vine._controls import Controls
-from ..models.stack._scale import MAX_KNOTS, Scale
+from ..models.stack._scale import Scale
 from ._views import Residuals, View
 
 
@@ -53,9 +53,8 @@ class VineView(View, kind="VineView"):
 
     @cached_property
     def _tables(self) -> list[Floats]:
-        """The knots and the scores of all sensors, each padded by its last."""
-        columns = zip(*((scale.knots, scale.scores) for scale in self.scales), strict=True)
-        return [np.array([np.pad(x, (0, MAX_KNOTS - len(x)), "edge") for x in column]) for column in columns]
+        """The knots and the scores of all sensors."""
+        return [knot_table(x.knots for x in self.scales), knot_table(x.scores for x in self.scales)]
 
     def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
         """Ranks end with the training range, so what lies beyond it is added.
@@ -66,31 +65,13 @@ class VineView(View, kind="VineView"):
         z, places = z[rows.start - skipped : rows.stop], places[rows.start - skipped : rows.stop]
         result, misfit = z.copy(), np.zeros(len(z))
         if self.vine:
-            x, (knots, scores) = np.ascontiguousarray(z[:, self.moving]), self._tables
-            ends, u = knots[:, [0, -1]].T, from_normal_score(_interpolated(x, knots, scores))
+            x, (knots, scores) = z[:, self.moving], self._tables
+            ends, u = knots[:, [0, -1]].T, from_normal_score(np.nan_to_num(interpolated(x, knots, scores), copy=False))
             lengths = np.diff(np.flatnonzero(places[1:] == 0) + 1, prepend=0, append=len(z))
             lattice = lattice_of(self.vine, _with_losses(u, np.isnan(x)), lengths)
             result[:, self.moving] = to_normal_score(lattice.forward[0]) + x - x.clip(*ends)
             misfit = -np.sum(lattice.logs, axis=0) / self.vine.dim + 0 * x.sum(axis=1)
         return {"vine": result[skipped:], "density": np.exp(np.arcsinh(misfit[skipped:, None]) / 2)}
-
-
-@compiled
-def _interpolated(x: Floats, knots: Floats, scores: Floats) -> Floats:
-    """`np.interp` for each column, with 0 for NaN. A search without branches makes it several times as fast."""
-    result = np.zeros(x.shape)
-    for j in range(x.shape[1]):
-        for i in range(len(x)):
-            k, step = 0, MAX_KNOTS // 2
-            while step:
-                k += step * (knots[j, k + step] <= x[i, j])
-                step //= 2
-            if k < MAX_KNOTS - 1 and x[i, j] > knots[j, k]:
-                share = (x[i, j] - knots[j, k]) / (knots[j, k + 1] - knots[j, k])
-                result[i, j] = scores[j, k] + share * (scores[j, k + 1] - scores[j, k])
-            elif not np.isnan(x[i, j]):
-                result[i, j] = scores[j, k]
-    return result
 
 
 def _with_losses(u: Floats, lost: Booleans) -> Observations:

@@ -67,6 +67,10 @@ class Layout(NamedTuple):
         _, first, position = np.unique(self.groups[order], return_index=True, return_inverse=True)
         return Layout(self.rows, None, first[position])
 
+    def without_lone_groups(self) -> Layout:
+        """Without groups, if no row shares one."""
+        return self._replace(groups=None) if self.copies == 1 else self
+
     def assign(self, count: int, blocks: int) -> Integers:
         """Each row's fold. Groups are dealt out in turn or, in time order, in so many `blocks` for each fold.
 

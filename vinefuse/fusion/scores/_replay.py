@@ -113,6 +113,8 @@ class HeldOut(Value, kind="HeldOut"):
     """The H0 scores with only 0, 1, ... rows of past, if those can be larger than with the whole past."""
     simulated: bool | None = later()
     """Whether the rows are a path of a known model."""
+    settled: ScoreSeries | None = later()
+    """The H0 scores without the rows that remember an event. An alarm that lingers there is no new false alarm."""
 
     @property
     def method(self) -> str:

@@ -104,7 +104,10 @@ class Scorer(Value):
         return np.concatenate([self.advance(part, None)[0] for part in parts if len(part)])
 
     def require(self, purpose: str, *, ratio: bool = False, memoryless: bool = False) -> None:
-        if ratio and not self.is_ratio:
-            raise ValueError(f"{purpose} needs log-likelihood ratios, and this detector's scores are none")
         if memoryless and not self.memoryless:
             raise ValueError(f"{purpose} needs rows that are scored alone, and this detector's scores use earlier rows")
+        if ratio and not self.is_ratio:
+            raise ValueError(
+                f"{purpose} needs log-likelihood ratios, and this detector's scores are none. Use its score, test and "
+                "monitor"
+            )

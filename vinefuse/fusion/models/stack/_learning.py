@@ -96,7 +96,7 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
     source = members[0][0]
     assert isinstance(source, Source)
     credits = _credits(ensemble, vine, labelled, held[0])
-    model: SensorModel = Stack(_pruned(ensemble), vine, source, _decision_rates(training), credits)
+    model: SensorModel = Stack(_pruned(ensemble), vine, source, decision_rates(training), credits)
     if isinstance(model, Stack) and model.rates and tabulated:
         tables, shift = model.shifted_tables()
         model, scores = StackTable(*tables, model.rates, credits), scores + shift
@@ -196,7 +196,7 @@ def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: Labelled, h
     return Credits(names, frozen(members), frozen(shares(((scores[:-1] - scores[-1]) ** 2).mean(axis=1))))
 
 
-def _decision_rates(training: Training) -> tuple[tuple[Floats, ...], tuple[Floats, ...]] | None:
+def decision_rates(training: Training) -> tuple[tuple[Floats, ...], tuple[Floats, ...]] | None:
     if training.quantizers is None:
         return None
     model = learn_independent(training)

@@ -10,9 +10,8 @@ import numpy as np
 
 from ...._core.values import Value
 from ...._numerics.arrays import Floats, Integers, frozen
+from ...._numerics.knots import MAX_KNOTS
 from ...._numerics.ranks import tied_scores
-
-MAX_KNOTS = 256  # so that a cut of a tree fits in a byte
 
 
 class Reports(NamedTuple):

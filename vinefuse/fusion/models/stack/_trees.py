@@ -49,10 +49,25 @@ class Forest(Member):
 
     @classmethod
     def of(cls, groups: Sequence[Sequence[Floats]]) -> Self:
-        sensors, cuts, values = np.vstack([nodes for group in groups for nodes in group]).T
+        return cls._of_nodes(tuple(map(len, groups)), [nodes for group in groups for nodes in group])
+
+    @classmethod
+    def _of_nodes(cls, sizes: tuple[int, ...], nodes: Sequence[Floats]) -> Self:
+        sensors, cuts, values = np.vstack(nodes).T
         values = values.astype(np.float16)  # three digits are plenty, and halve a saved file
         arrays = frozen(sensors, np.int16), frozen(cuts, np.uint8), frozen(values, np.float32)
-        return cls(tuple(map(len, groups)), *arrays)
+        return cls(sizes, *arrays)
+
+    @classmethod
+    def joined(cls, forests: Sequence[Self]) -> Self:
+        """One forest, in each of whose groups stand the trees of that group in all."""
+
+        def group(forest: Self, k: int) -> Floats:
+            start, stop = forest._links[1][np.cumsum([0, *forest.sizes])[[k, k + 1]]]
+            return np.column_stack([forest.sensors, forest.cuts, forest.values])[start:stop]
+
+        sizes = tuple(map(sum, zip(*(forest.sizes for forest in forests), strict=True)))
+        return cls._of_nodes(sizes, [group(forest, k) for k in range(len(sizes)) for forest in forests])
 
     @property
     def variants(self) -> int:
@@ -73,11 +88,11 @@ class Forest(Member):
         )
 
 
-def _balanced(examples: Examples) -> tuple[Integers, Floats, Floats, Floats]:
+def _balanced(codes: Integers, counts: Floats) -> tuple[Integers, Floats, Floats, Floats]:
     """The codes by sensor, each row's weight under H0 and H1 when both weigh the same, and its count."""
-    totals = examples.counts.sum(axis=1, keepdims=True)
-    h0, h1 = examples.counts / totals * math.sqrt(totals.prod())
-    return np.ascontiguousarray(examples.reports.codes.T), h0, h1, examples.counts.sum(axis=0)
+    totals = counts.sum(axis=1, keepdims=True)
+    h0, h1 = counts / totals * math.sqrt(totals.prod())
+    return np.ascontiguousarray(codes.T), h0, h1, counts.sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +103,12 @@ class ExtraTrees(Forest, kind="CountedBoxes"):
 
     @classmethod
     def fit(cls, examples: Examples, rng: np.random.Generator) -> ExtraTrees:
-        codes, h0, h1, counts = _balanced(examples)
+        return cls.grown(examples.reports.codes, examples.counts, rng)
+
+    @classmethod
+    def grown(cls, rows: Integers, weights: Floats, rng: np.random.Generator) -> ExtraTrees:
+        """From the codes of rows, and how much each counts under H0 and under H1."""
+        codes, h0, h1, counts = _balanced(rows, weights)
         terms, tries = np.array([h1, h0 + h1, counts]), math.ceil(1.5 * math.sqrt(len(codes)))
         stretch = max(len(counts) / _MOST_LEAVES / _LEAVES[0][0], 1.0)
 
@@ -110,7 +130,7 @@ class GradientBoosting(Forest, kind="BoostedBoxes"):
 
     @classmethod
     def fit(cls, examples: Examples, rng: np.random.Generator) -> GradientBoosting:
-        codes, h0, h1, counts = _balanced(examples)
+        codes, h0, h1, counts = _balanced(examples.reports.codes, examples.counts)
         ratios = np.zeros(len(counts))
 
         def correction(depth: int, rate: float) -> Floats:

@@ -46,7 +46,9 @@ class ScoreSource:
     def series(self, hypothesis: int) -> ScoreSeries | None:
         if self.given[hypothesis]:
             return self.given[hypothesis]
-        return held_out.series[hypothesis] if (held_out := held_out_of(self.statistic)) else None
+        if (held_out := held_out_of(self.statistic)) is None:
+            return None
+        return held_out.series[1] if hypothesis else held_out.settled or held_out.series[0]
 
     def recorded(self, hypothesis: int) -> RecordedScores | None:
         """The scores in their order, if they depend on each other."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from ...._core.messages import warn
 from ...._core.values import lazy
-from ...._numerics.arrays import Booleans, Floats, by_mask
+from ...._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
 from ...._numerics.folded import TINY
 from ...models._model import model_of
 from ...models._table import PatternTable, table_of
@@ -161,16 +161,18 @@ class ReplayedThresholds(LossThresholds):
 
 
 class LastingThresholds(ReplayedThresholds):
-    """For scores that are standardised given whatever has been reported. No loss lowers their threshold.
+    """For scores with memory, and for standardised ones. No loss lowers their threshold.
 
-    Only sensors that are lost throughout a window count. A few among many can be lost in too many ways, and count one
-    by one.
+    A window must pass the threshold of each of its losses, as if that were lasting. For standardised scores only the
+    sensors count that are lost throughout it. A few among many can be lost in too many ways, and count one by one.
     """
 
     def chances(self, threshold: float, lost: Booleans, sums: Floats) -> Floats:
-        lasting, result = lost.sum(axis=0) == len(lost), 1.0 * (sums > threshold)
-        few = len(lasting) > FEW_SENSORS and lasting.sum() <= _FEW_LOST * len(lasting)
-        for mask in np.diag(lasting)[lasting] if few else [lasting]:
+        result, sensors = 1.0 * (sums > threshold), lost.shape[1]
+        masks = distinct_rows(lost.sum(axis=0, keepdims=True) == len(lost) if self.scorer.standardised else lost)[0]
+        few = masks.sum(axis=1) <= _FEW_LOST * sensors * (sensors > FEW_SENSORS)
+        singles = np.diag(masks[few].any(axis=0))
+        for mask in (*singles, *masks[~few]):
             if result.any() and mask.any():
                 result *= super().chances(threshold, np.tile(mask, (self.window, 1)), sums)
         return result
@@ -182,9 +184,10 @@ def with_losses(
     """The thresholds that suit the sensors of this test. The arguments are those of `LossThresholds`."""
     held_out = held_out_of(method.statistic)
     excerpt = held_out.excerpts[0] if held_out else None
-    if excerpt and scorer_of(method.statistic).standardised:
+    scorer = scorer_of(method.statistic)
+    if excerpt and (scorer.standardised or not scorer.memoryless):
         return LastingThresholds(method, rate, boundary, rows, excerpt=excerpt)
-    if excerpt and (excerpt.is_dependent or not scorer_of(method.statistic).memoryless):
+    if excerpt and excerpt.is_dependent:
         return ReplayedThresholds(method, rate, boundary, rows, excerpt=excerpt)
     return LossThresholds(method, rate, boundary, rows)
 
