@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 import pyvinecopulib as pv
+from scipy import signal
 
 import vinefuse as vf
 
@@ -126,3 +127,9 @@ def mixed_vine(dim: int, seed: int = 0, depth: int | None = None) -> vf.Vine:
             fixed = {"nu": rng.uniform(3, 10)} if family == "student" else {}
             pairs[matrix[dim - tree, k], matrix[k, k]] = vf.PairCopula.from_tau(family, tau, turn, **fixed)
     return vf.Vine(structure, pairs)
+
+
+def autoregression(rng: np.random.Generator, rows: int, sensors: int, memory: float) -> np.ndarray:
+    """Standard normal sensors with a correlation of 0.36, and the autocorrelation `memory`."""
+    shocks = 0.8 * rng.normal(size=(rows + 200, sensors)) + 0.6 * rng.normal(size=(rows + 200, 1))
+    return signal.lfilter([(1 - memory**2) ** 0.5], [1, -memory], shocks, axis=0)[200:]

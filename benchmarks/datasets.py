@@ -51,6 +51,24 @@ def suite(folder: Path, name: str) -> Recordings:
     return Recordings(*((recordings(0, test), recordings(1, test)) for test in (0, 1)), ordered)
 
 
+class Labelled(NamedTuple):
+    """Unbroken stretches of rows, for ``Detector.from_labels(*part)``."""
+
+    recordings: list[np.ndarray]
+    labels: list[np.ndarray]
+
+
+IN_TIME = SUITE[3:8]
+
+
+def labelled(folder: Path, name: str) -> tuple[Labelled, Labelled]:
+    """The training and the test rows of a set of the suite that is in time order."""
+    table = np.loadtxt(folder / "suite" / f"{name}.csv", delimiter=",", skiprows=1)
+    stretches = np.split(table, np.flatnonzero(np.diff(table[:, [-3, -1]], axis=0).any(axis=1)) + 1)
+    train, test = ([x for x in stretches if x[0, -1] == part] for part in (0, 1))
+    return tuple(Labelled([x[:, :-3] for x in part], [x[:, -2] != 0 for x in part]) for part in (train, test))
+
+
 def magic(folder: Path) -> Split:
     table = np.loadtxt(folder / "magic.csv", str, delimiter=",", skiprows=1)
     x, gamma, held_out = table[:, :-1].astype(float), table[:, -1] == "g", np.arange(len(table)) % 3 == 2

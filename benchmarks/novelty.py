@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import run, table, timed
+from common import autoregression, run, table, timed
 from datasets import QUIET, Unit, units
 from pyod.models.copod import COPOD
 from pyod.models.ecod import ECOD
-from scipy import signal, stats
+from scipy import stats
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import average_precision_score, roc_auc_score
 from sklearn.neighbors import NearestNeighbors
@@ -153,11 +153,6 @@ def _alarms(detector: vf.NoveltyDetector, unit: Unit) -> tuple[np.ndarray, bool]
     return np.hstack([test.decide(x) for x in unit.test]), test.extrapolated
 
 
-def _autoregression(rng: np.random.Generator, rows: int, sensors: int, memory: float) -> np.ndarray:
-    shocks = 0.8 * rng.normal(size=(rows + 200, sensors)) + 0.6 * rng.normal(size=(rows + 200, 1))
-    return signal.lfilter([(1 - memory**2) ** 0.5], [1, -memory], shocks, axis=0)[200:]
-
-
 def rates(arguments: argparse.Namespace) -> None:
     """False-alarm rates for 0.01.
 
@@ -170,7 +165,7 @@ def rates(arguments: argparse.Namespace) -> None:
     def simulated(rows: int, memory: float) -> str:
         found, warned = [], 0
         for rng in map(np.random.default_rng, range(3 if arguments.quick else 10)):
-            unit = Unit([_autoregression(rng, rows, 5, memory)], [_autoregression(rng, 50_000, 5, memory)], [])
+            unit = Unit([autoregression(rng, rows, 5, memory)], [autoregression(rng, 50_000, 5, memory)], [])
             alarms, extrapolated = _alarms(fitted(unit.quiet), unit)
             found, warned = [*found, alarms.mean()], warned + extrapolated
         return f"{', '.join(f'{x:.4f}' for x in np.quantile(found, [0, 0.5, 1]))}; {warned}"
@@ -237,7 +232,7 @@ def simulated(arguments: argparse.Namespace) -> None:
     rng, copula = np.random.default_rng(0), vf.StandardCopula("clayton", 5, theta=4.0)
     loose = stats.gamma(2).ppf([copula.sample(4000, rng) for _ in range(3)])
     rng.shuffle(loose[2, :, 2])
-    calm = [size * _autoregression(rng, 4000, 5, 0.8) for size in (1, 1, 0.5)]
+    calm = [size * autoregression(rng, 4000, 5, 0.8) for size in (1, 1, 0.5)]
 
     def rows() -> Iterator[list[str]]:
         for name, (train, *test) in (("One sensor comes loose", loose), ("All become calm", calm)):
@@ -264,7 +259,7 @@ def speed(arguments: argparse.Namespace) -> None:
     """
 
     def row(rows: int) -> list[str]:
-        x = _autoregression(np.random.default_rng(0), rows, 40, 0.8)
+        x = autoregression(np.random.default_rng(0), rows, 40, 0.8)
         start = time.perf_counter()
         detector = fitted([x])
         seconds, forest = time.perf_counter() - start, _forest(x)
@@ -281,7 +276,7 @@ def speed(arguments: argparse.Namespace) -> None:
             f"{theirs / ours:.2f}",
         ]
 
-    fitted([_autoregression(np.random.default_rng(1), 3000, 40, 0.8)])
+    fitted([autoregression(np.random.default_rng(1), 3000, 40, 0.8)])
     header = ["Rows", "Fit (s)", "Memory (MB)", "Rows scored a second", "Ratio of scoring"]
     table(header, map(row, (30_000,) if arguments.quick else (30_000, 300_000)))
 

@@ -34,3 +34,8 @@ def by_mask(marks: Booleans) -> Iterator[tuple[Booleans, Integers]]:
     masks, position = distinct_rows(marks)
     groups = np.split(np.argsort(position, kind="stable"), np.bincount(position).cumsum())
     return zip(masks, groups, strict=False)
+
+
+def writable(x: Floats) -> Floats:
+    """Doubles in C order that may be written to, so that a compiled function needs no second version."""
+    return x if x.flags.carray and x.dtype == float else np.array(x, float, order="C")

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, writable
 from .compiler.cache import compiled
 
 MAX_KNOTS = 256
@@ -39,4 +39,4 @@ def interpolated(x: Floats, knots: Floats, values: Floats) -> Floats:
     """`np.interp` for each column, by two of `knot_table`. A search without branches makes it several times as fast."""
     if not knots.shape == values.shape == (x.shape[1], MAX_KNOTS):  # compiled code checks no bounds
         raise ValueError("the knots do not match their columns")
-    return _interpolated(*(np.require(array, float, ["C", "W"]) for array in (x, knots, values)))
+    return _interpolated(writable(x), writable(knots), writable(values))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .arrays import Floats, Integers
+from .arrays import Floats, Integers, writable
 from .compiler.cache import compiled
 
 _QUICK_GAIN = 0.4  # of the mean of about four rows that shows whether a large mean is still borne out
@@ -14,14 +14,17 @@ _SLACK = 1.5  # by which a mean may exceed that one, whose noise would otherwise
 
 
 @compiled
-def _smooth(x: Floats, gains: Floats, limits: Floats, places: Integers, means: Floats, quick: Floats) -> Floats:
-    result = np.empty(x.shape)
+def _smooth(x: Floats, spans: Floats, limits: Floats, places: Integers, state: Floats) -> Floats:
+    result, gains = np.empty(x.shape), np.empty(len(spans))
+    means, quick = state[: len(spans)], state[len(spans) :]
+    for j in range(len(spans)):
+        gains[j] = 2 / (max(spans[j], 1.0) + 1)
     for i in range(len(x)):
         kept = 1.0 if places[i] else 0.0
         for j in range(x.shape[1]):
             value = 0.0 if math.isnan(x[i, j]) else x[i, j]
             quick[j] = kept * quick[j] + _QUICK_GAIN * (value - kept * quick[j])
-            limit = max(limits[j], _SLACK * abs(quick[j]))
+            limit = max(limits[j], _SLACK * abs(quick[j])) if len(limits) else math.inf
             before = kept * min(max(means[j], -limit), limit)
             means[j] = result[i, j] = before + gains[j] * (value - before)
     return result
@@ -37,8 +40,5 @@ def exponential_means(
     do.
     """
     state = np.zeros(2 * x.shape[1]) if state is None else np.array(state)
-    gains, bounds = (
-        2 / (np.maximum(spans, 1.0) + 1),
-        np.full(len(spans), np.inf) if limits is None else np.array(limits),
-    )
-    return _smooth(np.require(x, float, ["C", "W"]), gains, bounds, np.array(places), *state.reshape(2, -1)), state
+    bounds = np.empty(0) if limits is None else writable(limits)
+    return _smooth(writable(x), writable(spans), bounds, np.array(places), state), state

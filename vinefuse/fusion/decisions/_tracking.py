@@ -172,10 +172,10 @@ class LiveTest(Live, kind="LiveTest"):
             raise ValueError(
                 f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
             )
-        scores, state = next_scores(self._method.statistic, table._replace(values=rows), state)
-        windows = scored_windows(self._method, rows, scores, np.array([place]))
+        scores, after = next_scores(self._method.statistic, table._replace(values=rows), state)
+        windows = scored_windows(self._method, rows, scores, np.array([place]), state)
         self._cache.remember(rows, scores)
-        return windows._replace(sums=windows.sums.reshape(())), state
+        return windows._replace(sums=windows.sums.reshape(())), after
 
     def _recalled_sum(self, window: Any) -> float | None:
         if self._method.window == 1 and (score := self._cache.recall(window)) is not None:

@@ -32,7 +32,7 @@ class Means:
         self.state_size = 2 * len(self._spans)
 
     def __call__(self, x: Floats, places: Integers, state: State) -> tuple[Floats, Floats]:
-        both, state = exponential_means(np.hstack([x, ~np.isnan(x)]), self._spans, places, state)
+        both, state = exponential_means(np.concatenate([x, x == x], axis=1), self._spans, places, state)
         sums, weights = both[:, : x.shape[1]], both[:, x.shape[1] :]
         return sums / np.where(weights > self._least, weights, np.nan), state
 
@@ -64,12 +64,12 @@ class Features(Value, kind="CourseFeatures"):
 
     def __call__(self, z: Floats, places: Integers, rows: slice, state: State) -> tuple[Floats, Floats]:
         """For some rows of levels, after the state that the rows before have left. NaN is a feature that is lost."""
-        residuals, (now, before) = self.quiet(z, places, rows), lagged(z, places, 1, np.r_[rows]).swapaxes(0, 1)
+        residuals, (now, before) = self.quiet(z, places, rows), lagged(z, places, 1, rows).swapaxes(0, 1)
         others, everything, sensors = residuals["others"], residuals["all"], z.shape[1]
-        sizes = np.log(np.column_stack([known_mean(r**2, 1) for r in (others, everything)]) + _LEAST_SQUARE)
+        sizes = np.log(known_mean(np.array([others, everything]) ** 2, 2).T + _LEAST_SQUARE)
         inputs = [*[now, np.abs(now - before), sizes] * len(_SPANS), np.arcsinh(others), np.sqrt(np.abs(everything))]
-        means, state = self.means(np.hstack(inputs), places[rows], state)
+        means, state = self.means(np.concatenate(inputs, axis=1), places[rows], state)
         by_span = means[:, : -2 * sensors].reshape(len(means), len(_SPANS), -1)
         own, whole = (part.reshape(len(means), -1) for part in (by_span[..., :-2], by_span[..., -2:]))
         columns = [now, now - by_span[:, -1, :sensors], own, means[:, -2 * sensors :], *[sizes, whole] * self._copies]
-        return np.hstack(columns).round(_DECIMALS), state
+        return np.concatenate(columns, axis=1).round(_DECIMALS), state

@@ -63,26 +63,23 @@ class Blend:
     """From the scores of trees and of single instants to the columns that are weighted: those, and their means."""
 
     def __init__(self, memory: int, instant: bool) -> None:
-        self._instant = instant
+        self._inputs = np.tile([[0.5, 0], [0.5, 0], [0, 1]], len(_SPANS)) if instant else np.full((2, len(_SPANS)), 0.5)
         self.means = Means((memory * np.array(_SPANS)).repeat(1 + instant))
         self.columns = 2 + instant + len(_SPANS) * (1 + instant)
 
     def __call__(self, scores: Floats, places: Integers, state: State = None) -> tuple[Floats, Floats]:
-        """The first two columns of `scores` are the fine and the coarse trees'."""
-        means, state = self.means(self._inputs(scores), places, state)
-        return np.hstack([scores, means]), state
+        """The first two columns of `scores` are the fine and the coarse trees', which share their means."""
+        means, state = self.means(scores @ self._inputs, places, state)
+        return np.concatenate([scores, means], axis=1), state
 
     def score(self, columns: Floats, weights: Floats) -> Floats:
         """The weighted sum, or nearly what it would be if the latest scores lasted.
 
         Means detect a lasting event better, and the second keeps them from delaying the alarm for a plain one.
         """
-        scores = columns[:, : 2 + self._instant]
-        lasting = np.hstack([scores, self._inputs(scores)])
+        scores = columns[:, : len(self._inputs)]
+        lasting = np.concatenate([scores, scores @ self._inputs], axis=1)
         return np.maximum(combined(columns, weights), combined(lasting, weights) - _DISCOUNT)
-
-    def _inputs(self, scores: Floats) -> Floats:
-        return np.tile(np.column_stack([scores[:, :2].mean(axis=1), scores[:, 2:]]), len(_SPANS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +103,7 @@ class Opening(Value, kind="Opening"):
 
     def __call__(self, scores: Floats, places: Integers) -> Floats:
         groups = age_group(places)
-        for group in np.unique(groups[groups < len(self.quantiles)]):
+        for group in range(groups.min(initial=len(self.quantiles)), len(self.quantiles)):
             own = groups == group
             scores[own] -= np.interp(scores[own], self.quantiles[group], self.excesses[group])
         return scores
@@ -144,7 +141,7 @@ class CourseModel(Model, kind="CourseModel"):
     def sensors(self) -> int:
         return len(self.scale.centres)
 
-    @property
+    @cached_property
     def levels(self) -> tuple[int, ...] | None:
         return self.rates and tuple(map(len, self.rates[0]))
 
@@ -171,13 +168,14 @@ class CourseModel(Model, kind="CourseModel"):
             return np.empty(0), state
         seen, of_features, of_scores, earlier = 0, None, None, np.empty((0, self.sensors))
         if state is not None:
-            sizes = np.cumsum([1, self.features.means.state_size, self._blend.means.state_size])
-            if state.ndim != 1 or len(state) < sizes[-1] or (len(state) - sizes[-1]) % self.sensors:
+            middle = 1 + self.features.means.state_size
+            end = middle + self._blend.means.state_size
+            if state.ndim != 1 or len(state) < end or (len(state) - end) % self.sensors:
                 raise ValueError("the live state does not match its detector")
-            (count,), of_features, of_scores, levels = np.split(state, sizes)
-            seen, earlier = int(count), levels.reshape(-1, self.sensors)
+            seen, earlier = int(state[0]), state[end:].reshape(-1, self.sensors)
+            of_features, of_scores = state[1:middle], state[middle:end]
         places = np.arange(seen - len(earlier), seen + len(rows))
-        z = np.vstack([earlier, self.scale(rows, places[len(earlier) :])[0]])
+        z = np.concatenate([earlier, self.scale(rows, places[len(earlier) :])[0]])
         scores, means = self._scores(rows, z, places, of_features, of_scores)
         return scores, np.concatenate([[seen + len(rows)], *means, z[-self.features.quiet.shape[1] :].ravel()])
 
@@ -192,6 +190,8 @@ class CourseModel(Model, kind="CourseModel"):
         for _, values, state in pieces(self.features, z, places, first, of_features):
             after = state
             columns.append(squashed(self.trees.log_ratios(self.coder(values))))
-        scores = np.column_stack([np.vstack(columns), *([vine_scores(self.instant, rows)] if self.instant else [])])
+        scores = np.concatenate(columns)
+        if self.instant:
+            scores = np.concatenate([scores, vine_scores(self.instant, rows)[:, None]], axis=1)
         scores, of_scores = self._blend(scores, places[first:], of_scores)
         return self.opening(self._blend.score(scores, self.weights), places[first:]), [after, of_scores]

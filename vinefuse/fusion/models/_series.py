@@ -63,6 +63,10 @@ class SeriesModel(Model, kind="SeriesModel"):
     def memory(self) -> int:
         return max(copula.order for copula in self.copulas if isinstance(copula, StationaryVine))
 
+    @property
+    def order(self) -> int:
+        return self.memory
+
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
         known = rows if state is None else np.vstack([state, rows])
         scores = self.score_recordings(known, np.array([len(known)]))

@@ -60,10 +60,9 @@ class Levels(Value, kind="Levels"):
         offsets = _readings(rows, self.values) - self.centres
         with np.errstate(over="ignore"):
             z = (offsets / np.where(self.spreads > 0, self.spreads, 1)).clip(-_FARTHEST, _FARTHEST)
-        still = self.spreads == 0
-        z[:, still] = (
-            _LEFT * np.sign(offsets[:, still]) * (np.abs(offsets[:, still]) > _ROUNDING * np.abs(self.centres[still]))
-        )
+        if (still := self.spreads == 0).any():
+            moved = np.abs(offsets[:, still]) > _ROUNDING * np.abs(self.centres[still])
+            z[:, still] = _LEFT * np.sign(offsets[:, still]) * moved
         if not self.state_size:
             return z, np.empty(0)
         own = z[:, self.drifting]

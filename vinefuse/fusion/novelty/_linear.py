@@ -58,18 +58,22 @@ class LinearView(View, kind="LinearView"):
         dim = self.shape[0]
         return [_GivenTheRest(self.covariance[:size, :size], dim) for size in (dim, self.means.size)]
 
+    @cached_property
+    def _steps(self) -> Floats:
+        """The spread of each sensor's change from one row to the next."""
+        dim, own = self.shape[0], self.covariance.diagonal()
+        return np.sqrt(own[:dim] + own[dim : 2 * dim] - 2 * self.covariance.diagonal(dim)[:dim])
+
     def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
-        dim, lags = self.shape
-        windows = lagged(z, places, lags, np.r_[rows]) - self.means
+        lags = self.shape[1]
+        windows = lagged(z, places, lags, rows) - self.means
         others = self._regressions[0](windows[:, 0])
         if not lags:
             return {"level": windows[:, 0], "all": others}
-        own = self.covariance.diagonal()
-        steps = np.sqrt(own[:dim] + own[dim : 2 * dim] - 2 * self.covariance.diagonal(dim)[:dim])
         everything = self._regressions[1](windows.reshape(len(windows), -1))
         return {
             "level": windows[:, 0],
-            "change": (windows[:, 0] - windows[:, 1]) / steps,
+            "change": (windows[:, 0] - windows[:, 1]) / self._steps,
             "others": others,
             "all": everything,
         }
@@ -84,9 +88,11 @@ class _GivenTheRest:
     def __call__(self, x: Floats) -> Floats:
         """Leaving variables out turns the precision into its Schur complement."""
         (lost, filled), dim = zero_filled(x), self._dim
-        pulls, precisions = filled @ self._precision[:, :dim], np.tile(self._precision.diagonal()[:dim], (len(x), 1))
-        lossy = np.flatnonzero(lost.any(axis=1))
-        for mask, group in by_mask(lost[lossy]) if len(lossy) else ():
+        pulls, precisions = filled @ self._precision[:, :dim], self._precision.diagonal()[:dim]
+        if not lost.any():
+            return pulls / np.sqrt(precisions)
+        lossy, precisions = np.flatnonzero(lost.any(axis=1)), np.tile(precisions, (len(x), 1))
+        for mask, group in by_mask(lost[lossy]):
             rows, own = lossy[group], self._precision[mask]
             gain = np.linalg.solve(own[:, mask], own[:, :dim])
             pulls[rows] -= filled[rows] @ own.T @ gain

@@ -51,7 +51,7 @@ class NeighbourView(View, kind="NeighbourView"):
         return -2 * self.prototypes.T, self.prototypes.T**2, (self.prototypes**2).sum(axis=1)
 
     def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
-        lost, filled = zero_filled(_features(lagged(z, places, self.lags, np.r_[rows]), self.steps))
+        lost, filled = zero_filled(_features(lagged(z, places, self.lags, rows), self.steps))
         doubled, squares, norms = self._factors
         distances = filled @ doubled
         if (lossy := lost.any(axis=1)).any():

@@ -16,9 +16,9 @@ from ..._numerics.arrays import Booleans, Floats, Integers
 Residuals: TypeAlias = dict[str, Floats]
 
 
-def lagged(z: Floats, places: Integers, lags: int, rows: Integers) -> Floats:
+def lagged(z: Floats, places: Integers, lags: int, rows: Integers | slice) -> Floats:
     """Shape (rows, lags + 1, sensors): each row and those before it, with NaN where its recording had not begun."""
-    back = np.arange(lags + 1)
+    back, rows = np.arange(lags + 1), np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
     windows = z[np.maximum(rows[:, None] - back, 0)]
     windows[np.minimum(places[rows], rows)[:, None] < back] = np.nan
     return windows

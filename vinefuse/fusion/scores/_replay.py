@@ -83,6 +83,23 @@ def replay(scorer: Scorer, excerpt: Excerpt) -> Callable[[bytes], ScoreSeries]:
     return scores
 
 
+def returning(scorer: Scorer, excerpt: Excerpt) -> ScoreSeries:
+    """The scores of the excerpt's rows, each after a past in which a random half of the sensors was lost."""
+    rows, order = excerpt.rows, scorer.order
+    windows = rows[np.maximum(np.arange(len(rows))[:, None] - np.arange(order, -1, -1), 0)].astype(float)
+    lost = np.random.default_rng(0).random(rows.shape).argsort(axis=1) < (scorer.sensors + 1) // 2
+    windows[:, :-1] += np.where(lost, np.nan, 0)[:, None]
+    return excerpt.series(finite(scorer.score_each(windows)[order :: order + 1]))
+
+
+def has_returned(lost: Booleans, places: Integers, order: int) -> Booleans:
+    """Whether a sensor reports that was lost within `order` rows, in the last rows of `lost`, which have `places`."""
+    now, result = np.arange(len(lost) - len(places), len(lost)), np.zeros(len(places), bool)
+    for lag in range(1, order + 1):
+        result |= (np.minimum(places, now) >= lag) & (lost[np.maximum(now - lag, 0)] & ~lost[now]).any(axis=1)
+    return result
+
+
 def kept_of(rows: Floats, scores: Floats, layout: Layout, discrete: bool) -> tuple[ScoreSeries, Excerpt | None]:
     """Thresholds are set for complete rows, so those with losses are left out if enough others remain.
 

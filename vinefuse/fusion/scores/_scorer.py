@@ -36,6 +36,11 @@ class Scorer(Value):
         return False
 
     @property
+    def order(self) -> int:
+        """On how many earlier rows a true ratio is conditioned. They are then its state."""
+        return 0
+
+    @property
     def sensors(self) -> int:
         raise NotImplementedError
 

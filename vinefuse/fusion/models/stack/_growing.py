@@ -145,9 +145,12 @@ def link(sensors: Integers, values: Floats) -> tuple[Integers, Integers, Floats]
 def add_up(
     codes: Integers, roots: Integers, sensors: Integers, cuts: Integers, values: Floats, upper: Integers, means: Floats
 ) -> Floats:
-    """Each row's sum of values over these trees. A lost report takes both sides, by their shares."""
-    sums, waiting, shares = np.zeros(len(codes)), np.empty(len(sensors), np.int32), np.empty(len(sensors))
-    for root in roots:
+    """Each row's sum of values over the trees between these roots. A lost report takes both sides, by their shares."""
+    largest = 0
+    for k in range(len(roots) - 1):
+        largest = max(largest, roots[k + 1] - roots[k])
+    sums, waiting, shares = np.zeros(len(codes)), np.empty(largest, np.int32), np.empty(largest)
+    for root in roots[:-1]:
         for i in range(len(codes)):
             node, share, depth = root, 1.0, 0
             while True:

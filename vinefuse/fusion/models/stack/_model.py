@@ -79,7 +79,8 @@ class BlendedVine(Value, kind="BlendedVine"):
 
 def vine_scores(model: SensorModel, rows: Floats) -> Floats:
     """Squashed, and finite even where known margins rule a row out."""
-    return squashed(np.clip(np.nan_to_num(model.score_each(rows)), -_CERTAIN, _CERTAIN))
+    scores = model.score_each(rows)
+    return squashed(np.where(np.isnan(scores), 0.0, np.minimum(np.maximum(scores, -_CERTAIN), _CERTAIN)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,7 @@ class Forest(Member):
         """One forest, in each of whose groups stand the trees of that group in all."""
 
         def group(forest: Self, k: int) -> Floats:
-            start, stop = forest._links[1][np.cumsum([0, *forest.sizes])[[k, k + 1]]]
+            start, stop = forest._groups[k][[0, -1]]
             return np.column_stack([forest.sensors, forest.cuts, forest.values])[start:stop]
 
         sizes = tuple(map(sum, zip(*(forest.sizes for forest in forests), strict=True)))
@@ -80,12 +80,14 @@ class Forest(Member):
     def _links(self) -> tuple[Integers, Integers, Floats]:
         return link(self.sensors, self.values)
 
+    @cached_property
+    def _groups(self) -> list[Integers]:
+        """The roots of each group's trees, and the end of its last."""
+        return [self._links[1][start : stop + 1] for start, stop in pairwise(np.cumsum([0, *self.sizes]))]
+
     def _sums(self, reports: Reports) -> Floats:
-        upper, roots, means = self._links
-        groups = (roots[start:stop] for start, stop in pairwise(np.cumsum([0, *self.sizes])))
-        return np.column_stack(
-            [add_up(reports.codes, x, self.sensors, self.cuts, self.values, upper, means) for x in groups]
-        )
+        nodes = self.sensors, self.cuts, self.values, self._links[0], self._links[2]
+        return np.array([add_up(reports.codes, roots, *nodes) for roots in self._groups]).T
 
 
 def _balanced(codes: Integers, counts: Floats) -> tuple[Integers, Floats, Floats, Floats]:
@@ -119,7 +121,7 @@ class ExtraTrees(Forest, kind="CountedBoxes"):
         return cls.of([[tree(least) for _ in range(count)] for least, count in _LEAVES])
 
     def log_ratios(self, reports: Reports) -> Floats:
-        return special.logit(np.clip(self._sums(reports) / self.sizes, _SUREST, 1 - _SUREST))
+        return special.logit(np.minimum(np.maximum(self._sums(reports) / self.sizes, _SUREST), 1 - _SUREST))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ which those have been removed. If that asks for wider bounds, the rows' scores a
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
 
 from ...._core.messages import warn
 from ...._numerics.arrays import Booleans, Floats, Integers, by_mask
-from ...scores._replay import Excerpt, replay
+from ...scores._replay import Excerpt, has_returned, replay, returning
 from ...scores._scorer import Scorer
 from ...scores._series import ScoreSeries
 from ..sums._atoms import TIE
@@ -34,8 +34,8 @@ _CACHED_SETS = 4096
 class LossWeights:
     def __init__(self, scorer: Scorer, excerpts: Sequence[Excerpt], bounds: Sequence[float], design: Design) -> None:
         self._replays, self._bounds, self._design = [replay(scorer, x) for x in excerpts], np.array(bounds), design
-        self._sensors = scorer.sensors
-        self._needed = lru_cache(_CACHED_SETS)(self._redesign)
+        self._scorer, self._excerpts, self._sensors = scorer, excerpts, scorer.sensors
+        self._needed = lru_cache(_CACHED_SETS)(lambda mask: self._redesign([scores(mask) for scores in self._replays]))
 
     def __call__(self, lost: Booleans, places: Integers, recent: Booleans | None) -> tuple[Floats, Booleans | None]:
         """The weight of each row, and the losses of the latest rows, or None if there are none.
@@ -52,20 +52,27 @@ class LossWeights:
         for sensor in np.flatnonzero((lost & ~out).any(axis=0)):
             alone = self._weight(np.arange(self._sensors) == sensor)
             weights = np.where(lost[:, sensor] & ~out[:, sensor], np.minimum(weights, alone), weights)
+        if (returned := has_returned(history, places, min(self._scorer.order, _RECENT))).any():
+            weights[returned] = np.minimum(weights[returned], self._scaled(*self._after_losses))
         return weights, history[-_RECENT:].copy() if history[-_RECENT:].any() else None
 
     def _weight(self, lost: Booleans) -> float:
+        return self._scaled(*self._needed(lost.tobytes())) if lost.any() and not lost.all() else 1.0
+
+    def _scaled(self, needed: Floats, extrapolated: bool) -> float:
         """Training rows were seen in fitting. Their bounds without losses show by how much that flatters them."""
-        if lost.all() or not lost.any():
-            return 1.0
-        (needed, extrapolated), (complete, _) = self._needed(lost.tobytes()), self._needed(bytes(self._sensors))
+        complete = self._needed(bytes(self._sensors))[0]
         if extrapolated:
             warn(EXTRAPOLATED_LOSSES)
         excess = float(((needed + np.maximum(self._bounds - complete, 0)) / self._bounds).max())
         return max(1 / excess, _LEAST_WEIGHT) if excess > _NOISE else 1.0
 
-    def _redesign(self, mask: bytes) -> tuple[Floats, bool]:
-        series = [scores(mask) for scores in self._replays]
+    @cached_property
+    def _after_losses(self) -> tuple[Floats, bool]:
+        """A report whose past was lost tells more than others, and so moves a ratio further."""
+        return self._redesign([returning(self._scorer, excerpt) for excerpt in self._excerpts])
+
+    def _redesign(self, series: Sequence[ScoreSeries]) -> tuple[Floats, bool]:
         if all(np.abs(part.present).max() < TIE for part in series):
             return 0 * self._bounds, False
         try:

@@ -142,7 +142,8 @@ class CalibratedMethod(ThresholdMethod, kind="CalibratedMethod"):
         sums = window_sums(
             self.statistic, windows.reshape(-1, windows.shape[2]), self.window, self.counts * self.window
         )
-        sums = self.settled(sums, positions(self.counts), lost is not None)
+        if self.short_past:
+            sums = sums - self.short_past.opening_shifts(positions(self.counts), lost is not None)
         return sums[slice(None) if self._complete is None else self._complete]
 
     def _detection(self, edge: Boundary) -> tuple[float | None, float]:

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...._core.settings import read_goal
 from ...._core.tables import Data
 from ...._core.values import Value, lazy
 from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, distinct_rows, frozen
+from ...scores._scorer import State
 from ...scores._statistic import Statistic, added_up, held_out_of, read_decisions, scorer_of, scores_of
 from ..sums._boundary import Boundary
-from ._observed import ObservedSums, opening_shifts
+from ._observed import ObservedSums
+from ._short_past import ShortPast
 
 
 class OperatingPoint(NamedTuple):
@@ -67,18 +68,11 @@ class ThresholdMethod(Value):
         return min(rate, 1.0), min(error, 1.0)
 
     @lazy
-    def _opening_shifts(self) -> Floats:
-        return opening_shifts(held_out_of(self.statistic), self.limit, self.window)
-
-    def settled(self, sums: Floats, places: Integers, lossy: ArrayLike) -> Floats:
-        """The sums of windows at these places of their recordings, less what a short past adds to their threshold.
-
-        What it takes from the threshold is known for complete windows only.
-        """
-        if len(self._opening_shifts) == 1:
-            return sums
-        shifts = self._opening_shifts.take(places, mode="clip")
-        return sums - np.where(lossy, np.maximum(shifts, 0), shifts)
+    def short_past(self) -> ShortPast | None:
+        held_out = held_out_of(self.statistic)
+        if held_out is None or not held_out.openings:
+            return None
+        return ShortPast(scorer_of(self.statistic), held_out, self.limit, self.window)
 
 
 class Windows(NamedTuple):
@@ -110,13 +104,16 @@ def read_windows(method: ThresholdMethod, decisions: Data) -> Windows:
     return windows._replace(sums=windows.sums.reshape(values.shape[:-2] or -1))
 
 
-def scored_windows(method: ThresholdMethod, rows: Floats, scores: Floats, places: Integers) -> Windows:
-    """`places` counts each window within its recording."""
-    sums = added_up(scores.reshape(-1, method.window))
-    if rows.dtype.kind != "f" or not (lost := np.isnan(rows)).any():
-        return Windows(method.settled(sums, places, False), None, scores)
-    lost = lost.reshape(-1, method.window, rows.shape[-1])
-    return Windows(method.settled(sums, places, lost.any(axis=(1, 2))), lost, scores)
+def scored_windows(
+    method: ThresholdMethod, rows: Floats, scores: Floats, places: Integers, before: State = None
+) -> Windows:
+    """`places` counts each window within its recording, and `before` is the scorer's state before the first."""
+    sums, lost = added_up(scores.reshape(-1, method.window)), None
+    if rows.dtype.kind == "f" and np.isnan(rows).any():
+        lost = np.isnan(rows).reshape(-1, method.window, rows.shape[-1])
+    if method.short_past:
+        sums = sums - method.short_past.shifts(rows.reshape(-1, rows.shape[-1]), places, before)
+    return Windows(sums, lost, scores)
 
 
 def window_chances(method: ThresholdMethod, point: OperatingPoint, windows: Windows, shift: float = 0.0) -> Floats:

@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._numerics.arrays import Floats
-from ...scores._replay import HeldOut
 from ...scores._series import ScoreSeries, sliding_sums
 from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, Window, cautious, enumerate_sums, with_tail
 from ..sums._boundary import QUICK, Boundary, exact_boundary, finite_rate
@@ -128,23 +126,6 @@ class RateCheck:
         sources = [self.quiet.instants_with_tail(self.limit, highest), *more]
         edge = max([edge, *(find(source, self.aim) for source in sources)], key=lambda x: (x.threshold, -x.share))
         return edge, max(finite_rate(source, edge) for source in sources)
-
-
-def opening_shifts(held_out: HeldOut | None, limit: float, window: int) -> Floats:
-    """How much higher a threshold each of a recording's first windows needs than later ones do. The last entry is 0."""
-    if held_out is None or not held_out.openings:
-        return np.zeros(1)
-    series, openings = held_out.series[0], held_out.openings
-
-    def threshold(start: int) -> float:
-        parts = [(scores, 1) for scores in openings[start : start + window]]
-        sums = sliding_sums([*parts, *[(series, window - len(parts))] * (len(parts) < window)])
-        return (
-            RateCheck(ObservedSums(series, window, False, sums), limit).boundary(exact_boundary, math.inf)[0].threshold
-        )
-
-    thresholds = np.array([threshold(start) for start in range(0, len(openings) + window, window)])
-    return thresholds - thresholds[-1]
 
 
 def _count_windows(series: ScoreSeries, window: int) -> int:
