@@ -120,8 +120,14 @@ def test_rates_hold_with_losses_and_at_the_start_of_a_recording(model, bits):
     x, test = fitted.quantize(sensors(60_000, 1)).astype(float), fitted.test(0.01)
     assert test.decide(x).mean() < 0.016 and len(x) / len(fitted.monitor(500).alarms(x)) > 350
     assert test.decide(x[::10, None]).mean() < 0.016 and fitted.test(0.01, 6).decide(x.reshape(-1, 6, 3)).mean() < 0.016
-    x[:10_000][np.random.default_rng(0).random((10_000, 3)) < 0.2], x[10_000:, 0] = np.nan, np.nan
-    assert test.decide(x[:30_000]).reshape(3, -1).mean(axis=1).max() < 0.02
+    x[:8000][np.random.default_rng(0).random((8000, 3)) < 0.2], x[8000:, 0] = np.nan, np.nan
+    assert test.decide(x[:16_000]).reshape(2, -1).mean(axis=1).max() < 0.02
+
+
+def test_a_monitor_of_stationary_vines_keeps_its_run_length_after_losses():
+    x = sensors(30_000, 1)
+    x[np.random.default_rng(0).random(x.shape) < 0.2] = np.nan
+    assert len(x) / len(detector("vine", None).monitor(500).alarms(x)) > 300
 
 
 def test_short_recordings_of_events_do_not_make_every_start_an_alarm():

@@ -233,7 +233,9 @@ def _every_score(training: Training, model: Model, held_out: DeferredHeldOut) ->
 
 
 def _area(course: Course, scores: Floats) -> float:
-    return sample_roc(scores[~course.events], scores[course.events], 1).auc
+    """The mean AUC within the folds. Pooled, it would count the offsets between their models against them."""
+    parts = [(scores[fold.held & ~course.events], scores[fold.held & course.events]) for fold in course.folds(0)]
+    return float(np.mean([sample_roc(*pair, 1).auc for pair in parts if all(map(len, pair))] or [0.5]))
 
 
 def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:
