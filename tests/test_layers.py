@@ -37,6 +37,7 @@ LAYERS = [
     "fusion.thresholds.windows",
     "fusion.thresholds.streams",
     "fusion.thresholds",
+    "fusion.events",
     "fusion.decisions",
     "fusion",
     "storage",

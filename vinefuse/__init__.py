@@ -8,9 +8,16 @@ from .assessment import Comparison, Significance, compare
 from .assessment._goodness import GoodnessOfFit, goodness_of_fit
 from .density import Distribution, Mixture
 from .fusion import (
+    Combination,
+    CombinedMonitor,
     Detector,
+    Event,
+    Events,
+    Finding,
+    Findings,
     FusionRule,
     FusionTest,
+    LiveCombinedMonitor,
     LiveMonitor,
     LiveTest,
     Moments,
@@ -18,7 +25,9 @@ from .fusion import (
     NoveltyDetector,
     Roc,
     SequentialTest,
+    Tally,
     Verdicts,
+    combine,
 )
 from .joint.integration._estimate import Estimate
 from .margins import pseudo_obs
@@ -31,16 +40,23 @@ from .vine import ConditionalSample, Edge, Matrices, RefittedCells, Structure, V
 __version__ = "0.2.0"
 
 __all__ = [
+    "Combination",
+    "CombinedMonitor",
     "Comparison",
     "ConditionalSample",
     "Detector",
     "Distribution",
     "Edge",
     "Estimate",
+    "Event",
+    "Events",
+    "Finding",
+    "Findings",
     "FusionRule",
     "FusionTest",
     "GoodnessOfFit",
     "Intervals",
+    "LiveCombinedMonitor",
     "LiveMonitor",
     "LiveTest",
     "Matrices",
@@ -56,8 +72,10 @@ __all__ = [
     "StandardCopula",
     "StationaryVine",
     "Structure",
+    "Tally",
     "Verdicts",
     "Vine",
+    "combine",
     "compare",
     "goodness_of_fit",
     "load",

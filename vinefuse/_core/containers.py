@@ -86,13 +86,13 @@ def in_row_order(data: Any, like: Any, what: str, other: str) -> Any:
             if (positions := row_positions(data.indexes.get(dim), like.indexes.get(dim), what, other)) is not None:
                 data = data.isel({dim: positions})
         return data
-    positions = row_positions(row_labels(data), row_labels(_leading_column(like)), what, other)
+    positions = row_positions(row_labels(data), row_labels(leading_column(like)), what, other)
     if positions is None:
         return data
     return data.iloc[positions] if is_pandas(data) else with_variables_last(data, None)[positions]
 
 
-def _leading_column(data: Any) -> Any:
+def leading_column(data: Any) -> Any:
     """In a mapping of columns, the first that labels its rows, which sets the order of all."""
     if is_pandas(data) or not hasattr(data, "keys"):
         return data
@@ -235,7 +235,10 @@ def _converted(data: Any, what: str, names: Names, column: int | None) -> NDArra
                 place = label(names, index[-1] if column is None else column)
                 kind = "text" if isinstance(cell, str | bytes) else "values that are not real numbers"
                 shown = np.atleast_1d(values)[index] if values.dtype.kind in "mM" else cell
-                raise ValueError(f"{what}: {place} holds {kind} ({shown!r}), and must be numeric")
+                advice = ". Times belong in the index of a pandas frame" * (
+                    values.dtype.kind == "M" or hasattr(cell, "tzinfo")
+                )
+                raise ValueError(f"{what}: {place} holds {kind} ({shown!r}), and must be numeric{advice}")
         values = cells.astype(float).reshape(values.shape)
     return values if mask is None else np.where(mask, np.nan, values)
 
@@ -263,6 +266,6 @@ def labelled_like(data: Any, values: Floats, names: Names) -> Any:
         for part in (result, *(result.variables[key] for key in data)):
             part.encoding = {}
         return result
-    if is_pandas(leading := _leading_column(data)):
+    if is_pandas(leading := leading_column(data)):
         return type(leading.to_frame())(columns, index=leading.index)
     return type(data)(columns) if hasattr(type(data), "columns") else named_columns(values, names)

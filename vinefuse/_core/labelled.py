@@ -9,8 +9,9 @@ import numpy as np
 from .._numerics.arrays import Booleans, Floats, Integers
 from .containers import as_numbers, computed, in_row_order
 from .labels import is_pandas
-from .recordings import gathered, is_list_of_tables, read_recordings
+from .recordings import gathered, is_list_of_tables
 from .tables import Table
+from .times import Clock, Timed
 
 
 class LabelledRows(NamedTuple):
@@ -21,31 +22,34 @@ class LabelledRows(NamedTuple):
     events: Booleans
     whats: tuple[str, str]
     """What messages call the quiet rows, and the events."""
+    clock: Clock | None = None
 
 
-def read_hypotheses(h0: Any, h1: Any) -> LabelledRows:
+def read_hypotheses(h0: Any, h1: Any, ordered: bool) -> LabelledRows:
     """From the recordings of H0 and those of H1."""
     if h1 is None:
         raise ValueError(
             "Detector.fit needs readings of the event as h1. To learn from quiet ones alone, use NoveltyDetector.fit"
         )
-    quiet, first, _ = read_recordings(h0, "h0")
-    changed, second, _ = read_recordings(h1, "h1", quiet.enough_to_fit().values.shape[1], quiet.names)
-    table = changed._replace(values=np.vstack([quiet.values, changed.enough_to_fit().values]))
-    return LabelledRows(table, np.append(first, second), np.arange(len(table.values)) >= first.sum(), ("h0", "h1"))
+    first = Timed.read(h0, "h0")
+    quiet = first.recordings.table.enough_to_fit()
+    second = Timed.read(h1, "h1", quiet.values.shape[1], quiet.names)
+    changed = second.recordings.table.enough_to_fit()
+    table = changed._replace(values=np.vstack([quiet.values, changed.values]))
+    clock = (first.clock() or second.clock()) if ordered else None
+    lengths = np.concatenate([(x.unbroken(clock) if ordered else x.recordings).lengths for x in (first, second)])
+    return LabelledRows(table, lengths, np.arange(len(table.values)) >= len(quiet.values), ("h0", "h1"), clock)
 
 
-def read_labelled(recordings: Any, labels: Any) -> LabelledRows:
+def read_labelled(recordings: Any, labels: Any, ordered: bool = True) -> LabelledRows:
     """Whatever label is not 0 marks an event."""
-    recordings = gathered(recordings, "recordings")
-    table, lengths, _ = read_recordings(recordings, "recordings")
+    timed = Timed.read(recordings := gathered(recordings, "recordings"), "recordings")
+    table, lengths, _ = timed.recordings
     if isinstance(labels, str | int) and not isinstance(labels, bool):
         table, values = _without_column(table, labels)
     else:
-        values = _of_each_row(labels, recordings, lengths)
-    if np.isnan(values).any():
-        raise ValueError(f"labels has no value in row {np.isnan(values).argmax()}. Give 0 for a quiet row, or drop it")
-    events = values != 0
+        values = labels_of_rows(labels, recordings, lengths)
+    events = marked(values)
     if events.all() or not events.any():
         advice = (
             "Quiet rows are labelled 0" if events.any() else "To learn from quiet rows alone, use NoveltyDetector.fit"
@@ -54,7 +58,16 @@ def read_labelled(recordings: Any, labels: Any) -> LabelledRows:
     whats = "the quiet part of recordings", "the event part of recordings"
     for own, what in zip((~events, events), whats, strict=True):
         Table(table.values[own], table.names, what).enough_to_fit()
-    return LabelledRows(table, lengths, events, whats)
+    if not ordered:
+        return LabelledRows(table, lengths, events, whats)
+    return LabelledRows(table, timed.unbroken(clock := timed.clock()).lengths, events, whats, clock)
+
+
+def marked(labels: Floats) -> Booleans:
+    """The rows of events."""
+    if np.isnan(labels).any():
+        raise ValueError(f"labels has no value in row {np.isnan(labels).argmax()}. Give 0 for a quiet row, or drop it")
+    return labels != 0
 
 
 def _without_column(table: Table, key: str | int) -> tuple[Table, Floats]:
@@ -69,7 +82,7 @@ def _without_column(table: Table, key: str | int) -> tuple[Table, Floats]:
     return rest, table.values[:, j]
 
 
-def _of_each_row(labels: Any, recordings: Any, lengths: Integers) -> Floats:
+def labels_of_rows(labels: Any, recordings: Any, lengths: Integers) -> Floats:
     """A Series is matched with the index of its recording."""
     labels = computed(labels, "labels")
     if not hasattr(labels, "shape") and not hasattr(labels, "to_numpy") and np.iterable(labels):

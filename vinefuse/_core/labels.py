@@ -42,6 +42,13 @@ def row_labels(data: Any) -> Any:
     return data.index if is_pandas(data) else None
 
 
+def time_level(index: Any) -> Any:
+    """A pandas index if it holds times, or its only level that does. Otherwise None."""
+    levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
+    found = [level for level in levels if hasattr(level, "asi8")]
+    return found[0] if len(found) == 1 else None
+
+
 def with_variables_last(data: Any, names: Names) -> Any:
     """A DataArray whose last axis is that of the variables. Anything else stays as it is."""
     if not is_xarray(data) or data.ndim < 2:

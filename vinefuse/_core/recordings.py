@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Integers
 from .containers import Names, as_mapping, as_numbers, computed
-from .labels import is_series, row_labels
+from .labels import is_series, row_labels, time_level
 from .tables import Data, Table, read_rows, read_table
 
 Readings: TypeAlias = Data | Iterable[Any]
@@ -146,6 +146,12 @@ def _name_of(series: Any) -> str | None:
     return None if name is None or name == "" else str(name)
 
 
+class _TimedColumn(np.ndarray):
+    """A Series without a name, as a table that keeps its times."""
+
+    row_times: Any
+
+
 def _as_table(data: Any, what: str, width: int | None) -> Any:
     """A Series as the table of one sensor, under its name. Where there are several sensors, it is a row."""
     if width not in (None, 1) or not _is_column(data):
@@ -155,7 +161,13 @@ def _as_table(data: Any, what: str, width: int | None) -> Any:
         return data
     name = _name_of(data)
     values = as_numbers(data, what, None if name is None else (name,), 0)
-    return values[:, None] if name is None else {name: values}
+    if time_level(index := row_labels(data)) is None:
+        return values[:, None] if name is None else {name: values}
+    if name is not None:
+        return {name: data}
+    column = values[:, None].view(_TimedColumn)
+    column.row_times = index
+    return column
 
 
 def _are_recordings_of_one_sensor(items: Any, width: int | None) -> bool:

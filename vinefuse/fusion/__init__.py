@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ._combination import Combination, CombinedMonitor, LiveCombinedMonitor, combine
 from ._detector import Detector
 from ._novelty import NoveltyDetector
 from ._rule import FusionRule, Moments
@@ -9,12 +10,20 @@ from .decisions._monitor import LiveMonitor, Monitor
 from .decisions._sequential import SequentialTest, Verdicts
 from .decisions._tracking import LiveTest
 from .decisions._window import FusionTest
+from .events._results import Event, Events, Finding, Findings, Tally
 from .thresholds.sums._roc import Roc
 
 __all__ = [
+    "Combination",
+    "CombinedMonitor",
     "Detector",
+    "Event",
+    "Events",
+    "Finding",
+    "Findings",
     "FusionRule",
     "FusionTest",
+    "LiveCombinedMonitor",
     "LiveMonitor",
     "LiveTest",
     "Moments",
@@ -22,5 +31,7 @@ __all__ = [
     "NoveltyDetector",
     "Roc",
     "SequentialTest",
+    "Tally",
     "Verdicts",
+    "combine",
 ]

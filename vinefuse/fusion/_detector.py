@@ -17,8 +17,10 @@ from .._core.labelled import LabelledRows, read_hypotheses, read_labelled
 from .._core.recordings import (
     Readings,
 )
+from .._core.records import later
 from .._core.settings import choice, integer
 from .._core.summary import Summary
+from .._core.times import Duration, in_rows
 from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
@@ -37,6 +39,8 @@ from .models._table import table_of
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer
 from .scores._replay import DeferredHeldOut
+from .scores._rig import Rig
+from .scores._statistic import clock_of
 from .thresholds.sums._roc import Roc
 from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
@@ -79,6 +83,7 @@ class Detector(SensorNetwork, kind="Detector"):
     _quantizers: tuple[Quantizer, ...] | None
     _model: Model
     _held_out: DeferredHeldOut | None
+    _rig: Rig | None = later()
 
     @classmethod
     def fit(
@@ -92,13 +97,13 @@ class Detector(SensorNetwork, kind="Detector"):
         thresholds: str | ArrayLike | None = None,
         direction: str | Sequence[str] = "auto",
         pf: float | None = None,
-        window: int | None = None,
+        window: int | Duration | None = None,
         margins: Sequence[Any] | Mapping[str, Any] | None = None,
         families: Families = None,
         criterion: str = "aic",
         structure: Structure | ArrayLike | str | None = None,
         truncation: int | None = None,
-        memory: int | str = 0,
+        memory: int | str | Duration = 0,
         ordered: bool = True,
         workers: int | None = None,
         executor: Executor | None = None,
@@ -113,50 +118,34 @@ class Detector(SensorNetwork, kind="Detector"):
         ----------
         h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
             The readings when all is quiet, and during events. A list, a generator or a groupby holds recordings of any
-            lengths, each in time order. One sensor's readings may be a Series. NaN is a lost reading. Without
-            readings of an event, use `NoveltyDetector`.
-        local_pf : float, optional
-            The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
-        model : str, default "vine"
-            "vine" is one vine copula for each hypothesis. "auto" combines several models, and usually detects best on
-            real data. The others are "independent" (the rule of Chair and Varshney), "empirical" (smoothed counts),
-            "vine-subsets" (the paper's Algorithm 2), and the families of `StandardCopula`.
-        bits : int or None, default 1
-            The bits that a sensor sends, from 1 to 8, or None for raw readings.
-        thresholds : {"local", "joint"} or array_like, optional
-            "local", the default, cuts at `local_pf` for one bit and at quantiles of the pooled readings for more.
-            "joint" chooses all thresholds together for the network. Numbers are the hardware's own thresholds, in
-            the units of the readings.
-        direction : {"auto", "above", "below"}, default "auto"
-            The side of its threshold on which a sensor fires. "auto" takes the side that detects better.
-        pf : float, optional
-            With joint thresholds, the false-alarm rate of the test that they are to serve best.
-        window : int, optional
-            With `pf`, the number of instants of that test. The default is 1.
-        margins : pair or dict, optional
-            For H0 and for H1, a distribution of scipy.stats, a list with one for each sensor, or a dict by column
-            name. Or one dict by column name, of pairs for H0 and H1. A margin that is None or left out is learnt.
-        families : list of str or "all", optional
-            The pair families to choose from, as in `Vine.fit`. With a model that has no vine, they bring a warning.
-        criterion : str, default "aic"
-            How to choose among them, as in `Vine.fit`.
-        structure : Structure, array_like or str, optional
-            The trees of the vines, as in `Vine.fit`. By default they are selected.
-        truncation : int, optional
-            The number of trees to fit, as in `Vine.fit`. The default is all.
-        memory : int or "auto", default 0
-            About how many earlier reports count in a row's `score`. The sensors send no more for it. Trees then learn
-            from each sensor's course, beside `model`. For "vine" on raw readings it means a stationary vine for each
-            hypothesis, whose order BIC selects up to this and up to 10. "auto" takes up to 64 rows if the held-out
-            rows gain by it, and none if their order means nothing.
-        ordered : bool, default True
-            False says that the order of the rows means nothing, so that no serial dependence is looked for.
-        workers : int, optional
-            The number of threads. The default is one for each available core.
-        executor : concurrent.futures.Executor, optional
-            Runs the folds and members of ``model="auto"``, in place of threads.
-        progress : bool, default False
-            Whether to show a progress bar, which needs tqdm.
+            lengths, each in time order. A time index gives the `interval`, and cuts them at long gaps. One sensor's
+            readings may be a Series. NaN is a lost reading. Without readings of an event, use `NoveltyDetector`.
+            local_pf : float, optional The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with
+            joint thresholds. model : str, default "vine" "vine" is one vine copula for each hypothesis. "auto" combines
+            several models, and usually detects best on real data. The others are "independent" (the rule of Chair and
+            Varshney), "empirical" (smoothed counts), "vine-subsets" (the paper's Algorithm 2), and the families of
+            `StandardCopula`. bits : int or None, default 1 The bits that a sensor sends, from 1 to 8, or None for raw
+            readings. thresholds : {"local", "joint"} or array_like, optional "local", the default, cuts at `local_pf`
+            for one bit and at quantiles of the pooled readings for more. "joint" chooses all thresholds together for
+            the network. Numbers are the hardware's own thresholds, in the units of the readings. direction : {"auto",
+            "above", "below"}, default "auto" The side of its threshold on which a sensor fires. "auto" takes the side
+            that detects better. pf : float, optional With joint thresholds, the false-alarm rate of the test that they
+            are to serve best. window : int or timedelta, optional With `pf`, the number of instants of that test. The
+            default is 1. margins : pair or dict, optional For H0 and for H1, a distribution of scipy.stats, a list with
+            one for each sensor, or a dict by column name. Or one dict by column name, of pairs for H0 and H1. A margin
+            that is None or left out is learnt. families : list of str or "all", optional The pair families to choose
+            from, as in `Vine.fit`. With a model that has no vine, they bring a warning. criterion : str, default "aic"
+            How to choose among them, as in `Vine.fit`. structure : Structure, array_like or str, optional The trees of
+            the vines, as in `Vine.fit`. By default they are selected. truncation : int, optional The number of trees to
+            fit, as in `Vine.fit`. The default is all. memory : int, timedelta or "auto", default 0 About how many
+            earlier reports count in a row's `score`. The sensors send no more for it. Trees then learn from each
+            sensor's course, beside `model`. For "vine" on raw readings it means a stationary vine for each hypothesis,
+            whose order BIC selects up to this and up to 10. "auto" takes up to 64 rows if the held-out rows gain by it,
+            and none if their order means nothing. ordered : bool, default True False says that the order of the rows
+            means nothing, so that no serial dependence is looked for. workers : int, optional The number of threads.
+            The default is one for each available core. executor : concurrent.futures.Executor, optional Runs the folds
+            and members of ``model="auto"``, in place of threads. progress : bool, default False Whether to show a
+            progress bar, which needs tqdm.
 
         Returns
         -------
@@ -175,15 +164,15 @@ class Detector(SensorNetwork, kind="Detector"):
         >>> vf.Detector.fit([h0[:500], h0[500:]], h1, local_pf=0.05).local_pf
         array([0.05, 0.05])
         """
-        rows = h0 if isinstance(h0, LabelledRows) else read_hypotheses(h0, h1)
+        rows = h0 if isinstance(h0, LabelledRows) else read_hypotheses(h0, h1, ordered)
         controls = Controls.read(
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
         warn_of_unused_families(model, families)
-        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
-        return cls(
-            *learn(Course.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor)
-        )
+        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, in_rows(window, "window", rows.clock))
+        memory = in_rows(memory, "memory", rows.clock)
+        network = learn(Course.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor)
+        return cls(*network, Rig.fit(rows.table.values, ordered, rows.clock))
 
     @classmethod
     def from_labels(cls, recordings: Readings, labels: Any, model: str = "vine", **options: Any) -> Detector:
@@ -215,7 +204,7 @@ class Detector(SensorNetwork, kind="Detector"):
         >>> vf.Detector.from_labels(x, labels, model="auto", memory="auto").memory
         64
         """
-        return cls.fit(read_labelled(recordings, labels), None, model=model, **options)
+        return cls.fit(read_labelled(recordings, labels, options.get("ordered", True)), None, model=model, **options)
 
     @classmethod
     def from_models(
@@ -321,13 +310,13 @@ class Detector(SensorNetwork, kind="Detector"):
         rows = math.ceil(wanted) if draws is None else integer(draws, "draws", 100, _MOST_PATH_ROWS)
         return replace(self, _held_out=DeferredHeldOut(self._model.simulated(rows, seed_from(rng))))
 
-    def roc(self, window: int = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
+    def roc(self, window: int | Duration = 1, *, method: str = "exact", draws: int | None = None, rng: Seed = 0) -> Roc:
         """Give the receiver operating characteristic that the model predicts.
 
         Parameters
         ----------
-        window : int, default 1
-            The number of instants in a window.
+        window : int or timedelta, default 1
+            The number of instants in a window, or their duration.
         method : {"exact", "gaussian"}, default "exact"
             "gaussian" is the paper's approximation, which takes a window's sum to be normal.
         draws : int, optional
@@ -348,11 +337,11 @@ class Detector(SensorNetwork, kind="Detector"):
         >>> round(detector.roc(window=5).auc, 1)
         0.9
         """
+        window = integer(in_rows(window, "window", clock_of(self)), "window")
         if (model := model_of(self, "the predicted roc")).tabulated:
             return table_roc(table_of(model), window, method)
         if choice(method, "method", ("exact", "gaussian")) != "exact":
             raise ValueError("method='gaussian' needs a detector with a table")
-        window = integer(window, "window")
         return Simulation.of(self, draws, seed_from(rng), 1.0, window).roc(self, window)
 
     def _firing_rates(self, hypothesis: int) -> Floats:

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from typing import Any
 
-from .._core.recordings import Readings, gathered, is_list_of_tables, read_each, read_recordings, stacked_if_even
+from .._core.messages import warn
+from .._core.recordings import Readings, gathered, is_list_of_tables, read_each, stacked_if_even
 from .._core.settings import choice, integer, read_goal, read_names
 from .._core.tables import read_table
+from .._core.times import Duration, Timed, duration, in_rows, times_of_each
 from .._numerics.arrays import Floats, Seed
 from ._streaming import Streaming
 from .decisions._choice import METHODS, Request, plain_test, requested_test
 from .decisions._window import FusionTest
+from .events._monitors import survey
+from .events._results import Findings
+from .events._watch import Watch
 from .quantizers._quantizer import Quantizer, quantized
 from .scores._replay import DeferredHeldOut
+from .scores._rig import Rig
 from .scores._scorer import Decisions
-from .scores._statistic import window_sums
+from .scores._statistic import clock_of, parts_of, window_sums
 from .thresholds.sums._roc import Roc, sample_roc
 from .thresholds.windows._calibrated import calibrated_method
 from .thresholds.windows._exact import seed_from
@@ -23,8 +30,11 @@ from .thresholds.windows._exact import seed_from
 class SensorNetwork(Streaming):
     _quantizers: tuple[Quantizer, ...] | None
     _held_out: DeferredHeldOut | None
+    _rig: Rig | None
 
     def __post_init__(self) -> None:
+        if self._rig and len(self._rig.limits) != self.sensors:
+            raise ValueError("the limits of health do not match the sensors")
         read_names(self.names, self.sensors)
         levels = None if self._quantizers is None else tuple(quantizer.levels for quantizer in self._quantizers)
         if self._model.levels != levels:
@@ -34,6 +44,11 @@ class SensorNetwork(Streaming):
     def thresholds(self) -> tuple[Floats, ...]:
         """Each sensor's thresholds, rising."""
         return tuple(q.cutoffs for q in self._quantized("thresholds"))
+
+    @property
+    def interval(self) -> timedelta | None:
+        """The time from one training row to the next, if those had a time index."""
+        return None if (clock := clock_of(self)) is None else duration(clock.interval)
 
     def quantize(self, z: Readings) -> Any:
         """Turn readings into the decisions that the sensors send.
@@ -61,15 +76,86 @@ class SensorNetwork(Streaming):
         [(5, 2), (3, 2)]
         """
         z = gathered(z, "readings", self.sensors)
+        for times in times_of_each(z) if (clock := clock_of(self)) else ():
+            if clock and times and not times.flaw:
+                clock.gap_for(times.ticks, "readings")  # decisions have no times, so this is the last chance to warn
         if is_list_of_tables(z):
             return stacked_if_even([self._sent(x.values) for x in read_each(z, "readings", self.sensors, self.names)])
         readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
         return self._sent(readings.values)
 
+    def explain(self, readings: Readings) -> Any:
+        """Give each sensor's part in each row's score.
+
+        A large part says that the sensor shows the event. That is evidence, and not cause: a fault shows in all sensors
+        that it reaches, and of two that fall out of step either may be at fault.
+
+        Parameters
+        ----------
+        readings : array_like or frame of shape (n, sensors), or iterable of those
+            The readings themselves, in time order. NaN is a lost reading.
+
+        Returns
+        -------
+        ndarray of shape (n, sensors), or list of ndarray
+            The parts, with the sensors in the order of `names`. Each row adds up to its `score`, where an infinite
+            one counts as 1,000.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> novelty = vf.NoveltyDetector.fit(rng.normal(size=(2000, 3)))
+        >>> int(novelty.explain(rng.normal(size=(50, 3)) + [0, 0, 3]).sum(axis=0).argmax())
+        2
+        """
+        timed, clock = Timed.read(readings, "readings", self.sensors, self.names), clock_of(self)
+        table, lengths, _ = timed.unbroken(clock) if clock and not self._model.memoryless else timed.recordings
+        return timed.recordings.as_given(parts_of(self, table.values, lengths))
+
+    def health(self, readings: Readings) -> Findings:
+        """Find the sensors that are dead, frozen or far out of range.
+
+        A sensor is dead after 30 lost readings in a row, or more if it often lost some in training. It is frozen if it
+        keeps one value for ten times as long as it ever did in training, and for 30 rows at least. It is out of range
+        beyond twice the width of its training range, or more if its tails are heavy. One that was constant in training
+        can only be dead.
+
+        Parameters
+        ----------
+        readings : array_like or frame of shape (n, sensors), or iterable of those
+            The readings themselves, in time order. NaN is a lost reading.
+
+        Returns
+        -------
+        Findings
+            Each spell, with its sensor, its kind and its times.
+
+        Warns
+        -----
+        UserWarning
+            If the detector keeps nothing of training rows, so that only dead sensors can be found.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> novelty, today = vf.NoveltyDetector.fit(rng.normal(size=(2000, 3))), rng.normal(size=(500, 3))
+        >>> today[100:300, 1] = 0.5
+        >>> novelty.health(today)
+        1 finding
+        sensor  kind    start  end
+        1       frozen  100    299
+        """
+        if self._rig is None:
+            warn(
+                "This detector comes from known models or from a file of version 0.2, and so does not know how its "
+                "sensors behaved in training. Only dead ones are found"
+            )
+        return survey(Watch([], self.names, self._rig or Rig.unknown(self.sensors)), readings).events.findings
+
     def test(
         self,
         pf: float,
-        window: int = 1,
+        window: int | Duration = 1,
         *,
         method: str | None = None,
         randomize: bool = False,
@@ -85,8 +171,8 @@ class SensorNetwork(Streaming):
         ----------
         pf : float
             The highest false-alarm rate to accept, for one window.
-        window : int, default 1
-            The number of consecutive instants on which one decision rests.
+        window : int or timedelta, default 1
+            The number of consecutive instants on which one decision rests, or their duration.
         method : {None, "validated", "exact", "gaussian"}, default None
             How to set the threshold. "validated" uses the held-out scores of the training rows, and allows for their
             serial dependence. "exact" uses the model's own distribution, by simulation if it has no table. "gaussian"
@@ -131,7 +217,7 @@ class SensorNetwork(Streaming):
         >>> test.pf <= 0.05, test.pd > 0.8
         (True, True)
         """
-        (pf, window), seed = read_goal(pf, window), seed_from(rng)
+        (pf, window), seed = read_goal(pf, in_rows(window, "window", clock_of(self))), seed_from(rng)
         request = Request(self._with_scores(draws, seed, window / pf), pf, window, bool(randomize), draws, seed)
         if (fresh := self._calibration(calibration, confidence, ordered)) is None:
             return requested_test(request, method)
@@ -141,7 +227,7 @@ class SensorNetwork(Streaming):
             raise ValueError("randomize=True does not go with calibration")
         return plain_test(calibrated_method(*request[:3], fresh, request.simulation(1.0)))
 
-    def evaluate(self, h0: Readings, h1: Readings, window: int = 1, *, ordered: bool = True) -> Roc:
+    def evaluate(self, h0: Readings, h1: Readings, window: int | Duration = 1, *, ordered: bool = True) -> Roc:
         """Measure the receiver operating characteristic on fresh readings.
 
         Parameters
@@ -149,8 +235,8 @@ class SensorNetwork(Streaming):
         h0, h1 : array_like or frame of shape (n, sensors), or iterable of those
             Readings under H0 and under H1 that were not used in fitting. Each recording is cut into consecutive
             windows, and the rows left over at its end are not used.
-        window : int, default 1
-            The number of instants in a window.
+        window : int or timedelta, default 1
+            The number of instants in a window, or their duration.
         ordered : bool, default True
             False says that the order of the rows means nothing, so that windows are made of rows in a random order.
 
@@ -168,10 +254,10 @@ class SensorNetwork(Streaming):
         >>> round(detector.evaluate(fresh0, fresh1, window=5).auc, 1)
         0.9
         """
-        window = integer(window, "window")
+        window = integer(in_rows(window, "window", clock_of(self)), "window")
 
         def sums(readings: Readings, what: str) -> Floats:
-            table, lengths, _ = self._decisions(read_recordings(readings, what, self.sensors, self.names), ordered)
+            table, lengths, _ = self._decisions(self._recordings(readings, what, ordered), ordered)
             if not (lengths >= window).any():
                 raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
             return window_sums(self, table.values, window, lengths)
@@ -183,6 +269,9 @@ class SensorNetwork(Streaming):
 
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return self._held_out
+
+    def _known_rig(self) -> Rig | None:
+        return self._rig
 
     def _quantized(self, what: str) -> tuple[Quantizer, ...]:
         if self._quantizers is None:

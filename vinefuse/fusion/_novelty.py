@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from .._core.containers import Names, label
 from .._core.executors import check_executor
 from .._core.messages import warned
-from .._core.recordings import Readings, read_recordings
+from .._core.recordings import Readings
 from .._core.settings import choice
 from .._core.summary import Summary
+from .._core.times import Duration, Timed, in_rows
 from ..pair._kinds import Families
 from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
@@ -28,6 +29,7 @@ from .quantizers._quantizer import Quantizer, quantized
 from .quantizers._quiet import decision_values, quiet_quantizers
 from .scores._folds import Layout
 from .scores._replay import DeferredHeldOut
+from .scores._rig import Rig
 from .scores._statistic import NoEventError
 
 
@@ -60,6 +62,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
     _held_out: DeferredHeldOut
     _left_out: int
     """How many training rows looked like events."""
+    _rig: Rig
 
     @classmethod
     def fit(
@@ -68,7 +71,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         *,
         bits: int | Sequence[int] | None = None,
         model: str = "auto",
-        memory: int | str = "auto",
+        memory: int | str | Duration = "auto",
         ordered: bool = True,
         local_pf: float | Sequence[float] | None = None,
         thresholds: ArrayLike | None = None,
@@ -86,34 +89,23 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         Parameters
         ----------
         quiet : array_like or frame of shape (n, sensors), or iterable of those
-            Readings of up to 250 sensors when all is quiet: one recording in time order, or several. NaN is a lost
-            reading. Constant sensors, switches, near copies and a few unlabelled events do no harm.
-        bits : int or None, default None
-            The bits that a sensor sends, from 1 to 8, or None for raw readings. One bit says that the reading has left
-            its usual band, on either side. More cut both tails at equal steps of the normal score.
-        model : {"auto", "vine"}, default "auto"
-            "auto" combines a linear model, the nearest quiet rows and a vine. "vine" is a stationary vine alone.
-        memory : int or "auto", default "auto"
-            About how many earlier rows count in a score. With 0, each row is scored alone. "auto" takes 64, or none if
-            the rows have no order. Recordings must be four times as long, and "auto" takes less if they are not.
-        ordered : bool, default True
-            False says that the order of the rows means nothing.
-        local_pf : float, optional
-            The share of the quiet readings that lie outside a one-bit sensor's band. The default is 0.2.
-        thresholds : array_like, optional
-            The hardware's own thresholds, in the units of the readings, in place of `bits`.
-        families : list of str or "all", optional
-            The pair families of the vine, as in `Vine.fit`.
-        criterion : str, default "bic"
-            How to choose among them, as in `Vine.fit`.
-        truncation : int or "auto", optional
-            The trees of the vine. The default is 3 for ``model="auto"``, and all for a vine alone.
-        workers : int, optional
-            The number of threads. The default is one for each available core.
-        executor : concurrent.futures.Executor, optional
-            Runs the folds, in place of threads.
-        progress : bool, default False
-            Whether to show a progress bar, which needs tqdm.
+            Readings of up to 250 sensors when all is quiet: one recording in time order, or several. A time index
+            gives the `interval`, and cuts them at long gaps. NaN is a lost reading. Constant sensors, switches, near
+            copies and a few unlabelled events do no harm. bits : int or None, default None The bits that a sensor
+            sends, from 1 to 8, or None for raw readings. One bit says that the reading has left its usual band, on
+            either side. More cut both tails at equal steps of the normal score. model : {"auto", "vine"}, default
+            "auto" "auto" combines a linear model, the nearest quiet rows and a vine. "vine" is a stationary vine alone.
+            memory : int, timedelta or "auto", default "auto" About how many earlier rows count in a score. With 0, each
+            row is scored alone. "auto" takes 64, or none if the rows have no order. Recordings must be four times as
+            long, and "auto" takes less if they are not. ordered : bool, default True False says that the order of the
+            rows means nothing. local_pf : float, optional The share of the quiet readings that lie outside a one-bit
+            sensor's band. The default is 0.2. thresholds : array_like, optional The hardware's own thresholds, in the
+            units of the readings, in place of `bits`. families : list of str or "all", optional The pair families of
+            the vine, as in `Vine.fit`. criterion : str, default "bic" How to choose among them, as in `Vine.fit`.
+            truncation : int or "auto", optional The trees of the vine. The default is 3 for ``model="auto"``, and all
+            for a vine alone. workers : int, optional The number of threads. The default is one for each available core.
+            executor : concurrent.futures.Executor, optional Runs the folds, in place of threads. progress : bool,
+            default False Whether to show a progress bar, which needs tqdm.
 
         Returns
         -------
@@ -131,7 +123,9 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         >>> vf.NoveltyDetector.fit([quiet[:400], quiet[400:]], bits=1).quantize([[0.0, -3.0]])
         array([[0, 1]], dtype=int16)
         """
-        table, lengths, _ = read_recordings(quiet, "quiet")
+        timed = Timed.read(quiet, "quiet")
+        clock = timed.clock() if ordered else None
+        table, lengths, _ = timed.unbroken(clock) if ordered else timed.recordings
         if (sensors := table.enough_to_fit().values.shape[1]) > MAX_SENSORS:
             raise ValueError(f"quiet has {sensors} columns, and a NoveltyDetector takes at most {MAX_SENSORS} sensors")
         for j in np.flatnonzero(np.isnan(table.values).all(axis=0)).tolist():
@@ -139,12 +133,13 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         check_executor(executor)
         controls = Controls.read(families, criterion, truncation=truncation, workers=workers, progress=progress)
         layout = Layout.of(table.values, lengths if ordered else None)
-        settings = choice(model, "model", PLANS), read_memory(memory, layout), controls
+        settings = choice(model, "model", PLANS), read_memory(in_rows(memory, "memory", clock), layout), controls
         quantizers = quiet_quantizers(table, bits, local_pf, thresholds)
         values = None if quantizers is None else tuple(map(decision_values, quantizers, table.values.T))
         decisions = quantized(table.values, quantizers).astype(float, copy=False)
         scorer, held_out, left_out = learn_quiet(Quiet(decisions, layout, values, table.names, *settings), executor)
-        detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), left_out)
+        rig = Rig.fit(table.values, ordered, clock)
+        detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), left_out, rig)
         warned(detector._drift_notes)
         return detector
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from .._core.recordings import Readings, Recordings, read_recordings, shuffled_order
+from .._core.recordings import Readings, Recordings, shuffled_order
 from .._core.settings import fraction
-from .._numerics.arrays import Floats, Seed
-from .decisions._monitor import Monitor, make_monitor
+from .._core.times import Duration, Timed
+from .._numerics.arrays import Seed
+from .decisions._monitor import Monitor, make_monitor, read_run_length
 from .decisions._sequential import SequentialTest, make_sequential
 from .scores._folds import Layout
-from .scores._scorer import Decisions
-from .scores._statistic import Statistic
+from .scores._statistic import Statistic, clock_of
 from .thresholds.streams._sources import ScoreSource
 from .thresholds.windows._calibrated import Calibration
 
@@ -19,7 +19,7 @@ _CONFIDENCE = 0.95  # as is usual
 class Streaming(Statistic):
     def monitor(
         self,
-        run_length: float | None = None,
+        run_length: float | Duration | None = None,
         *,
         threshold: float | None = None,
         calibration: Readings | None = None,
@@ -35,8 +35,9 @@ class Streaming(Statistic):
 
         Parameters
         ----------
-        run_length : float, optional
-            The least mean number of rows between false alarms, up to 1e15.
+        run_length : float or timedelta, optional
+            The least mean number of rows between false alarms, up to 1e15. A detector that has an `interval` also
+            takes the time between them.
         threshold : float, optional
             A threshold of your own, in place of `run_length`. The monitor then reports the run length that it gives.
         calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
@@ -72,8 +73,8 @@ class Streaming(Statistic):
         if confidence is not None and threshold is not None:
             raise ValueError("confidence does not go with a threshold of your own, which leaves nothing to choose")
         fresh = self._calibration(calibration, confidence, ordered)
-        rows = run_length if isinstance(run_length, int | float) else 1
-        return make_monitor(ScoreSource(self._with_scores(draws, rng, rows), draws, rng), run_length, threshold, fresh)
+        rows = None if run_length is None else read_run_length(run_length, clock_of(self))
+        return make_monitor(ScoreSource(self._with_scores(draws, rng, rows or 1), draws, rng), rows, threshold, fresh)
 
     def sequential(self, pf: float, pd: float, *, draws: int | None = None, rng: Seed = 0) -> SequentialTest:
         """Make Wald's sequential test, which stops as soon as the evidence suffices.
@@ -107,21 +108,22 @@ class Streaming(Statistic):
         """Itself, or a copy with simulated scores if it has no other way to a threshold."""
         return self
 
-    def _sent(self, readings: Floats) -> Decisions:
-        """What the sensors send for these readings. A rule is given decisions to begin with."""
-        return readings
-
     def _calibration(self, readings: Readings | None, confidence: float | None, ordered: bool) -> Calibration | None:
         if readings is None:
             if confidence is not None:
                 raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
             return None
         level = _CONFIDENCE if confidence is None else fraction(confidence, "confidence")
-        fresh = read_recordings(readings, "calibration", self.sensors, self.names)
+        fresh = self._recordings(readings, "calibration", ordered)
         layout = Layout.of(fresh.table.values, fresh.lengths if ordered else None)
         if not ordered:  # a copied stretch shows only in the given order, so the groups follow the rows afterwards
             layout = layout.reordered(shuffled_order(layout.rows))
         return Calibration(self._decisions(fresh, ordered), layout, level)
+
+    def _recordings(self, readings: Readings, what: str, ordered: bool = True) -> Recordings:
+        """They are cut at their long gaps, if the training rows had times too."""
+        timed, clock = Timed.read(readings, what, self.sensors, self.names), clock_of(self)
+        return timed.unbroken(clock) if clock and ordered else timed.recordings
 
     def _decisions(self, readings: Recordings, ordered: bool) -> Recordings:
         self._model.require("ordered=False", memoryless=not ordered)

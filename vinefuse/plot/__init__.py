@@ -4,5 +4,6 @@ from __future__ import annotations
 
 from ._copulas import contour, contours, pairs, trees
 from ._detection import monitor, patterns, roc
+from ._events import events
 
-__all__ = ["contour", "contours", "monitor", "pairs", "patterns", "roc", "trees"]
+__all__ = ["contour", "contours", "events", "monitor", "pairs", "patterns", "roc", "trees"]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.text import Text
 
 _pyplot = require("matplotlib.pyplot", "plot")
+dates = require("matplotlib.dates", "plot")
+
+_LEGEND_COLUMNS = 7  # of short entries, which fit above a wide plot
 
 _labelled: WeakSet[Artist] = WeakSet()
 """The artists whose labels are the user's words. A later call may draw their legend again."""
@@ -39,12 +44,30 @@ def label_verbatim(artist: Artist, words: str) -> None:
     _labelled.add(artist)
 
 
-def draw_legend(ax: Axes, **style: Any) -> None:
-    """A legend, if anything has a label. matplotlib would leave out one of ours that starts with an underscore."""
-    words = {artist: str(artist.get_label()) for artist in ax.get_children() if artist in _labelled}
+def wrapped(name: str, width: int) -> str:
+    """A long name on several lines."""
+    return name if len(name) <= width else fill(name, width)
+
+
+def legend_above(ax: Axes, sources: Sequence[Axes] = ()) -> None:
+    """Outside the axes, where it covers nothing."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    draw_legend(ax, sources, **place, ncols=_LEGEND_COLUMNS, frameon=False, fontsize="small")
+
+
+def draw_legend(ax: Axes, sources: Sequence[Axes] = (), **style: Any) -> None:
+    """A legend of what has a label, here or in all `sources`, where each of our own labels then stands once.
+
+    matplotlib would leave out a label of the user's that starts with an underscore.
+    """
+    artists = (artist for source in sources or [ax] for artist in source.get_children())
+    words = {artist: str(artist.get_label()) for artist in artists if artist in _labelled}
     for artist in words:
         artist.set_label("shown")
-    handles, labels = ax.get_legend_handles_labels()
+    pairs = [pair for source in sources or [ax] for pair in zip(*source.get_legend_handles_labels(), strict=True)]
+    if sources:
+        pairs = list({handle if handle in words else label: (handle, label) for handle, label in pairs}.values())
+    handles, labels = [handle for handle, _ in pairs], [label for _, label in pairs]
     for artist, label in words.items():
         artist.set_label(label)
     if handles:

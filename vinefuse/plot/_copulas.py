@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_SHORT_NAME = 10  # characters; three longer names in one node hide the edges around it
+_LETTERS_PER_INCH = 13  # at 8 points, with room to spare
 _REACH = 3.5
 _SCORES = np.linspace(-_REACH, _REACH, 141)
 _LEVELS = (0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.25)
@@ -76,6 +78,8 @@ def _family(copula: PairCopula) -> str:
 def trees(vine: Vine | StationaryVine, figure: Figure | None = None, *, depth: int = 3) -> Figure:
     """Draw the first trees of a vine, each edge with its family and Kendall's tau.
 
+    Long names would cover the edges. The variables then go by their numbers, and a key below gives the names.
+
     Parameters
     ----------
     vine : Vine or StationaryVine
@@ -101,15 +105,17 @@ def trees(vine: Vine | StationaryVine, figure: Figure | None = None, *, depth: i
     vine = _read_vine(vine)
     depth = min(integer(depth, "depth"), vine.truncation)
     side = min(2.2 + 0.45 * vine.dim, 14)
-    figure = figure_or_new(figure, (side * depth, side))
-    labels = {frozenset([v]): vine.names[v] if vine.names else str(v) for v in range(vine.dim)}
+    numbered = vine.names is not None and max(map(len, vine.names)) > _SHORT_NAME
+    names, key = (None, _key(vine.names or (), side * depth)) if numbered else (vine.names, "")
+    figure = figure_or_new(figure, (side * depth, side + 0.16 * len(key.splitlines())))
+    if key:
+        verbatim(figure.supxlabel(key, fontsize=8))
+    labels = {frozenset([v]): names[v] if names else str(v) for v in range(vine.dim)}
     for level, ax in enumerate(figure.subplots(1, depth, squeeze=False)[0], 1):
         graph = nx.Graph()
         for edge in (edge for edge in vine.edges if edge.tree == level):
             graph.add_edge(*(frozenset([v, *edge.conditioning]) for v in edge.conditioned), edge=edge)
-            labels[frozenset(edge.conditioned + edge.conditioning)] = edge_label(edge, vine.names).replace(
-                " | ", "\n| "
-            )
+            labels[frozenset(edge.conditioned + edge.conditioning)] = edge_label(edge, names).replace(" | ", "\n| ")
         places = nx.kamada_kawai_layout(graph)
         for a, b, edge in graph.edges(data="edge"):
             _draw_edge(ax, np.array([places[a], places[b]]), edge)
@@ -120,6 +126,16 @@ def trees(vine: Vine | StationaryVine, figure: Figure | None = None, *, depth: i
         ax.margins(0.12)
         ax.set_axis_off()
     return figure
+
+
+def _key(names: Sequence[str], inches: float) -> str:
+    """Each variable's number and name, on lines that fit the width."""
+    lines = [""]
+    for entry in (f"{v}: {name}" for v, name in enumerate(names)):
+        if lines[-1] and len(lines[-1] + entry) > _LETTERS_PER_INCH * inches:
+            lines.append("")
+        lines[-1] += entry + "     "
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _draw_edge(ax: Axes, ends: Any, edge: Edge) -> None:

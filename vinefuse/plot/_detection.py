@@ -18,7 +18,7 @@ from ..fusion.decisions._monitor import Monitor
 from ..fusion.models._model import model_of
 from ..fusion.models._table import table_of
 from ..fusion.thresholds.sums._roc import Roc
-from ._canvas import axes_or_new, draw_legend, label_verbatim, verbatim
+from ._canvas import axes_or_new, draw_legend, label_verbatim, legend_above, verbatim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +146,7 @@ def monitor(monitor: Monitor, decisions: Data, ax: Axes | None = None, *, events
     if top > 4 * threshold:
         ax.set_yscale("symlog", linthresh=threshold)
     ax.set(xlabel="Row", ylabel="Level", ylim=(0, 1.1 * top), xlim=(-0.5, max(len(levels), 1) - 0.5))
-    draw_legend(ax, loc="upper left", fontsize="small")
+    legend_above(ax)
     return ax
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,18 +16,25 @@ from ..._core.messages import warned
 from ..._core.records import later
 from ..._core.summary import Summary
 from ..._core.tables import Data, Table, read_rows
+from ..._core.times import Clock, duration, in_rows, rows_spoken
 from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Floats, Integers
+from ..events._levels import recovery
+from ..events._monitors import LiveWatching, Watching, watch_of
+from ..events._watch import Member, Progress, Watch
 from ..scores._replay import Excerpt, kept_of
+from ..scores._rig import Rig
 from ..scores._scorer import State
 from ..scores._series import ScoreSeries
 from ..scores._statistic import (
     FEW_COMPLETE,
     NoEventError,
     Statistic,
+    clock_of,
     held_out_of,
     next_scores,
     read_decisions,
+    rig_of,
     scorer_of,
     scores_of,
 )
@@ -46,15 +54,16 @@ from ..thresholds.windows._calibrated import Calibration
 from ._live import Live, RowCache
 
 _CHUNK = 2**16  # rows, so that the memory taken does not grow with the recording
+_ONE_WAY = "a live monitor takes either decisions, by update, or readings, by watch. Start another for the other way"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Monitor(Shown, kind="Monitor"):
+class Monitor(Watching, Shown, kind="Monitor"):
     """A CUSUM on the scores of rows, made by the `monitor` of a detector or a rule.
 
     Its level is the running sum of `score`, held at 0 from below. A level above `threshold` is an alarm, after which
-    the sum starts from 0 again. A learnt or calibrated monitor scales down the scores of rows with lost reports, as
-    far as it takes to keep its run length.
+    the sum starts from 0 again. `events` takes readings, and gives one entry for each event. A learnt or calibrated
+    monitor scales down the scores of rows with lost reports, as far as it takes to keep its run length.
 
     References
     ----------
@@ -108,6 +117,11 @@ class Monitor(Shown, kind="Monitor"):
         if self._design.delay is None:
             raise NoEventError("a delay")
         return self._design.delay
+
+    @property
+    def interval(self) -> timedelta | None:
+        """The detector's time from one row to the next. Times `delay` or `run_length`, it gives those as durations."""
+        return None if (clock := clock_of(self._statistic)) is None else duration(clock.interval)
 
     @property
     def caught(self) -> float | None:
@@ -211,6 +225,13 @@ class Monitor(Shown, kind="Monitor"):
         return weights * scores, state, losses
 
     @lazy
+    def _watch(self) -> Watch:
+        statistic = self._statistic
+        bounds = self.threshold, recovery(self.threshold, ScoreSource(statistic).series(0))
+        member = Member(statistic, np.arange(statistic.sensors), bounds, self._design.delay is not None, self._weighted)
+        return Watch([member], statistic.names, rig_of(statistic) or Rig.unknown(statistic.sensors))
+
+    @lazy
     def _weights(self) -> LossWeights | None:
         held_out, limit = held_out_of(self._statistic) if self.method != "calibrated" else None, self._design.limit
         excerpt = held_out.excerpts[0] if held_out else self._calibration
@@ -224,12 +245,12 @@ class Monitor(Shown, kind="Monitor"):
         return LossWeights(scorer_of(self._statistic), [excerpt], [self.threshold], design)
 
     def _summary(self) -> Summary:
-        low, high = self.run_length_interval
+        (low, high), clock = self.run_length_interval, clock_of(self._statistic)
         columns = {
             "threshold": f"{self.threshold:.6g}",
-            "run length": f"{self.run_length:.6g}",
+            "run length": rows_spoken(self.run_length, clock),
             "95% interval": f"{low:.4g} to {high:.4g}" if low < high else "",
-            "delay": "" if self._design.delay is None else f"{self.delay:.6g}",
+            "delay": "" if self._design.delay is None else rows_spoken(self.delay, clock),
             "events caught": "" if self.caught is None else f"{self.caught:.0%}",
         }
         shown = {title: cell for title, cell in columns.items() if cell}
@@ -237,8 +258,10 @@ class Monitor(Shown, kind="Monitor"):
 
 
 @dataclass(repr=False, eq=False)
-class LiveMonitor(Live, kind="LiveMonitor"):
-    """A monitor that takes one row at a time, made by `Monitor.start`. It can be saved, to go on later.
+class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
+    """A monitor that takes rows as they come, made by `Monitor.start`. It can be saved, to go on later.
+
+    Either `watch` takes readings and gives events, or `update` takes decisions and gives single alarms.
 
     Examples
     --------
@@ -252,8 +275,11 @@ class LiveMonitor(Live, kind="LiveMonitor"):
     _rows: int
     _state: State = later()
     _losses: State = later()
+    _progress: Progress | None = later()
 
     def __post_init__(self) -> None:
+        if self._progress:
+            watch_of(self._monitor).check(self._progress)
         if not (self._level >= 0 and self._rows >= 0):
             raise ValueError("a live monitor's level and rows cannot be negative")
         if self._losses is not None and (self._losses.dtype, self._losses.shape[1:]) != (
@@ -269,13 +295,15 @@ class LiveMonitor(Live, kind="LiveMonitor"):
 
     @property
     def level(self) -> float:
-        """The level after the last row."""
-        return self._level
+        """The level after the last row. During an event of `watch` it falls from the threshold as that ends."""
+        if self._progress is None:
+            return self._level
+        return self._progress.sums.level(*watch_of(self._monitor).members[0].bounds)
 
     @property
     def rows(self) -> int:
         """The number of rows so far."""
-        return self._rows
+        return self._progress.rows if self._progress else self._rows
 
     def update(self, row: Data) -> bool:
         """Take the next row. A bad row raises a ValueError, and leaves the state as it was.
@@ -296,12 +324,19 @@ class LiveMonitor(Live, kind="LiveMonitor"):
         >>> [live.update([decision]) for decision in (1, np.nan, 1)]
         [False, False, True]
         """
+        if self._progress is not None:
+            raise ValueError(_ONE_WAY)
         threshold = self._monitor.threshold
         if self._losses is not None or (score := self._cache.recall(row)) is None:
             score = self._score(row)
         self._level = cusum_step(score, self._level, threshold)
         self._rows += 1
         return self._level > threshold
+
+    def _before(self, watch: Watch) -> Progress:
+        if self._rows:
+            raise ValueError(_ONE_WAY)
+        return super()._before(watch)
 
     def _score(self, row: Data) -> float:
         statistic = self._monitor._statistic
@@ -324,6 +359,15 @@ class LiveMonitor(Live, kind="LiveMonitor"):
         return Summary("LiveMonitor", ["rows", "level", "threshold"], [row])
 
 
+def statistic_of(monitor: Monitor) -> Statistic:
+    return monitor._statistic
+
+
+def read_run_length(value: Any, clock: Clock | None) -> float:
+    rows = in_rows(value, "run_length", clock, whole=False)
+    return _number(rows, "run_length must be a number of rows above 1 and up to 1e15", 1, MAX_RUN_LENGTH)
+
+
 def make_monitor(
     source: ScoreSource, run_length: float | None, threshold: float | None, calibration: Calibration | None
 ) -> Monitor:
@@ -344,7 +388,7 @@ def make_monitor(
         )
         limit = min(found.run_length, MAX_RUN_LENGTH)
     else:
-        limit = _number(run_length, "run_length must be a number of rows above 1 and up to 1e15", 1, MAX_RUN_LENGTH)
+        limit = read_run_length(run_length, None)
         found = calibrated_threshold(series, limit, confidence) if calibration else threshold_for(source, limit)
     design = design_cusum(source, found, limit)
     return Monitor(source.statistic, design._replace(notes=warned([*design.notes, *notes])), source.method, excerpt)

@@ -31,7 +31,7 @@ class Course(NamedTuple):
     @classmethod
     def of(cls, rows: LabelledRows, ordered: bool) -> Course:
         """Copies are looked for under each hypothesis."""
-        readings, lengths, events, whats = rows
+        readings, lengths, events, whats, _ = rows
         layout, groups = Layout(len(events), lengths if ordered else None), np.arange(len(events))
         for own in (~events, events):
             groups[own] = groups[own][Layout.of(readings.values[own], layout.take(own).lengths).leaders]

@@ -62,6 +62,20 @@ class Features(Value, kind="CourseFeatures"):
         sensors, spans = self.quiet.shape[0], self.memory * np.array(_SPANS)
         return Means(np.append(spans.repeat(2 * sensors + 2), spans[1].repeat(2 * sensors)))
 
+    def by_sensor(self, credits: Floats, z: Floats, places: Integers, rows: slice) -> Floats:
+        """From the credit of each feature in these rows to that of each sensor, along the second axis.
+
+        The features of the whole row are shared out by the sensors' squared residuals.
+        """
+        sensors, residuals = z.shape[1], self.quiet(z, places, rows)
+        own, whole = np.split(credits, [(4 + 2 * len(_SPANS)) * sensors], axis=1)
+        squares = np.nan_to_num(residuals["others"] ** 2 + residuals["all"] ** 2)
+        shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), _LEAST_SQUARE)
+        return (
+            own.reshape(len(own), -1, sensors, own.shape[2]).sum(axis=1)
+            + shares[..., None] * whole.sum(axis=1)[:, None]
+        )
+
     def __call__(self, z: Floats, places: Integers, rows: slice, state: State) -> tuple[Floats, Floats]:
         """For some rows of levels, after the state that the rows before have left. NaN is a feature that is lost."""
         residuals, (now, before) = self.quiet(z, places, rows), lagged(z, places, 1, rows).swapaxes(0, 1)

@@ -182,6 +182,15 @@ class CourseModel(Model, kind="CourseModel"):
     def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
         return self._scores(rows, self.scale(rows, places := positions(lengths))[0], places, None, None)[0]
 
+    def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
+        """The parts of the trees and of the single rows go through the same means and weights as their sums do."""
+        z = self.scale(rows, places := positions(lengths))[0]
+        found = ((part, self.trees.credits(self.coder(values))) for part, values, _ in pieces(self.features, z, places))
+        parts = np.concatenate([self.features.by_sensor(credits, z, places, part) for part, credits in found])
+        if self.instant:
+            parts = np.dstack([parts, squashed(self.instant.evidence_by_sensor(rows, lengths))])
+        return np.column_stack([self._blend(own, places)[0] @ self.weights[:-1] for own in parts.swapaxes(0, 1)])
+
     def _scores(
         self, rows: Floats, z: Floats, places: Integers, of_features: State, of_scores: State
     ) -> tuple[Floats, list[Floats]]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..._core.summary import Summary
-from ..._numerics.arrays import Floats, frozen
+from ..._numerics.arrays import Floats, Integers, frozen
 from ..._numerics.ranks import normal_scores, uniform_ranks
 from ..scores._scorer import Decisions
 from ._model import RawWrapper, SensorModel
@@ -64,11 +64,21 @@ class NearCopies(RawWrapper, kind="NearCopies"):
         return rows
 
     def log_ratio(self, rows: Floats) -> Floats:
+        return self.model.log_ratio(self._of_originals(rows))
+
+    def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
+        """A sensor and its copies that report share alike."""
+        found = self.model.evidence_by_sensor(self._of_originals(rows), lengths)
+        reporting, alike = 1.0 * ~np.isnan(rows), np.equal.outer(self.originals, self.originals)
+        return found[:, np.searchsorted(self._kept, self.originals)] * reporting / np.maximum(reporting @ alike, 1)
+
+    def _of_originals(self, rows: Floats) -> Floats:
+        """A copy stands in for its original where that is lost."""
         rows = rows.copy()
         for copy, original, curve in self._copies:
             lost = np.isnan(rows[:, original]) & ~np.isnan(rows[:, copy])
             rows[lost, original] = np.interp(rows[lost, copy], *curve[::-1, :: 1 if curve[1, 0] < curve[1, -1] else -1])
-        return self.model.log_ratio(rows[:, self._kept])
+        return rows[:, self._kept]
 
     def explained(self, summary: Summary) -> Summary:
         notes = ["" if k == j else summary.rows[k][0] for j, k in enumerate(self.originals)]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..._core.summary import Summary
-from ..._numerics.arrays import Floats, frozen
+from ..._numerics.arrays import Floats, Integers, frozen
 from ..scores._scorer import Decisions
 from ._model import RawWrapper, SensorModel
 from ._training import Training
@@ -54,6 +54,9 @@ class AlongRays(RawWrapper, kind="AlongRays"):
 
     def log_ratio(self, rows: Floats) -> Floats:
         return self.raised(rows, self.model.log_ratio(rows))
+
+    def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
+        return self.model.evidence_by_sensor(np.where(self.learnt, rows.clip(*self.knots[[0, -1]]), rows), lengths)
 
     def raised(self, rows: Floats, scores: Floats) -> Floats:
         """The rows' own scores, or those of their rays."""

@@ -56,6 +56,7 @@ _CALM_FROM, _CALM_SLOPE, _CALMEST = 2.0, 2.0, 9.0
 under strong events. In between it counts double, since no sensor can do more than stand still."""
 _SOFTNESS = 2.0  # in spreads: members that differ by less all count
 _ZERO = 0.9  # the quiet quantile at which the score is 0, so that a monitor's sum falls while all is quiet
+_MOST_TERMS = 20.0  # a sum of squares; on simulated faults, more blamed the neighbours of strong ones
 _LEAST_FALL = 0.3  # a row, on average, where a few large scores hold the mean above that quantile
 
 
@@ -78,7 +79,7 @@ class Terms(NamedTuple):
         )
         sizes, shifts = list(dict.fromkeys(sizes)), list(dict.fromkeys(shifts))
         if memory <= 1:
-            sizes, spreads = [*(size for size in sizes if size[0] != "level"), ("density", 1)], []
+            sizes, spreads = [size for size in (*sizes, ("density", 1)) if size[0] in residuals.keys() - {"level"}], []
         bent = {name: _bent(residuals[name]) for name in dict(shifts + spreads)}
         logs = {name: np.log(known_mean(residuals[name] ** 2, 1) + _LEAST_SQUARE)[:, None] for name in dict(sizes)}
         columns = [
@@ -154,6 +155,22 @@ class Evidence(Value, kind="Evidence"):
             terms.values - self.centres, terms.spans, places, before, _CARRIED * self.spreads
         )
         return self._combined(terms.members(means / self.spreads), terms), state
+
+    def by_sensor(self, terms: Terms, residuals: Residuals, places: Integers, before: State) -> tuple[Floats, Floats]:
+        """Each sensor's share of the evidence in a row, and the state of the means.
+
+        Its terms pick out one faint fault best. But a strong fault also shows in the residuals of all that depend on
+        it, so the terms together are bounded, and beyond that a sensor's own level and change decide.
+        """
+        sizes, shifts, spreads = terms.counts
+        own = slice(sizes - len(terms.spans), None)
+        centred, limits = terms.values[:, own] - self.centres[own], _CARRIED * self.spreads[own]
+        means, state = exponential_means(centred, terms.spans[own], places, before, limits)
+        squares = _squares((means / self.spreads[own]).reshape(len(means), shifts + spreads, -1))
+        plain = np.nan_to_num([_bent(residuals[name]) ** 2 for name in ("level", "change") if name in residuals])
+        shares = squares / (1 + squares.sum(axis=1, keepdims=True) / _MOST_TERMS) + plain.mean(axis=0)
+        shares *= ~np.isnan(residuals["level"])
+        return shares / np.maximum(shares.sum(axis=1, keepdims=True), _LEAST_SQUARE), state
 
     def _combined(self, members: Floats, terms: Terms) -> Floats:
         z = (members - self.origins) / self.scales

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +14,13 @@ from ..._numerics.threads import checkpoint
 from ..scores._scorer import Scorer, State
 from ._evidence import PLANS, Evidence, Terms
 from ._levels import Levels
+from ._linear import LinearView
 from ._views import View
+from ._vine import VineView
 
 ROWS_AT_ONCE = 512  # their terms and distances stay in the processor's cache
+_PATH_ROWS = 5000  # they give the vine's correlations to about a hundredth
+_LEAST_EVIDENCE = 0.1  # so that the sensors of even the quietest row have an order
 
 
 def terms_of(
@@ -85,6 +90,27 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
 
     def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
         return self.of_levels(self.scale(rows, places := positions(lengths))[0], places)[0]
+
+    def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
+        """The score above its floor is shared out by the linear residuals, which treat all sensors alike."""
+        z, (view, evidence) = self.scale(rows, places := positions(lengths))[0], self._linear
+        shares, means = np.empty(z.shape), None
+        for start in range(0, len(z), ROWS_AT_ONCE):
+            checkpoint()
+            residuals = view(z, places, part := slice(start, min(start + ROWS_AT_ONCE, len(z))))
+            terms = Terms.of(residuals, "auto", self.memory)
+            shares[part], means = evidence.by_sensor(terms, residuals, places[part], means)
+        return shares * np.maximum(self.of_levels(z, places)[0] + self.evidence.zero, _LEAST_EVIDENCE)[:, None]
+
+    @cached_property
+    def _linear(self) -> tuple[View, Evidence]:
+        """A vine's own residuals depend on the order of its sensors. So one that stands alone lends a path instead."""
+        if not isinstance(view := self.views[0], VineView):
+            return view, self.evidence
+        z, places = view.path(_PATH_ROWS), np.arange(_PATH_ROWS)
+        linear = LinearView.fit(z, places, places, min(self.memory, max(self.lags, 1)))
+        terms = Terms.of(linear(z, places, slice(0, len(z))), "auto", self.memory)
+        return linear, Evidence.fit(terms, places, places >= 0)
 
     def of_levels(self, z: Floats, places: Integers, first: int = 0, means: State = None) -> tuple[Floats, Floats]:
         """The scores from the row `first` on, and the means of the terms after them."""

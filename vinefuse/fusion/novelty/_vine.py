@@ -14,7 +14,7 @@ from ..._numerics.arrays import Booleans, Floats, Integers, frozen
 from ..._numerics.folded import ONE, ZERO, fold, from_normal_score, to_normal_score
 from ..._numerics.knots import interpolated, knot_table
 from ..._numerics.ranks import known_ranks
-from ...stationary._model import StationaryVine, fitted_stationary, lattice_of
+from ...stationary._model import StationaryVine, fitted_stationary, folded_paths, lattice_of
 from ...vine._controls import Controls
 from ..models.stack._scale import Scale
 from ._views import Residuals, View
@@ -55,6 +55,14 @@ class VineView(View, kind="VineView"):
     def _tables(self) -> list[Floats]:
         """The knots and the scores of all sensors."""
         return [knot_table(x.knots for x in self.scales), knot_table(x.scores for x in self.scales)]
+
+    def path(self, rows: int) -> Floats:
+        """Levels that are drawn from the vine, always the same."""
+        z = np.zeros((rows, len(self.moving)))
+        if self.vine:
+            drawn = to_normal_score(folded_paths(self.vine, rows, None, np.random.default_rng(0)))
+            z[:, self.moving] = interpolated(drawn, *self._tables[::-1])
+        return z
 
     def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
         """Ranks end with the training range, so what lies beyond it is added.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -11,12 +12,36 @@ from numpy.typing import NDArray
 from ..._core.tables import Table
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
+from ..._numerics.threads import checkpoint
 
 Decisions: TypeAlias = NDArray[Any]
 """Sensors along the last axis. NaN is a lost report."""
 
 State: TypeAlias = Floats | None
 """What a scorer keeps of the earlier rows of a recording. None stands for its start."""
+
+
+CERTAIN = 1e3
+"""Stands for the infinite evidence that a known margin can give."""
+
+
+def bounded(scores: Floats) -> Floats:
+    """Finite scores, in which a row that both hypotheses rule out speaks for neither."""
+    return np.where(np.isfinite(scores), scores, CERTAIN * (1.0 * (scores > 0) - (scores < 0)))
+
+
+def by_masking(score: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    """Each sensor's evidence, as the mean of its own ratio and of what it adds to that of all others.
+
+    These are the first and the last term of its Shapley value. The first credits each of several sensors that show the
+    same, and the last one that only breaks its dependence.
+    """
+    whole, result = bounded(score(rows)), np.empty(rows.shape)
+    for j, own in enumerate(np.eye(rows.shape[1], dtype=bool)):
+        checkpoint()
+        alone, without = (bounded(score(np.where(lost, np.nan, rows))) for lost in (~own, own))
+        result[:, j] = (alone + whole - without) / 2
+    return result
 
 
 class Scorer(Value):
@@ -107,6 +132,10 @@ class Scorer(Value):
         """`score_each` for checked rows, if scores use earlier rows."""
         parts = np.split(rows, lengths.cumsum()[:-1])
         return np.concatenate([self.advance(part, None)[0] for part in parts if len(part)])
+
+    def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
+        """For the checked rows of recordings, about how much each sensor adds to each score."""
+        return by_masking(lambda x: self.score_each(x, lengths), rows)
 
     def require(self, purpose: str, *, ratio: bool = False, memoryless: bool = False) -> None:
         if memoryless and not self.memoryless:

@@ -9,10 +9,12 @@ import numpy as np
 from ..._core.containers import Names
 from ..._core.recordings import Readings, gathered, is_list_of_tables, read_recordings, windows_of
 from ..._core.tables import Data, Table, read_table
+from ..._core.times import Clock
 from ..._core.values import Shown
 from ..._numerics.arrays import Floats, Integers
 from ._replay import DeferredHeldOut, HeldOut
-from ._scorer import Scorer, State
+from ._rig import Rig
+from ._scorer import Decisions, Scorer, State, bounded
 
 UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
 FEW_COMPLETE = "Few H{} rows are complete, so the rate holds only while reports are lost as they were there."
@@ -34,6 +36,13 @@ class Statistic(Shown):
 
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return None
+
+    def _known_rig(self) -> Rig | None:
+        return None
+
+    def _sent(self, readings: Floats) -> Decisions:
+        """What the sensors send for these readings. A rule is given decisions to begin with."""
+        return readings
 
     @property
     def sensors(self) -> int:
@@ -96,6 +105,33 @@ def scorer_of(statistic: Statistic) -> Scorer:
 def held_out_of(statistic: Statistic) -> HeldOut | None:
     """None unless the statistic was learnt from enough rows, by a release that keeps such scores."""
     return None if (deferred := statistic._deferred_scores()) is None else deferred.result
+
+
+def rig_of(statistic: Statistic) -> Rig | None:
+    """None unless the statistic was learnt, by a release that keeps it."""
+    return statistic._known_rig()
+
+
+def clock_of(statistic: Statistic) -> Clock | None:
+    return None if (rig := rig_of(statistic)) is None else rig.clock
+
+
+def sent_by(statistic: Statistic, readings: Floats) -> Table:
+    return Table(statistic._sent(readings), statistic.names, "readings")
+
+
+def parts_of(statistic: Statistic, readings: Floats, lengths: Integers) -> Floats:
+    """Each sensor's part in each row's score, for recordings of these lengths."""
+    decisions = sent_by(statistic, readings)
+    if not len(readings):
+        return np.empty(readings.shape)
+    scores, rows = scores_of(statistic, decisions, lengths), statistic._model.checked(decisions)
+    parts, reporting = statistic._model.evidence_by_sensor(rows, lengths), ~np.isnan(rows)
+    rest = (bounded(scores) - parts.sum(axis=1))[:, None]
+    # What the parts leave open is shared out in a way that keeps their order.
+    raised = (rest > 0) & (parts > 0).any(axis=1, keepdims=True)
+    shares = np.where(raised, np.maximum(parts, 0), reporting | ~reporting.any(axis=1, keepdims=True))
+    return parts + rest * shares / shares.sum(axis=1, keepdims=True)
 
 
 def lacks_folds(statistic: Statistic) -> bool:

@@ -166,3 +166,26 @@ def add_up(
                 depth -= 1
                 node, share = waiting[depth], shares[depth]
     return sums
+
+
+@compiled
+def credit(
+    codes: Integers, roots: Integers, sensors: Integers, cuts: Integers, upper: Integers, means: Floats
+) -> Floats:
+    """For each row and column, by how much the cuts of that column move the sum of `add_up`.
+
+    A lost report moves nothing, and takes the side whose mean is nearer.
+    """
+    moves = np.zeros(codes.shape)
+    for root in roots[:-1]:
+        for i in range(len(codes)):
+            node = root
+            while sensors[node] >= 0:
+                code, low, high = codes[i, sensors[node]], node + 1, upper[node]
+                if code < 0:
+                    node = low if abs(means[low] - means[node]) < abs(means[high] - means[node]) else high
+                else:
+                    child = high if code > cuts[node] else low
+                    moves[i, sensors[node]] += means[child] - means[node]
+                    node = child
+    return moves

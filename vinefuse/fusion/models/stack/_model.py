@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from ...._core.summary import Summary
 from ...._core.values import Value
-from ...._numerics.arrays import Floats, distinct_rows
+from ...._numerics.arrays import Floats, Integers, distinct_rows
 from ...._numerics.bisection import bisect
 from ...._numerics.threads import each
-from ...scores._scorer import Decisions
+from ...scores._scorer import CERTAIN, Decisions, bounded, by_masking
 from .._model import SensorModel
 from .._table import PatternTable
 from ._member import Member, Source
@@ -21,7 +22,6 @@ from ._scale import Scale, scaled
 from ._weights import combined, squashed
 
 _CHUNK = 2048  # rows, which stay in the cache while all trees pass over them
-_CERTAIN = 1e3  # stands for the infinite evidence that a known margin can give
 
 
 def weights_at(lost: Floats, shares: Floats, weights: Floats) -> Floats:
@@ -50,14 +50,16 @@ class Ensemble(Value, kind="Ensemble"):
         if self.weights.shape != shape or not np.isfinite(self.weights).all() or self.lost_shares.ndim != 1:
             raise ValueError("a stack needs a finite weight for each variant of its members")
 
-    def log_ratio(self, rows: Floats) -> Floats:
+    def log_ratio(self, rows: Floats, *, reweighted: bool = True) -> Floats:
+        """Unless they are `reweighted`, rows with losses keep the weights of complete ones."""
         chunks = [rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK)]
-        return np.concatenate([np.empty(0), *each(self._of_chunk, chunks, None)])
+        return np.concatenate([np.empty(0), *each(partial(self._of_chunk, reweighted), chunks, None)])
 
-    def _of_chunk(self, rows: Floats) -> Floats:
+    def _of_chunk(self, reweighted: bool, rows: Floats) -> Floats:
         reports, lost = scaled(rows, self.scales), np.isnan(rows).mean(axis=1)
         means = [sum(squashed(fit.log_ratios(reports)) for fit in fits) / len(fits) for fits in self.members]
-        return np.where(lost < 1, combined(np.hstack(means), weights_at(lost, self.lost_shares, self.weights)), 0.0)
+        weights = weights_at(lost * reweighted, self.lost_shares, self.weights)
+        return np.where(lost < 1, combined(np.hstack(means), weights), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +81,7 @@ class BlendedVine(Value, kind="BlendedVine"):
 
 def vine_scores(model: SensorModel, rows: Floats) -> Floats:
     """Squashed, and finite even where known margins rule a row out."""
-    scores = model.score_each(rows)
-    return squashed(np.where(np.isnan(scores), 0.0, np.minimum(np.maximum(scores, -_CERTAIN), _CERTAIN)))
+    return squashed(bounded(model.score_each(rows)).clip(-CERTAIN, CERTAIN))
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +148,10 @@ class Stack(SensorModel, kind="Stack"):
             both = np.column_stack([scores[complete], vine_scores(self.vine.model, rows[complete])])
             scores[complete] = combined(both, self.vine.weights)
         return scores
+
+    def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
+        """A loss would change the members and their weights, so these are held."""
+        return by_masking(partial(self.ensemble.log_ratio, reweighted=False), rows)
 
     def sample(self, hypothesis: int, n: int, rng: np.random.Generator) -> Decisions:
         """Rejection from the mean distribution, which keeps about every second row."""

@@ -14,9 +14,10 @@ from scipy import special
 
 from ...._numerics.arrays import Floats, Integers, frozen
 from ...._numerics.threads import checkpoint
-from ._growing import Growth, add_up, grow, link
+from ._growing import Growth, add_up, credit, grow, link
 from ._member import Examples, Member
 from ._scale import Reports, Scale
+from ._weights import squashed
 
 _LEAVES = ((2, 30), (20, 15))
 """For fine trees and for coarse ones: the fewest rows in a leaf, and the number of trees."""
@@ -122,6 +123,15 @@ class ExtraTrees(Forest, kind="CountedBoxes"):
 
     def log_ratios(self, reports: Reports) -> Floats:
         return special.logit(np.minimum(np.maximum(self._sums(reports) / self.sizes, _SUREST), 1 - _SUREST))
+
+    def credits(self, reports: Reports) -> Floats:
+        """Shape (rows, columns, variants): each column's part in the squashed log-ratios, along the rows' paths."""
+        upper, _, means = self._links
+        groups = zip(self._groups, self.sizes, strict=True)
+        moves = np.dstack([credit(reports.codes, x, self.sensors, self.cuts, upper, means) / n for x, n in groups])
+        ratios = self.log_ratios(reports)
+        ratios[ratios == 0] = _SUREST
+        return moves * (2 * squashed(ratios) / np.tanh(ratios / 2))[:, None]  # the slope from even odds to the row's
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,186 @@
+"""The calls on readings that the monitor of one detector shares with that of several, and so do their live forms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.labels import is_pandas
+from ..._core.recordings import Readings, gathered
+from ..._core.times import Timed, Times, stamp
+from ..._numerics.arrays import Floats
+from ._health import KINDS, Spell
+from ._results import Event, Events, Finding, Findings, Watched
+from ._watch import Entry, Progress, Watch
+
+_KEPT = 1000  # of a live monitor's events and findings, so that its state does not grow without end
+
+
+class Watching:
+    @property
+    def _watch(self) -> Watch:
+        raise NotImplementedError
+
+    def events(self, readings: Readings) -> Events:
+        """Find the events in recordings, each with its start, its alarm, its end and its sensors.
+
+        An event that lasts raises one alarm. It is over once the rows since its end speak against it twice as strongly
+        as it took to raise it, or as about 50 quiet rows do.
+
+        Parameters
+        ----------
+        readings : array_like or frame of shape (n, sensors), or iterable of those
+            The readings themselves, in time order, or decisions for a `FusionRule`. NaN is a lost reading. In a frame
+            with a time index, a gap of more than 10 steps ends any event and clears the memory.
+
+        Returns
+        -------
+        Events
+            The events, with the findings of `Detector.health`.
+
+        Warns
+        -----
+        UserWarning
+            If times step back, or have another interval than those of the training rows.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> monitor = vf.NoveltyDetector.fit(rng.normal(size=(20_000, 3))).monitor(1000)
+        >>> today = rng.normal(size=(400, 3))
+        >>> today[100:200, 1] += 5.0
+        >>> [(round(x.start, -1), x.sensors) for x in monitor.events(today)]
+        [(100, (1,))]
+        """
+        return survey(self._watch, readings).events
+
+
+def watch_of(monitor: Watching) -> Watch:
+    return monitor._watch
+
+
+class Survey(NamedTuple):
+    events: Events
+    timed: Timed
+    levels: Floats
+    """With a column for each detector, as a share of its threshold."""
+    entries: list[Entry]
+    spells: list[Spell]
+    """In both, the rows are counted through all recordings."""
+
+
+def survey(watch: Watch, readings: Readings) -> Survey:
+    readings = gathered(readings, "readings", watch.sensors)
+    timed = Timed.read(readings, "readings", watch.sensors, watch.names)
+    table, lengths, several = timed.recordings
+    found, levels = [], [np.empty((0, len(watch.members)))]
+    for first, rows, times, what in zip(lengths.cumsum() - lengths, lengths, timed.times, timed.whats, strict=True):
+        progress, own = watch.advance(watch.begun(), table.values[first : first + rows], times, what)
+        found.append(_Found.of(watch, progress, int(first)))
+        levels.append(own)
+    entries = [_moved(x, part.first, "start", "alarm", "end") for part in found for x in part.entries]
+    spells = [_moved(x, part.first, "start", "end") for part in found for x in part.spells]
+    alarms = np.array([entry.alarm[0] for entry in entries], int)
+    watched = Watched(lengths, timed.times, _indexes(readings), watch.rig.clock or timed.clock(), alarms)
+    events = replace(_listed(watch, found, several), _watched=watched)
+    return Survey(events, timed, np.concatenate(levels), entries, spells)
+
+
+class _Found(NamedTuple):
+    """In one recording."""
+
+    zone: str | None
+    entries: Sequence[Entry]
+    spells: Sequence[Spell]
+    first: int = 0
+    """The rows of the recordings before it."""
+
+    @classmethod
+    def of(cls, watch: Watch, progress: Progress, first: int = 0) -> _Found:
+        return cls(progress.zone, watch.entries(progress), [*progress.spells, *progress.health.lasting], first)
+
+
+def _moved(found: Any, rows: int, *marks: str) -> Any:
+    return found._replace(**{name: (getattr(found, name)[0] + rows, getattr(found, name)[1]) for name in marks})
+
+
+def _indexes(readings: Any) -> Any:
+    """Frames without their columns, which could change or be large."""
+    if isinstance(readings, list | tuple):
+        return [_indexes(part) for part in readings] if all(is_pandas(x) and x.ndim == 2 for x in readings) else None
+    return readings.iloc[:, :0].copy() if is_pandas(readings) and readings.ndim == 2 else None
+
+
+def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Events:
+    names, titles, events, findings = watch.names or range(watch.sensors), watch.titles or (0,), [], []
+
+    def rows(zone: str | None, *marks: tuple[int, int]) -> list[Any]:
+        return [row if zone is None else stamp(tick, zone) for row, tick in marks]
+
+    for k, (zone, entries, spells, _) in enumerate(found):
+        for x in entries:
+            start, alarm, end = rows(zone, x.start, x.alarm, x.end)
+            sensors, detectors = tuple(names[j] for j in x.sensors), tuple(titles[j] for j in x.detectors)
+            events.append(Event(start, alarm, end, sensors, x.ongoing, k, detectors))
+        for spell in sorted(spells, key=lambda spell: (spell.start, spell)):
+            start, end = rows(zone, spell.start, spell.end)
+            findings.append(Finding(names[spell.sensor], KINDS[spell.kind], start, end, k))
+    leading = ("recording",) * several
+    columns = *leading, "start", "alarm", "end", *("detector", "detectors") * bool(watch.titles), "sensors", "ongoing"
+    return Events(tuple(events), columns, Findings(tuple(findings), (*leading, "sensor", "kind", "start", "end")))
+
+
+class LiveWatching:
+    _monitor: Watching
+    _progress: Progress | None
+
+    @property
+    def events(self) -> Events:
+        """The events and the findings of all that `watch` has taken, up to the latest 1,000 of each."""
+        watch = watch_of(self._monitor)
+        return _listed(watch, [_Found.of(watch, self._progress or watch.begun())])
+
+    def watch(self, readings: Readings, time: Any = None) -> Events:
+        """Take the next readings. Bad ones raise a ValueError, and leave the state as it was.
+
+        However the rows are cut up, `events` are those that the monitor finds in all of them together.
+
+        Parameters
+        ----------
+        readings : array_like, frame, dict or Series, shape (sensors,) or (n, sensors)
+            One row or several. A frame's time index gives their times, and so does the name of one of its rows.
+        time : datetime, optional
+            The time of a single row that has none of its own.
+
+        Returns
+        -------
+        Events
+            The news: each event that has been raised or has ended in these rows, with such findings.
+
+        Examples
+        --------
+        >>> live = vf.FusionRule([0.9, 0.1], [0.3, 0.7]).monitor(100).start()
+        >>> [len(live.watch([x])) for x in (0, 1, 1, 1)], live.events[0].alarm
+        ([0, 0, 1, 0], 2)
+        """
+        watch = watch_of(self._monitor)
+        timed, before = Timed.read(readings, "readings", watch.sensors, watch.names), self._before(watch)
+        if timed.recordings.several:
+            raise ValueError("a live monitor follows one recording, so readings must be one row or one table")
+        rows = timed.recordings.table.values
+        if time is not None and len(rows) != 1:
+            raise ValueError(f"time is for a single row, and readings has {len(rows)}. Give a frame with a time index")
+        now, _ = watch.advance(before, rows, timed.times[0] if time is None else Times.at(time), "readings")
+        entries, known = list(now.events[len(before.events) :]), {spell[:3] for spell in before.health.lasting}
+        if now.raised and now.raised.alarm[0] >= before.rows:
+            entries.append(watch.entry(now.raised, now.sums, True))
+        spells = [*now.spells[len(before.spells) :], *(x for x in now.health.lasting if x[:3] not in known)]
+        news = _listed(watch, [_Found(now.zone, entries, spells)])
+        self._progress = replace(now, events=now.events[-_KEPT:], spells=now.spells[-_KEPT:])
+        return news
+
+    def _before(self, watch: Watch) -> Progress:
+        return self._progress or watch.begun()
