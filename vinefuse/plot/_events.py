@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _EVENT, _HEALTH, _LABELLED = "C3", "C1", "C2"
-_NAME_WIDTH = 16  # characters in a line of a sensor's name
+_NAME_WIDTH = 22  # characters in a line of a sensor's name
 _MOST_GAPS = 0.5  # of a time axis; recordings that lie further apart are drawn end to end
 
 
@@ -137,7 +137,8 @@ class _Axis:
     def plot(self, ax: Axes, values: Floats, **style: Any) -> Any:
         """A line that is broken between recordings."""
         x, y = np.insert(self.x, self._breaks, self.x[self._breaks]), np.insert(values, self._breaks, np.nan)
-        return ax.plot(x, y, **{"linewidth": 0.7} | style)[0]
+        style.setdefault("linewidth", 0.7)
+        return ax.plot(x, y, **style)[0]
 
     def shade(self, ax: Axes, first: int, last: int, **style: Any) -> Any:
         return ax.axvspan(self.x[first], self.x[last], linewidth=0.5, **style)

@@ -19,7 +19,7 @@ from ..._core.tables import Data, Table, read_rows
 from ..._core.times import Clock, duration, in_rows, rows_spoken
 from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Floats, Integers
-from ..events._levels import recovery
+from ..events._levels import Bounds
 from ..events._monitors import LiveWatching, Watching, watch_of
 from ..events._watch import Member, Progress, Watch
 from ..scores._replay import Excerpt, kept_of
@@ -227,7 +227,7 @@ class Monitor(Watching, Shown, kind="Monitor"):
     @lazy
     def _watch(self) -> Watch:
         statistic = self._statistic
-        bounds = self.threshold, recovery(self.threshold, ScoreSource(statistic).series(0))
+        bounds = Bounds.of(self.threshold, ScoreSource(statistic).series(0))
         member = Member(statistic, np.arange(statistic.sensors), bounds, self._design.delay is not None, self._weighted)
         return Watch([member], statistic.names, rig_of(statistic) or Rig.unknown(statistic.sensors))
 
@@ -298,7 +298,7 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
         """The level after the last row. During an event of `watch` it falls from the threshold as that ends."""
         if self._progress is None:
             return self._level
-        return self._progress.sums.level(*watch_of(self._monitor).members[0].bounds)
+        return self._progress.sums.level(watch_of(self._monitor).members[0].bounds)
 
     @property
     def rows(self) -> int:

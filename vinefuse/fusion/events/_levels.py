@@ -3,6 +3,9 @@
 While all is quiet a level is Page's sum, and an event starts where that last left 0. After the alarm the sum is turned
 round: it adds up the evidence that the event is over, which ends where that sum last was 0. Several detectors run side
 by side, and an event lasts while any of them is in alarm.
+
+On a rig that has drifted, quiet scores hover about 0, and so would stretch a strong event at both ends. Such an event
+is therefore timed against a higher reference than 0, of up to one quiet spread.
 """
 
 from __future__ import annotations
@@ -15,18 +18,27 @@ from ..._numerics.arrays import Floats, Integers
 from ..._numerics.compiler.cache import compiled
 from ..scores._series import ScoreSeries
 
-_LEVEL, _ALARMED, _EVIDENCE, _ROWS = range(4)
-_START, _PEAK = range(2)
+_LEVEL, _SHARP_LEVEL, _ALARMED, _EVIDENCE, _ROWS = range(5)
+_START, _SHARP_START, _PEAK = range(3)
 
+_SUDDEN = 0.4  # of the level at an alarm; an event that has put so much above the reference began with that
+_FADED = 0.2  # of an event's mean score; a higher reference would break a faint event up
 _QUIET_ROWS, _LEAST_RECOVERY = 50, 100.0
 """A threshold that drift has made high would take as long to come down from. So the recovery is at most what so many
 quiet rows give, though no less than the log-odds that even slow sensors seldom reach by chance."""
 
 
-def recovery(threshold: float, quiet: ScoreSeries | None) -> float:
+class Bounds(NamedTuple):
+    threshold: float
+    recovery: float
     """The evidence that ends an event. At the threshold itself, chance would end one as often as it starts one."""
-    fall = 0.0 if quiet is None else -float(quiet.present.mean())
-    return min(2 * threshold, max(_QUIET_ROWS * fall, _LEAST_RECOVERY))
+    spread: float
+    """Of the quiet scores."""
+
+    @classmethod
+    def of(cls, threshold: float, quiet: ScoreSeries | None) -> Bounds:
+        mean, spread = (0.0, 0.0) if quiet is None else (float(quiet.present.mean()), float(quiet.present.std()))
+        return cls(threshold, min(2 * threshold, max(-_QUIET_ROWS * mean, _LEAST_RECOVERY)), spread)
 
 
 class Sums(NamedTuple):
@@ -37,7 +49,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def at_rest(cls, detectors: int) -> Sums:
-        return cls(np.zeros((detectors, 4)), np.zeros((detectors, 2, 2), np.int64))
+        return cls(np.zeros((detectors, 5)), np.zeros((detectors, 3, 2), np.int64))
 
     @property
     def alarmed(self) -> bool:
@@ -53,10 +65,10 @@ class Sums(NamedTuple):
         """The mark of the last row that the present event is known to have reached."""
         return max(self.marks[self.values[:, _ROWS] > 0, _PEAK], key=lambda mark: mark[0])
 
-    def level(self, threshold: float, recovery: float) -> float:
+    def level(self, bounds: Bounds) -> float:
         """Of the first detector."""
         level = float(self.values[0, _LEVEL])
-        return threshold * (1 - level / recovery) if self.values[0, _ALARMED] else level
+        return bounds.threshold * (1 - level / bounds.recovery) if self.values[0, _ALARMED] else level
 
     def raisers(self, trained: list[bool]) -> tuple[int, ...]:
         """The detectors that have raised the present event, by their evidence.
@@ -76,30 +88,35 @@ class Sums(NamedTuple):
 def follow(scores: Floats, rows: Integers, bounds: Floats, values: Floats, marks: Integers, levels: Floats) -> int:
     """Advance `Sums` up to the row at which an event is raised or ends, and return it, or else the number of rows.
 
-    `rows` has their marks, and `bounds` each detector's threshold and recovery. `levels` gets the sums as shares of the
+    `rows` has their marks, and `bounds` each detector's `Bounds`. `levels` gets the sums as shares of the
     threshold, which after an alarm fall from 1 to 0 as the event is found to be over.
     """
     for i in range(len(scores)):
         before, after = 0.0, 0.0
         for k in range(len(values)):
-            own, score, renewed = values[k], scores[i, k], -1.0
+            own, score, renewed = values[k], scores[i, k], 0.0
+            threshold, recovery, spread = bounds[k, 0], bounds[k, 1], bounds[k, 2]
             before += own[_ALARMED]
             if own[_ALARMED]:
+                score -= min(_FADED * own[_EVIDENCE] / own[_ROWS], spread)
                 renewed, own[_LEVEL] = score - own[_LEVEL], max(own[_LEVEL] - score, 0.0)
-                if own[_LEVEL] > bounds[k, 1]:
-                    own[_LEVEL] = own[_ALARMED] = 0.0
+                if own[_LEVEL] > recovery:
+                    own[_LEVEL] = own[_SHARP_LEVEL] = own[_ALARMED] = 0.0
             else:
-                if own[_LEVEL] == 0:
-                    marks[k, _START, 0], marks[k, _START, 1] = rows[i, 0], rows[i, 1]
-                own[_LEVEL] = max(own[_LEVEL] + score, 0.0)
-                if own[_LEVEL] > bounds[k, 0]:
+                for level, start, reference in ((_LEVEL, _START, 0.0), (_SHARP_LEVEL, _SHARP_START, spread)):
+                    if own[level] == 0:
+                        marks[k, start, 0], marks[k, start, 1] = rows[i, 0], rows[i, 1]
+                    own[level] = max(own[level] + score - reference, 0.0)
+                if own[_LEVEL] > threshold:
+                    if own[_SHARP_LEVEL] > _SUDDEN * own[_LEVEL]:
+                        marks[k, _START, 0], marks[k, _START, 1] = marks[k, _SHARP_START, 0], marks[k, _SHARP_START, 1]
                     renewed, own[_LEVEL], own[_ALARMED] = own[_LEVEL], 0.0, 1.0
                     marks[k, _PEAK, 0] = marks[k, _START, 0] - 1
             if renewed > 0:
                 own[_EVIDENCE] += renewed
                 own[_ROWS] += rows[i, 0] - marks[k, _PEAK, 0]
                 marks[k, _PEAK, 0], marks[k, _PEAK, 1] = rows[i, 0], rows[i, 1]
-            levels[i, k] = 1 - own[_LEVEL] / bounds[k, 1] if own[_ALARMED] else own[_LEVEL] / bounds[k, 0]
+            levels[i, k] = 1 - own[_LEVEL] / recovery if own[_ALARMED] else own[_LEVEL] / threshold
             after += own[_ALARMED]
         if (before > 0) != (after > 0):
             return i

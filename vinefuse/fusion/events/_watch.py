@@ -20,7 +20,7 @@ from ..scores._rig import Rig
 from ..scores._scorer import State
 from ..scores._statistic import Statistic, parts_of, scorer_of, sent_by
 from ._health import Health, Spell
-from ._levels import Sums, follow
+from ._levels import Bounds, Sums, follow
 
 _CHUNK = 2**14  # rows, so that the memory taken does not grow with the recording
 _AROUND = 64  # rows on each side of an alarm, whose parts name the sensors; later a fault has spread to others
@@ -34,8 +34,7 @@ class Member(NamedTuple):
     statistic: Statistic
     columns: Integers
     """Its sensors, among those that are watched."""
-    bounds: tuple[float, float]
-    """The threshold and the recovery."""
+    bounds: Bounds
     trained: bool
     scores: Callable[[Table, int, State, State], tuple[Floats, State, State]]
     """Of the decisions from some place of a recording on, with the states of the scorer and of the losses."""

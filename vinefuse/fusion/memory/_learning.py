@@ -29,6 +29,7 @@ from ..scores._replay import HeldOut, kept_of
 from ._course import Course
 from ._features import LAGS, Features
 from ._model import Blend, Coder, CourseModel, Opening, age_group, pieces
+from ._tails import Tails
 
 MAX_SENSORS = 250  # as for the stack
 
@@ -205,6 +206,10 @@ def learn_course(
     young = blend.score(blend(np.hstack([young, alone[rows]]), ages)[0], without[fold_of[rows]])
     opening = _opening(young, scores[rows], ages)
     scores, weights = opening(scores, places), frozen(fit_weights(labelled, prior))
+    tails = None if training.quantizers else Tails.fit(data.z, data.quiet, course.events)
+    for _, train, held in fit.folds if tails else ():
+        own = Tails.fit(data.z, train & data.quiet, train & course.events)
+        scores[held] += own(data.z, places, np.flatnonzero(held), scores[held]).max(axis=1)
     model = CourseModel(
         scale,
         data.features(data.quiet),
@@ -213,6 +218,7 @@ def learn_course(
         instant and instant.model,
         weights,
         opening,
+        tails,
         decision_rates(training),
     )
     parts = zip((~course.events, course.events), course.layouts, strict=True)

@@ -13,6 +13,7 @@ from ..._core.recordings import positions
 from ..._core.summary import Summary
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
+from ..._numerics.folded import TINY
 from ..._numerics.knots import MAX_KNOTS, interpolated
 from ..._numerics.threads import checkpoint
 from ..models._model import Model, SensorModel
@@ -23,6 +24,7 @@ from ..models.stack._weights import combined, squashed
 from ..novelty._levels import Levels
 from ..scores._scorer import State
 from ._features import Features, Means
+from ._tails import Tails
 
 _ROWS_AT_ONCE = 2048  # they stay in the cache while all trees pass over them
 _SPANS = (1 / 16, 1 / 4, 1)  # of the memory, for the means of the scores
@@ -121,12 +123,15 @@ class CourseModel(Model, kind="CourseModel"):
     """A model of single rows, whose score counts beside that of the trees."""
     weights: Floats
     opening: Opening
+    tails: Tails | None
+    """For raw readings. The sensor that lies farthest out adds its evidence."""
     rates: tuple[tuple[Floats, ...], tuple[Floats, ...]] | None
     """For each hypothesis and sensor, the probability of each decision. None for raw readings."""
 
     def __post_init__(self) -> None:
         count = self.features.count
         sensors = {self.sensors, self.features.quiet.shape[0], *map(len, self.rates or ())}
+        sensors |= {len(self.tails.centres)} if self.tails else set()
         trees = (
             self.coder.knots.shape == (count, MAX_KNOTS)
             and self.trees.sensors.max() < count
@@ -189,7 +194,11 @@ class CourseModel(Model, kind="CourseModel"):
         parts = np.concatenate([self.features.by_sensor(credits, z, places, part) for part, credits in found])
         if self.instant:
             parts = np.dstack([parts, squashed(self.instant.evidence_by_sensor(rows, lengths))])
-        return np.column_stack([self._blend(own, places)[0] @ self.weights[:-1] for own in parts.swapaxes(0, 1)])
+        parts = np.column_stack([self._blend(own, places)[0] @ self.weights[:-1] for own in parts.swapaxes(0, 1)])
+        if self.tails:
+            far = self.tails(z, places, slice(0, len(z)), parts.sum(axis=1))
+            parts += far * (far.max(axis=1) / np.maximum(far.sum(axis=1), TINY))[:, None]
+        return parts
 
     def _scores(
         self, rows: Floats, z: Floats, places: Integers, of_features: State, of_scores: State
@@ -203,4 +212,7 @@ class CourseModel(Model, kind="CourseModel"):
         if self.instant:
             scores = np.concatenate([scores, vine_scores(self.instant, rows)[:, None]], axis=1)
         scores, of_scores = self._blend(scores, places[first:], of_scores)
-        return self.opening(self._blend.score(scores, self.weights), places[first:]), [after, of_scores]
+        scores = self.opening(self._blend.score(scores, self.weights), places[first:])
+        if self.tails:
+            scores += self.tails(z, places, slice(first, len(z)), scores).max(axis=1)
+        return scores, [after, of_scores]
