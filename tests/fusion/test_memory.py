@@ -130,6 +130,13 @@ def test_a_monitor_of_stationary_vines_keeps_its_run_length_after_losses():
     assert len(x) / len(detector("vine", None).monitor(500).alarms(x)) > 300
 
 
+def test_a_plain_event_has_far_more_evidence_than_trees_can_give():
+    x, labels = labelled(6000, 0)
+    fitted = vf.Detector.from_labels(x + np.outer(labels, [1.5, 0, 0]), labels, "auto", bits=None, memory=16)
+    usual, strong, other_side = (np.median(fitted.score(sensors(100, 1) + np.array([k, 0, 0]))) for k in (2.7, 9, -9))
+    assert other_side < usual < 10 < 25 < strong
+
+
 def test_short_recordings_of_events_do_not_make_every_start_an_alarm():
     events = list(sensors(6000, 1).reshape(-1, 40, 3) + np.array([1.5, 0, 0]))
     fitted = vf.Detector.fit(sensors(20_000, 0), events, model="auto", bits=None, memory=32)

@@ -150,7 +150,7 @@ class CombinedMonitor(Watching, Shown, kind="CombinedMonitor"):
 
     Examples
     --------
-    >>> quiet = np.random.default_rng(0).normal(size=(5000, 2))
+    >>> quiet = np.random.default_rng(0).normal(size=(8000, 2))
     >>> vf.combine(unknown=vf.NoveltyDetector.fit(quiet)).monitor(100).events(quiet[:50] + 9)[0].detectors
     ('unknown',)
     """
@@ -186,7 +186,7 @@ class CombinedMonitor(Watching, Shown, kind="CombinedMonitor"):
 
         Examples
         --------
-        >>> quiet = np.random.default_rng(0).normal(size=(5000, 2))
+        >>> quiet = np.random.default_rng(0).normal(size=(8000, 2))
         >>> vf.combine(vf.NoveltyDetector.fit(quiet)).monitor(100).start().events
         No events
         """
@@ -212,7 +212,7 @@ class LiveCombinedMonitor(LiveWatching, Live, kind="LiveCombinedMonitor"):
 
     Examples
     --------
-    >>> quiet = np.random.default_rng(0).normal(size=(5000, 2))
+    >>> quiet = np.random.default_rng(0).normal(size=(8000, 2))
     >>> len(vf.combine(vf.NoveltyDetector.fit(quiet)).monitor(100).start().watch(quiet[:50] + 9))
     1
     """

@@ -120,32 +120,48 @@ class Detector(SensorNetwork, kind="Detector"):
             The readings when all is quiet, and during events. A list, a generator or a groupby holds recordings of any
             lengths, each in time order. A time index gives the `interval`, and cuts them at long gaps. One sensor's
             readings may be a Series. NaN is a lost reading. Without readings of an event, use `NoveltyDetector`.
-            local_pf : float, optional The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with
-            joint thresholds. model : str, default "vine" "vine" is one vine copula for each hypothesis. "auto" combines
-            several models, and usually detects best on real data. The others are "independent" (the rule of Chair and
-            Varshney), "empirical" (smoothed counts), "vine-subsets" (the paper's Algorithm 2), and the families of
-            `StandardCopula`. bits : int or None, default 1 The bits that a sensor sends, from 1 to 8, or None for raw
-            readings. thresholds : {"local", "joint"} or array_like, optional "local", the default, cuts at `local_pf`
-            for one bit and at quantiles of the pooled readings for more. "joint" chooses all thresholds together for
-            the network. Numbers are the hardware's own thresholds, in the units of the readings. direction : {"auto",
-            "above", "below"}, default "auto" The side of its threshold on which a sensor fires. "auto" takes the side
-            that detects better. pf : float, optional With joint thresholds, the false-alarm rate of the test that they
-            are to serve best. window : int or timedelta, optional With `pf`, the number of instants of that test. The
-            default is 1. margins : pair or dict, optional For H0 and for H1, a distribution of scipy.stats, a list with
-            one for each sensor, or a dict by column name. Or one dict by column name, of pairs for H0 and H1. A margin
-            that is None or left out is learnt. families : list of str or "all", optional The pair families to choose
-            from, as in `Vine.fit`. With a model that has no vine, they bring a warning. criterion : str, default "aic"
-            How to choose among them, as in `Vine.fit`. structure : Structure, array_like or str, optional The trees of
-            the vines, as in `Vine.fit`. By default they are selected. truncation : int, optional The number of trees to
-            fit, as in `Vine.fit`. The default is all. memory : int, timedelta or "auto", default 0 About how many
-            earlier reports count in a row's `score`. The sensors send no more for it. Trees then learn from each
-            sensor's course, beside `model`. For "vine" on raw readings it means a stationary vine for each hypothesis,
-            whose order BIC selects up to this and up to 10. "auto" takes up to 64 rows if the held-out rows gain by it,
-            and none if their order means nothing. ordered : bool, default True False says that the order of the rows
-            means nothing, so that no serial dependence is looked for. workers : int, optional The number of threads.
-            The default is one for each available core. executor : concurrent.futures.Executor, optional Runs the folds
-            and members of ``model="auto"``, in place of threads. progress : bool, default False Whether to show a
-            progress bar, which needs tqdm.
+        local_pf : float, optional
+            The false-alarm limit of a one-bit sensor. The default is 0.1, or no limit with joint thresholds.
+        model : str, default "vine"
+            "vine" is one vine copula for each hypothesis. "auto" combines several models, and usually detects best on
+            real data. The others are "independent" (the rule of Chair and Varshney), "empirical" (smoothed counts),
+            "vine-subsets" (the paper's Algorithm 2), and the families of `StandardCopula`.
+        bits : int or None, default 1
+            The bits that a sensor sends, from 1 to 8, or None for raw readings.
+        thresholds : {"local", "joint"} or array_like, optional
+            "local", the default, cuts at `local_pf` for one bit and at quantiles of the pooled readings for more.
+            "joint" chooses all thresholds together for the network. Numbers are the hardware's own thresholds, in
+            the units of the readings.
+        direction : {"auto", "above", "below"}, default "auto"
+            The side of its threshold on which a sensor fires. "auto" takes the side that detects better.
+        pf : float, optional
+            With joint thresholds, the false-alarm rate of the test that they are to serve best.
+        window : int or timedelta, optional
+            With `pf`, the number of instants of that test. The default is 1.
+        margins : pair or dict, optional
+            For H0 and for H1, a distribution of scipy.stats, a list with one for each sensor, or a dict by column
+            name. Or one dict by column name, of pairs for H0 and H1. A margin that is None or left out is learnt.
+        families : list of str or "all", optional
+            The pair families to choose from, as in `Vine.fit`. With a model that has no vine, they bring a warning.
+        criterion : str, default "aic"
+            How to choose among them, as in `Vine.fit`.
+        structure : Structure, array_like or str, optional
+            The trees of the vines, as in `Vine.fit`. By default they are selected.
+        truncation : int, optional
+            The number of trees to fit, as in `Vine.fit`. The default is all.
+        memory : int, timedelta or "auto", default 0
+            About how many earlier reports count in a row's `score`. The sensors send no more for it. Trees then learn
+            from each sensor's course, beside `model`. For "vine" on raw readings it means a stationary vine for each
+            hypothesis, whose order BIC selects up to this and up to 10. "auto" takes up to 64 rows if the held-out
+            rows gain by it, and none if their order means nothing.
+        ordered : bool, default True
+            False says that the order of the rows means nothing, so that no serial dependence is looked for.
+        workers : int, optional
+            The number of threads. The default is one for each available core.
+        executor : concurrent.futures.Executor, optional
+            Runs the folds and members of ``model="auto"``, in place of threads.
+        progress : bool, default False
+            Whether to show a progress bar, which needs tqdm.
 
         Returns
         -------

@@ -48,7 +48,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
     Examples
     --------
     >>> rng = np.random.default_rng(0)
-    >>> novelty = vf.NoveltyDetector.fit(rng.normal(size=(3000, 3)))
+    >>> novelty = vf.NoveltyDetector.fit(rng.normal(size=(6000, 3)))
     >>> today = rng.normal(size=(300, 3))
     >>> today[200:, 1] += 4.0
     >>> alarms = novelty.test(pf=0.01).decide(novelty.quantize(today))
@@ -91,21 +91,33 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         quiet : array_like or frame of shape (n, sensors), or iterable of those
             Readings of up to 250 sensors when all is quiet: one recording in time order, or several. A time index
             gives the `interval`, and cuts them at long gaps. NaN is a lost reading. Constant sensors, switches, near
-            copies and a few unlabelled events do no harm. bits : int or None, default None The bits that a sensor
-            sends, from 1 to 8, or None for raw readings. One bit says that the reading has left its usual band, on
-            either side. More cut both tails at equal steps of the normal score. model : {"auto", "vine"}, default
-            "auto" "auto" combines a linear model, the nearest quiet rows and a vine. "vine" is a stationary vine alone.
-            memory : int, timedelta or "auto", default "auto" About how many earlier rows count in a score. With 0, each
-            row is scored alone. "auto" takes 64, or none if the rows have no order. Recordings must be four times as
-            long, and "auto" takes less if they are not. ordered : bool, default True False says that the order of the
-            rows means nothing. local_pf : float, optional The share of the quiet readings that lie outside a one-bit
-            sensor's band. The default is 0.2. thresholds : array_like, optional The hardware's own thresholds, in the
-            units of the readings, in place of `bits`. families : list of str or "all", optional The pair families of
-            the vine, as in `Vine.fit`. criterion : str, default "bic" How to choose among them, as in `Vine.fit`.
-            truncation : int or "auto", optional The trees of the vine. The default is 3 for ``model="auto"``, and all
-            for a vine alone. workers : int, optional The number of threads. The default is one for each available core.
-            executor : concurrent.futures.Executor, optional Runs the folds, in place of threads. progress : bool,
-            default False Whether to show a progress bar, which needs tqdm.
+            copies and a few unlabelled events do no harm.
+        bits : int or None, default None
+            The bits that a sensor sends, from 1 to 8, or None for raw readings. One bit says that the reading has left
+            its usual band, on either side. More cut both tails at equal steps of the normal score.
+        model : {"auto", "vine"}, default "auto"
+            "auto" combines a linear model, the nearest quiet rows and a vine. "vine" is a stationary vine alone.
+        memory : int, timedelta or "auto", default "auto"
+            About how many earlier rows count in a score. With 0, each row is scored alone. "auto" takes 64, or none if
+            the rows have no order. Recordings must be four times as long, and "auto" takes less if they are not.
+        ordered : bool, default True
+            False says that the order of the rows means nothing.
+        local_pf : float, optional
+            The share of the quiet readings that lie outside a one-bit sensor's band. The default is 0.2.
+        thresholds : array_like, optional
+            The hardware's own thresholds, in the units of the readings, in place of `bits`.
+        families : list of str or "all", optional
+            The pair families of the vine, as in `Vine.fit`.
+        criterion : str, default "bic"
+            How to choose among them, as in `Vine.fit`.
+        truncation : int or "auto", optional
+            The trees of the vine. The default is 3 for ``model="auto"``, and all for a vine alone.
+        workers : int, optional
+            The number of threads. The default is one for each available core.
+        executor : concurrent.futures.Executor, optional
+            Runs the folds, in place of threads.
+        progress : bool, default False
+            Whether to show a progress bar, which needs tqdm.
 
         Returns
         -------

@@ -174,7 +174,8 @@ class LiveWatching:
         if time is not None and len(rows) != 1:
             raise ValueError(f"time is for a single row, and readings has {len(rows)}. Give a frame with a time index")
         now, _ = watch.advance(before, rows, timed.times[0] if time is None else Times.at(time), "readings")
-        entries, known = list(now.events[len(before.events) :]), {spell[:3] for spell in before.health.lasting}
+        entries = [x for x in now.events[len(before.events) :] if not x.ongoing or x.alarm[0] >= before.rows]
+        known = {spell[:3] for spell in before.health.lasting}
         if now.raised and now.raised.alarm[0] >= before.rows:
             entries.append(watch.entry(now.raised, now.sums, True))
         spells = [*now.spells[len(before.spells) :], *(x for x in now.health.lasting if x[:3] not in known)]

@@ -157,7 +157,7 @@ class Evidence(Value, kind="Evidence"):
         return self._combined(terms.members(means / self.spreads), terms), state
 
     def by_sensor(self, terms: Terms, residuals: Residuals, places: Integers, before: State) -> tuple[Floats, Floats]:
-        """Each sensor's share of the evidence in a row, and the state of the means.
+        """Each sensor's evidence in a row, as half its squared deviations, and the state of the means.
 
         Its terms pick out one faint fault best. But a strong fault also shows in the residuals of all that depend on
         it, so the terms together are bounded, and beyond that a sensor's own level and change decide.
@@ -167,10 +167,10 @@ class Evidence(Value, kind="Evidence"):
         centred, limits = terms.values[:, own] - self.centres[own], _CARRIED * self.spreads[own]
         means, state = exponential_means(centred, terms.spans[own], places, before, limits)
         squares = _squares((means / self.spreads[own]).reshape(len(means), shifts + spreads, -1))
+        squares *= sum(map(len, PLANS["auto"][1:])) / (shifts + spreads)  # a short memory has fewer terms
         plain = np.nan_to_num([_bent(residuals[name]) ** 2 for name in ("level", "change") if name in residuals])
-        shares = squares / (1 + squares.sum(axis=1, keepdims=True) / _MOST_TERMS) + plain.mean(axis=0)
-        shares *= ~np.isnan(residuals["level"])
-        return shares / np.maximum(shares.sum(axis=1, keepdims=True), _LEAST_SQUARE), state
+        total = squares / (1 + squares.sum(axis=1, keepdims=True) / _MOST_TERMS) + plain.mean(axis=0)
+        return total / 2 * ~np.isnan(residuals["level"]), state
 
     def _combined(self, members: Floats, terms: Terms) -> Floats:
         z = (members - self.origins) / self.scales

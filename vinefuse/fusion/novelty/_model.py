@@ -20,7 +20,6 @@ from ._vine import VineView
 
 ROWS_AT_ONCE = 512  # their terms and distances stay in the processor's cache
 _PATH_ROWS = 5000  # they give the vine's correlations to about a hundredth
-_LEAST_EVIDENCE = 0.1  # so that the sensors of even the quietest row have an order
 
 
 def terms_of(
@@ -92,15 +91,15 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
         return self.of_levels(self.scale(rows, places := positions(lengths))[0], places)[0]
 
     def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
-        """The score above its floor is shared out by the linear residuals, which treat all sensors alike."""
+        """By the linear residuals, which treat all sensors alike."""
         z, (view, evidence) = self.scale(rows, places := positions(lengths))[0], self._linear
-        shares, means = np.empty(z.shape), None
+        found, means = np.empty(z.shape), None
         for start in range(0, len(z), ROWS_AT_ONCE):
             checkpoint()
             residuals = view(z, places, part := slice(start, min(start + ROWS_AT_ONCE, len(z))))
             terms = Terms.of(residuals, "auto", self.memory)
-            shares[part], means = evidence.by_sensor(terms, residuals, places[part], means)
-        return shares * np.maximum(self.of_levels(z, places)[0] + self.evidence.zero, _LEAST_EVIDENCE)[:, None]
+            found[part], means = evidence.by_sensor(terms, residuals, places[part], means)
+        return found
 
     @cached_property
     def _linear(self) -> tuple[View, Evidence]:
