@@ -28,6 +28,7 @@ LAYERS = [
     "stationary",
     "assessment",
     "density",
+    "fusion.channels",
     "fusion.quantizers",
     "fusion.scores",
     "fusion.models",

@@ -8,6 +8,7 @@ from .assessment import Comparison, Significance, compare
 from .assessment._goodness import GoodnessOfFit, goodness_of_fit
 from .density import Distribution, Mixture
 from .fusion import (
+    Channel,
     Combination,
     CombinedMonitor,
     Detector,
@@ -40,6 +41,7 @@ from .vine import ConditionalSample, Edge, Matrices, RefittedCells, Structure, V
 __version__ = "0.2.0"
 
 __all__ = [
+    "Channel",
     "Combination",
     "CombinedMonitor",
     "Comparison",

@@ -171,7 +171,9 @@ class Scenario(Shown):
 
     def _sums(self, detector: Detector, count: int, window: int, rng: np.random.Generator) -> Floats:
         readings = (self.sample(count * window, k, rng).reshape(count, window, -1) for k in (0, 1))
-        return np.array([window_sums(detector, detector.quantize(z), window) for z in readings])
+        sent = (detector.quantize(z) for z in readings)
+        received = (detector.channel.transmit(x, rng) if detector.channel else x for x in sent)
+        return np.array([window_sums(detector, x, window) for x in received])
 
     def _summary(self) -> Summary:
         shown = ["signal", "noise", *{"fading": ["fading"], "signal": ["spread"]}.get(self.case, [])]

@@ -6,6 +6,7 @@ from ._combination import Combination, CombinedMonitor, LiveCombinedMonitor, com
 from ._detector import Detector
 from ._novelty import NoveltyDetector
 from ._rule import FusionRule, Moments
+from .channels._channel import Channel
 from .decisions._monitor import LiveMonitor, Monitor
 from .decisions._sequential import SequentialTest, Verdicts
 from .decisions._tracking import LiveTest
@@ -14,6 +15,7 @@ from .events._results import Event, Events, Finding, Findings, Tally
 from .thresholds.sums._roc import Roc
 
 __all__ = [
+    "Channel",
     "Combination",
     "CombinedMonitor",
     "Detector",

@@ -31,7 +31,9 @@ from ..vine._controls import Controls
 from ..vine._structure import Structure
 from ._learning import assemble_known, learn, warn_of_unused_families
 from ._network import SensorNetwork
+from ._reception import Reception
 from ._rule import FusionRule
+from .channels._channel import Channel
 from .memory._course import Course
 from .models._model import Model, model_of
 from .models._series import SeriesModel
@@ -84,6 +86,7 @@ class Detector(SensorNetwork, kind="Detector"):
     _model: Model
     _held_out: DeferredHeldOut | None
     _rig: Rig | None = later()
+    _reception: Reception | None = later()
 
     @classmethod
     def fit(
@@ -98,6 +101,7 @@ class Detector(SensorNetwork, kind="Detector"):
         direction: str | Sequence[str] = "auto",
         pf: float | None = None,
         window: int | Duration | None = None,
+        channel: Channel | None = None,
         margins: Sequence[Any] | Mapping[str, Any] | None = None,
         families: Families = None,
         criterion: str = "aic",
@@ -138,6 +142,8 @@ class Detector(SensorNetwork, kind="Detector"):
             With joint thresholds, the false-alarm rate of the test that they are to serve best.
         window : int or timedelta, optional
             With `pf`, the number of instants of that test. The default is 1.
+        channel : Channel, optional
+            With joint thresholds, the channel that they are to serve best. `through` then gives the detector behind it.
         margins : pair or dict, optional
             For H0 and for H1, a distribution of scipy.stats, a list with one for each sensor, or a dict by column
             name. Or one dict by column name, of pairs for H0 and H1. A margin that is None or left out is learnt.
@@ -185,7 +191,9 @@ class Detector(SensorNetwork, kind="Detector"):
             families, criterion, structure=structure, truncation=truncation, workers=workers, progress=progress
         )
         warn_of_unused_families(model, families)
-        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, in_rows(window, "window", rows.clock))
+        settings = QuantizerSettings(
+            local_pf, bits, thresholds, direction, pf, in_rows(window, "window", rows.clock), channel
+        )
         memory = in_rows(memory, "memory", rows.clock)
         network = learn(Course.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor)
         return cls(*network, Rig.fit(rows.table.values, ordered, rows.clock))
@@ -236,6 +244,7 @@ class Detector(SensorNetwork, kind="Detector"):
         direction: str | Sequence[str] = "auto",
         pf: float | None = None,
         window: int | None = None,
+        channel: Channel | None = None,
     ) -> Detector:
         """Build a detector from known copulas and margins, without data.
 
@@ -261,6 +270,8 @@ class Detector(SensorNetwork, kind="Detector"):
             With joint thresholds, the false-alarm rate of the test that they are to serve best.
         window : int, optional
             With `pf`, the number of instants of that test. The default is 1.
+        channel : Channel, optional
+            With joint thresholds, the channel that they are to serve best. `through` then gives the detector behind it.
 
         Returns
         -------
@@ -274,7 +285,7 @@ class Detector(SensorNetwork, kind="Detector"):
         >>> vf.Detector.from_models(copula, copula, stats.norm(0), stats.norm(1)).local_pd.round(3)
         array([0.389, 0.389])
         """
-        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window)
+        settings = QuantizerSettings(local_pf, bits, thresholds, direction, pf, window, channel)
         return cls(*assemble_known((copula0, copula1), (margins0, margins1), settings))
 
     @property
@@ -316,7 +327,10 @@ class Detector(SensorNetwork, kind="Detector"):
     def rule(self) -> FusionRule:
         """The whole table. Beyond 4,096 patterns it is computed on request, and `llr` does not use it."""
         model = model_of(self, "a table")
-        check_table_size([q.levels for q in self._quantized("table")], _NO_TABLE)
+        self._quantized("table")
+        if model.levels is None:
+            raise ValueError("what a noisy channel delivers is continuous, so there is no table. Use llr, test and roc")
+        check_table_size(list(model.levels), _NO_TABLE)
         return FusionRule(*model.tables(), self.names)
 
     def _with_scores(self, draws: int | None, rng: Seed, rows_per_alarm: float) -> Detector:
@@ -365,7 +379,7 @@ class Detector(SensorNetwork, kind="Detector"):
         return np.array([rates[1:].sum() for rates in self._model.decision_rates(hypothesis)])
 
     def _summary(self) -> Summary:
-        return self._model.explained(self._sensor_table())
+        return self._behind_channel(self._model.explained(self._sensor_table()))
 
     def _sensor_table(self) -> Summary:
         title = f"Detector of {self.sensors} sensors, model {self.model!r}"

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, Self
 
 from .._core.messages import warn
 from .._core.recordings import Readings, gathered, is_list_of_tables, read_each, stacked_if_even
 from .._core.settings import choice, integer, read_goal, read_names
+from .._core.summary import Summary
 from .._core.tables import read_table
 from .._core.times import Duration, Timed, duration, in_rows, times_of_each
+from .._core.values import lazy
 from .._numerics.arrays import Floats, Seed
+from ._reception import Reception, receive
 from ._streaming import Streaming
+from .channels._channel import Channel
 from .decisions._choice import METHODS, Request, plain_test, requested_test
 from .decisions._window import FusionTest
 from .events._monitors import survey
@@ -20,7 +25,7 @@ from .events._watch import Watch
 from .quantizers._quantizer import Quantizer, quantized
 from .scores._replay import DeferredHeldOut
 from .scores._rig import Rig
-from .scores._scorer import Decisions
+from .scores._scorer import Decisions, Scorer
 from .scores._statistic import clock_of, parts_of, window_sums
 from .thresholds.sums._roc import Roc, sample_roc
 from .thresholds.windows._calibrated import calibrated_method
@@ -31,6 +36,7 @@ class SensorNetwork(Streaming):
     _quantizers: tuple[Quantizer, ...] | None
     _held_out: DeferredHeldOut | None
     _rig: Rig | None
+    _reception: Reception | None
 
     def __post_init__(self) -> None:
         if self._rig and len(self._rig.limits) != self.sensors:
@@ -39,6 +45,17 @@ class SensorNetwork(Streaming):
         levels = None if self._quantizers is None else tuple(quantizer.levels for quantizer in self._quantizers)
         if self._model.levels != levels:
             raise ValueError("the model does not match the quantizers")
+        if self._reception:
+            self._reception.scorer(self._model, self.names)
+
+    @lazy
+    def _scorer(self) -> Scorer:
+        return self._reception.scorer(self._model, self.names) if self._reception else self._model
+
+    @property
+    def channel(self) -> Channel | None:
+        """The channel before the fusion centre, for a detector from `through`."""
+        return self._reception.channel if self._reception else None
 
     @property
     def thresholds(self) -> tuple[Floats, ...]:
@@ -80,9 +97,45 @@ class SensorNetwork(Streaming):
             if clock and times and not times.flaw:
                 clock.gap_for(times.ticks, "readings")  # decisions have no times, so this is the last chance to warn
         if is_list_of_tables(z):
-            return stacked_if_even([self._sent(x.values) for x in read_each(z, "readings", self.sensors, self.names)])
+            return stacked_if_even(
+                [quantized(x.values, self._quantizers) for x in read_each(z, "readings", self.sensors, self.names)]
+            )
         readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
-        return self._sent(readings.values)
+        return quantized(readings.values, self._quantizers)
+
+    def through(self, channel: Channel, *, rng: Seed = 0) -> Self:
+        """Give the detector for what the fusion centre receives through a channel.
+
+        Its `llr`, `score`, tests and monitors take what `Channel.transmit` gives. Calls that take readings, such as
+        `evaluate`, `events` and a calibration, simulate the channel. The ratio is exact for a table or for independent
+        sensors, and beyond that comes from mixtures that are fitted to the model. A detector with memory, or one of
+        novelty, scores the likeliest decisions.
+
+        Parameters
+        ----------
+        channel : Channel
+            It must take the decisions of each sensor.
+        rng : int or Generator, default 0
+            Seeds the noise on readings, and on the training rows by which thresholds are checked.
+
+        Returns
+        -------
+        Detector or NoveltyDetector
+            One with the same quantizers.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> copula = vf.StandardCopula("clayton", 2, theta=2.0)
+        >>> detector = vf.Detector.from_models(copula, copula, stats.norm(0), stats.norm(1))
+        >>> heard = detector.through(vf.Channel.flipping([0.0, 0.5]))
+        >>> bool(np.isclose(heard.llr([1, 0]), detector.llr([1, np.nan])))
+        True
+        """
+        if self._reception:
+            raise ValueError("this detector has a channel already. Give the new one to the detector that it came from")
+        reception, held_out = receive(self._model, self.names, self._held_out, Reception(channel, seed_from(rng)))
+        return replace(self, _reception=reception, _held_out=held_out)
 
     def explain(self, readings: Readings) -> Any:
         """Give each sensor's part in each row's score.
@@ -264,8 +317,18 @@ class SensorNetwork(Streaming):
 
         return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
 
-    def _sent(self, readings: Floats) -> Decisions:
-        return quantized(readings, self._quantizers)
+    def _sent(self, readings: Floats, first_row: int = 0) -> Decisions:
+        decisions = quantized(readings, self._quantizers)
+        if self._reception is None:
+            return decisions
+        return self._reception.received(self._reception.links(self._model, self.names), decisions, first_row)
+
+    def _behind_channel(self, summary: Summary) -> Summary:
+        if self._reception is None:
+            return summary
+        links = self._reception.links(self._model, self.names)
+        rows = [[*row, link.describe()] for row, link in zip(summary.rows, links, strict=False)]
+        return summary._replace(header=[*summary.header, "channel"], rows=rows)
 
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return self._held_out

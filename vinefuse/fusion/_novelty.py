@@ -14,6 +14,7 @@ from .._core.containers import Names, label
 from .._core.executors import check_executor
 from .._core.messages import warned
 from .._core.recordings import Readings
+from .._core.records import later
 from .._core.settings import choice
 from .._core.summary import Summary
 from .._core.times import Duration, Timed, in_rows
@@ -21,6 +22,7 @@ from ..pair._kinds import Families
 from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ._network import SensorNetwork
+from ._reception import Reception
 from .novelty._evidence import PLANS
 from .novelty._learning import MAX_SENSORS, Quiet, learn_quiet, read_memory
 from .novelty._model import NoveltyModel
@@ -63,6 +65,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
     _left_out: int
     """How many training rows looked like events."""
     _rig: Rig
+    _reception: Reception | None = later()
 
     @classmethod
     def fit(
@@ -210,4 +213,6 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
             f"{self._left_out} training rows look like events. The model leaves them out, and thresholds count them."
         )
         notes = [*self._drift_notes, *[left_out] * bool(self._left_out)]
-        return Summary(title, list(columns), list(zip(*columns.values(), strict=True)), notes=notes)
+        return self._behind_channel(
+            Summary(title, list(columns), list(zip(*columns.values(), strict=True)), notes=notes)
+        )

@@ -126,6 +126,6 @@ class Streaming(Statistic):
         return timed.unbroken(clock) if clock and ordered else timed.recordings
 
     def _decisions(self, readings: Recordings, ordered: bool) -> Recordings:
-        self._model.require("ordered=False", memoryless=not ordered)
+        self._scorer.require("ordered=False", memoryless=not ordered)
         decisions = readings._replace(table=readings.table._replace(values=self._sent(readings.table.values)))
         return decisions if ordered else decisions.shuffled()

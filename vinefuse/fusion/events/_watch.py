@@ -143,7 +143,8 @@ class Watch:
         skipped = max(raised.start[0], raised.alarm[0] - _AROUND) - raised.first
         run_in = 0 if scorer_of(best.statistic).memoryless else skipped
         readings = readings[skipped - run_in :, best.columns]
-        parts = parts_of(best.statistic, readings, np.array([len(readings)]))[run_in:].sum(axis=0)
+        first = raised.first + skipped - run_in
+        parts = parts_of(best.statistic, readings, np.array([len(readings)]), first)[run_in:].sum(axis=0)
         order = np.argsort(-parts, kind="stable")[: max(np.sum(parts >= _NAMED * np.abs(parts.max())), 1)]
         return Entry(raised.start, raised.alarm, end, tuple(best.columns[order].tolist()), detectors, ongoing)
 
@@ -176,7 +177,7 @@ class Watch:
     def _scored(self, progress: Progress, readings: Floats, marks: Integers, levels: Floats) -> Progress:
         scores, states = np.empty(levels.shape), []
         for k, (member, state) in enumerate(zip(self.members, progress.states, strict=True)):
-            decisions = sent_by(member.statistic, readings[:, member.columns])
+            decisions = sent_by(member.statistic, readings[:, member.columns], progress.rows)
             scores[:, k], *after = member.scores(decisions, progress.place, *state)
             states.append((after[0], after[1]))
         sums, health = Sums(*map(np.array, progress.sums)), Health(*map(np.array, progress.health))

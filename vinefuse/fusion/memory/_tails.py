@@ -55,5 +55,5 @@ class Tails(Value, kind="Tails"):
         It is the lesser of two readings in turn, so that a spike has none.
         """
         x = (lagged(z, places, 1, rows) - self.centres) / self.spreads
-        excess = (x**2 - np.where(x < 0, *self.edges) ** 2).min(axis=1) / 2
+        excess = (x**2 - np.where(x < 0, self.edges[0], self.edges[1]) ** 2).min(axis=1) / 2
         return _MOST * np.tanh(np.fmax(excess, 0) / _MOST) * (scores[:, None] / _SURE).clip(0, 1)

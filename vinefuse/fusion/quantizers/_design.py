@@ -12,6 +12,7 @@ from ..._core.messages import warn
 from ..._core.settings import choice, fraction, integer, one_or_each, read_goal
 from ..._numerics.arrays import Floats
 from ...margins._base import CumulativeMargin
+from ..channels._channel import Channel, links_for
 from ._joint import joint_cutoffs
 from ._quantizer import MAX_BITS, Quantizer, pooled_quantiles, read_cutoffs
 
@@ -29,6 +30,7 @@ class QuantizerSettings(NamedTuple):
     direction: Any
     pf: float | None
     window: int | None
+    channel: Channel | None = None
     independent: bool = False
     """Whether joint cutoffs are to serve the rule of Chair and Varshney."""
 
@@ -83,6 +85,8 @@ def _design(
         mode = choice(settings.thresholds, "thresholds", ("local", "joint"))
     if mode != "joint" and (settings.pf is not None or settings.window is not None):
         raise ValueError("pf and window steer thresholds='joint' only. The test's own are arguments of Detector.test")
+    if mode != "joint" and settings.channel is not None:
+        raise ValueError("channel steers thresholds='joint' only. For the detector behind a channel, use through")
     sides = each_sensor("direction", lambda side, what: _DIRECTIONS[choice(side, what, _DIRECTIONS)])
     if settings.bits is None:
         if mode != "local":
@@ -121,5 +125,9 @@ def _design(
         goal = read_goal(settings.pf, 1 if settings.window is None else settings.window)
     elif settings.window is not None:
         raise ValueError("window steers the thresholds only together with pf")
-    best = joint_cutoffs(samples(), grids, [start.cutoffs for start in local], goal, settings.independent)
+    matrices = None
+    if settings.channel is not None:
+        links, sides = links_for(settings.channel, [q.levels for q in local], names), [q.above for q in local]
+        matrices = [link.coarse[: q.levels][:: 1 if q.above else -1] for link, q in zip(links, local, strict=True)]
+    best = joint_cutoffs(samples(), grids, [start.cutoffs for start in local], goal, settings.independent, matrices)
     return tuple(Quantizer.facing_h1(x, *pair, side) for x, pair, side in zip(best, margins, sides, strict=True))

@@ -6,12 +6,18 @@ A sensor's cutoffs are judged in a context, which stands for what the other sens
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from ..._numerics.arrays import Floats, Integers
+from ..._numerics.folded import TINY
 from ..._numerics.ranks import normal_scores
-from ._objectives import Goal, Objective, bhattacharyya, detection_at, quality_of
+from ._objectives import Goal, Objective, behind, bhattacharyya, detection_at, quality_of
+
+Matrices: TypeAlias = Sequence[Floats] | None
+"""Of each sensor's channel, with the rows in the order of rising readings."""
 
 _ROWS_PER_CELL = 10  # on average, so that the search does not chase the noise of the counts
 _MAX_CELLS = 4096  # bounds the work for one trial of a cutoff
@@ -20,27 +26,31 @@ _SWEEPS = 8  # the ascent usually stops by itself well before
 _SHIFTS = (0, 6, 12, 18, -6)  # places of the grid; a small false-alarm rate mostly wants stricter cutoffs
 
 
-def _neighbours(samples: Sequence[Floats], levels: Sequence[int]) -> list[list[int]]:
+def _neighbours(samples: Sequence[Floats], levels: Sequence[int], symbols: Sequence[int]) -> list[list[int]]:
+    """The rows must fill the cells of the decisions that are sent, and those of the `symbols` must not be too many."""
     scores = [normal_scores(x, np.random.default_rng(0)) for x in samples]
     closeness = sum(np.abs(np.einsum("ni,nj->ij", z, z)) / len(z) for z in scores)
     room, result = min(min(map(len, samples)) / _ROWS_PER_CELL, _MAX_CELLS), []
     for sensor, row in enumerate(np.asarray(closeness)):
         others = [int(k) for k in np.argsort(-row, kind="stable") if k != sensor]
-        cells = levels[sensor] * np.cumprod([float(levels[k]) for k in others[:16]])
-        result.append(others[: np.count_nonzero(cells <= room)])
+        sent, received = (x[sensor] * np.cumprod([float(x[k]) for k in others[:16]]) for x in (levels, symbols))
+        result.append(others[: np.count_nonzero((sent <= room) & (received <= _MAX_CELLS))])
     return result
 
 
 class _Search:
     """Cutoffs are places in each sensor's grid. A lost reading is in bin -1."""
 
-    def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
+    def __init__(
+        self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int], channel: Matrices
+    ) -> None:
         rows = np.vstack(samples)
         self.bins = [
             np.where(np.isnan(z), -1, np.searchsorted(x, z, "right")) for z, x in zip(rows.T, grids, strict=True)
         ]
         self.labels = np.repeat([0, 1], [len(x) for x in samples])
         self.sizes, self.levels = [len(grid) for grid in grids], levels
+        self.channel = channel
 
     def problem(self, sensor: int, chosen: Sequence[Integers], goal: Goal) -> tuple[Floats, Objective]:
         """The sensor's `counts_below` in its context, and what to choose its cutoffs for."""
@@ -89,17 +99,26 @@ class _PatternSearch(_Search):
     most on the sensor first.
     """
 
-    def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
-        super().__init__(samples, grids, levels)
+    def __init__(
+        self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int], channel: Matrices
+    ) -> None:
+        super().__init__(samples, grids, levels, channel)
         self.outcomes = [size + int(bins.min() < 0) for size, bins in zip(levels, self.bins, strict=True)]
-        self.neighbours = _neighbours(samples, self.outcomes)
+        # A lost reading passes through the channel as it is.
+        self.links = [
+            linalg.block_diag(x, np.eye(n - len(x))) for x, n in zip(channel or (), self.outcomes, strict=False)
+        ]
+        self.neighbours = _neighbours(samples, self.outcomes, [x.shape[1] for x in self.links] or self.outcomes)
 
     def problem(self, sensor: int, chosen: Sequence[Integers], goal: Goal) -> tuple[Floats, Objective]:
         context, cells = np.zeros(len(self.labels), int), 1
         for k in self.neighbours[sensor]:
             context = context * self.outcomes[k] + self.decisions(k, chosen[k])[self.bins[k]]
             cells *= self.outcomes[k]
-        return self.counts_below(sensor, context, cells), detection_at(*goal) if goal else bhattacharyya
+        objective = detection_at(*goal) if goal else bhattacharyya
+        if self.channel:
+            objective = behind([self.channel[sensor], *(self.links[k] for k in self.neighbours[sensor])], objective)
+        return self.counts_below(sensor, context, cells), objective
 
 
 class _SumSearch(_Search):
@@ -108,17 +127,19 @@ class _SumSearch(_Search):
     The context is the sum of the other sensors' log-ratios, in bins of equal counts.
     """
 
-    def __init__(self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int]) -> None:
-        super().__init__(samples, grids, levels)
+    def __init__(
+        self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int], channel: Matrices
+    ) -> None:
+        super().__init__(samples, grids, levels, channel)
         self.places, self.terms = [np.empty(0)] * len(grids), np.zeros((len(grids), len(self.labels)))
 
     def problem(self, sensor: int, chosen: Sequence[Integers], goal: Goal) -> tuple[Floats, Objective]:
         for k, places in enumerate(chosen):
             if not np.array_equal(places, self.places[k]):
                 counts = np.diff(self.counts_below(k, 0, 1)[:, [0, *(places + 1), -1], 0]) + 0.5
-                ratios = np.diff(np.log(counts / counts.sum(axis=1, keepdims=True)), axis=0)[0]
-                self.places[k], self.terms[k] = places, np.append(ratios, 0)[self.decisions(k, places)[self.bins[k]]]
-        rest, levels = np.delete(self.terms, sensor, axis=0).sum(axis=0), self.levels[sensor]
+                self.places[k], self.terms[k] = places, self._terms(k, counts, self.decisions(k, places)[self.bins[k]])
+        rest = np.delete(self.terms, sensor, axis=0).sum(axis=0)
+        levels = self.channel[sensor].shape[1] if self.channel else self.levels[sensor]
         shares = np.linspace(0, 1, max(2 * _CONTEXTS // levels, 8), endpoint=False)
         edges = np.unique(np.quantile(rest, shares, method="lower"))
         context = np.searchsorted(edges, rest, "right") - 1
@@ -128,18 +149,36 @@ class _SumSearch(_Search):
             own0, own1 = (p.reshape(len(p), levels, -1).sum(axis=2, keepdims=True) for p in (p0, p1))
             return (np.log(own1 / own0) + others).reshape(p0.shape)
 
-        return self.counts_below(sensor, context, len(edges)), quality_of(statistic, goal)
+        objective = quality_of(statistic, goal)
+        if self.channel:
+            objective = behind([self.channel[sensor], np.eye(len(edges))], objective)
+        return self.counts_below(sensor, context, len(edges)), objective
+
+    def _terms(self, sensor: int, counts: Floats, decisions: Integers) -> Floats:
+        """A sensor's log-ratio in each row, from the `counts` of its decisions. A channel's noise is seeded."""
+        if self.channel:
+            matrix, uniforms = self.channel[sensor], np.random.default_rng(sensor).random((len(decisions), 1))
+            below = np.vstack([matrix.cumsum(axis=1), np.zeros(matrix.shape[1])])
+            counts, decisions = counts @ matrix + TINY, (uniforms >= below[decisions]).sum(axis=1)
+        return np.append(np.diff(np.log(counts / counts.sum(axis=1, keepdims=True)), axis=0)[0], 0)[decisions]
 
 
 def joint_cutoffs(
-    samples: Sequence[Floats], grids: Sequence[Floats], starts: Sequence[Floats], goal: Goal, independent: bool
+    samples: Sequence[Floats],
+    grids: Sequence[Floats],
+    starts: Sequence[Floats],
+    goal: Goal,
+    independent: bool,
+    channel: Matrices = None,
 ) -> list[Floats]:
     """Move each sensor's cutoffs within its grid, which holds its start.
 
     A detection rate has many local maxima, so the search for one sets out from several places around the best
     cutoffs without a goal. With `independent`, the cutoffs serve the rule of Chair and Varshney.
     """
-    search = (_SumSearch if independent else _PatternSearch)(samples, grids, [len(start) + 1 for start in starts])
+    search = (_SumSearch if independent else _PatternSearch)(
+        samples, grids, [len(start) + 1 for start in starts], channel
+    )
     _, chosen = search.ascend(list(map(np.searchsorted, grids, starts)), None)
     if goal is not None:
         attempts = (search.ascend(search.shifted(chosen, shift), goal) for shift in _SHIFTS)

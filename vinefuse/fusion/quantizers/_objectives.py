@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +14,8 @@ Goal: TypeAlias = tuple[float, int] | None
 """The false-alarm limit and the window of the test, if they are known."""
 Objective: TypeAlias = Callable[[Floats, Floats], Floats]
 """Scores tables under H0 and H1, one in each row. Higher is better."""
+
+_NEVER = 1e-30  # the probability of a symbol that cannot occur, which keeps its ratio finite
 
 
 def bhattacharyya(p0: Floats, p1: Floats) -> Floats:
@@ -44,6 +46,18 @@ def detection_at(pf: float, window: int) -> Objective:
         return z0 - z1 - aim
 
     return single if window == 1 else several
+
+
+def behind(matrices: Sequence[Floats], objective: Objective) -> Objective:
+    """The objective of what is received, where each axis of a table passes through its matrix of transitions."""
+
+    def received(tables: Floats) -> Floats:
+        cells = tables.reshape(len(tables), *map(len, matrices))
+        for matrix in matrices:
+            cells = np.tensordot(cells, matrix, (1, 0))
+        return cells.reshape(len(tables), -1) + _NEVER
+
+    return lambda p0, p1: objective(received(p0), received(p1))
 
 
 def _in_order(statistic: Floats, *tables: Floats) -> list[Floats]:

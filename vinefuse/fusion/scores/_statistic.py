@@ -34,14 +34,19 @@ class Statistic(Shown):
     names: Names
     _model: Scorer
 
+    @property
+    def _scorer(self) -> Scorer:
+        """The model, unless a channel stands before it."""
+        return self._model
+
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return None
 
     def _known_rig(self) -> Rig | None:
         return None
 
-    def _sent(self, readings: Floats) -> Decisions:
-        """What the sensors send for these readings. A rule is given decisions to begin with."""
+    def _sent(self, readings: Floats, first_row: int = 0) -> Decisions:
+        """What reaches the fusion centre for these rows of a recording. A rule is given decisions to begin with."""
         return readings
 
     @property
@@ -67,7 +72,7 @@ class Statistic(Shown):
         >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).llr([[0], [1], [np.nan]]).round(3)
         array([-1.099,  1.946,  0.   ])
         """
-        self._model.require("llr", ratio=True)
+        self._scorer.require("llr", ratio=True)
         return self.score(decisions)
 
     def score(self, decisions: Readings) -> Any:
@@ -99,7 +104,7 @@ class Statistic(Shown):
 
 
 def scorer_of(statistic: Statistic) -> Scorer:
-    return statistic._model
+    return statistic._scorer
 
 
 def held_out_of(statistic: Statistic) -> HeldOut | None:
@@ -116,17 +121,17 @@ def clock_of(statistic: Statistic) -> Clock | None:
     return None if (rig := rig_of(statistic)) is None else rig.clock
 
 
-def sent_by(statistic: Statistic, readings: Floats) -> Table:
-    return Table(statistic._sent(readings), statistic.names, "readings")
+def sent_by(statistic: Statistic, readings: Floats, first_row: int) -> Table:
+    return Table(statistic._sent(readings, first_row), statistic.names, "readings")
 
 
-def parts_of(statistic: Statistic, readings: Floats, lengths: Integers) -> Floats:
+def parts_of(statistic: Statistic, readings: Floats, lengths: Integers, first_row: int = 0) -> Floats:
     """Each sensor's part in each row's score, for recordings of these lengths."""
-    decisions = sent_by(statistic, readings)
+    decisions = sent_by(statistic, readings, first_row)
     if not len(readings):
         return np.empty(readings.shape)
-    scores, rows = scores_of(statistic, decisions, lengths), statistic._model.checked(decisions)
-    parts, reporting = statistic._model.evidence_by_sensor(rows, lengths), ~np.isnan(rows)
+    scores, rows = scores_of(statistic, decisions, lengths), statistic._scorer.checked(decisions)
+    parts, reporting = statistic._scorer.evidence_by_sensor(rows, lengths), ~np.isnan(rows)
     rest = (bounded(scores) - parts.sum(axis=1))[:, None]
     # What the parts leave open is shared out in a way that keeps their order.
     raised = (rest > 0) & (parts > 0).any(axis=1, keepdims=True)
@@ -145,12 +150,12 @@ def read_decisions(statistic: Statistic, decisions: Data) -> Table:
 
 def scores_of(statistic: Statistic, decisions: Table, lengths: Integers | None = None) -> Floats:
     """`Scorer.score_each`, with an error for a row that has no score."""
-    return _possible(statistic._model.score_each(decisions, lengths), decisions)
+    return _possible(statistic._scorer.score_each(decisions, lengths), decisions)
 
 
 def next_scores(statistic: Statistic, decisions: Table, state: State) -> tuple[Floats, State]:
     """`Scorer.score`, with an error for a row that has no score."""
-    scores, state = statistic._model.score(decisions, state)
+    scores, state = statistic._scorer.score(decisions, state)
     return _possible(scores, decisions), state
 
 

@@ -6,7 +6,7 @@ Mixtures of several sizes lie side by side along the last axis of each array, so
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,8 +84,15 @@ class LatentClasses(Source, kind="LatentClasses"):
     def fit(cls, examples: Examples, rng: np.random.Generator) -> LatentClasses:
         sizes = tuple(size for size in _SIZES if size <= max(examples.size / _ROWS_PER_CLASS, 2))
         levels = np.array([len(scale.knots) for scale in examples.scales])
-        parts = [_fit_classes(*examples.under(k, _MAX_ROWS, rng), levels, sizes, rng) for k in (0, 1)]
-        return cls(sizes, *(frozen(arrays, np.float32) for arrays in zip(*parts, strict=True)))
+        return cls.of((examples.under(k, _MAX_ROWS, rng) for k in (0, 1)), levels, sizes, rng)
+
+    @classmethod
+    def of(
+        cls, samples: Iterable[tuple[Reports, Floats]], levels: Integers, sizes: Sequence[int], rng: np.random.Generator
+    ) -> LatentClasses:
+        """From the rows of each hypothesis, with their counts."""
+        parts = [_fit_classes(*sample, levels, sizes, rng) for sample in samples]
+        return cls(tuple(sizes), *(frozen(arrays, np.float32) for arrays in zip(*parts, strict=True)))
 
     def suits(self, scales: Sequence[Scale]) -> bool:
         return self.rates.shape[1:3] == (len(scales), max(len(scale.knots) for scale in scales))

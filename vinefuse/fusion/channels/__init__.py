@@ -1,0 +1,1 @@
+"""How a decision becomes what the fusion centre receives."""
