@@ -50,6 +50,13 @@ def test_each_event_is_found_once_with_its_times_and_sensor(kind):
     assert pickle.loads(pickle.dumps(events)) == events and not events.findings
 
 
+def test_losses_neither_raise_an_event_nor_break_one_up():
+    x, monitor = rig(3000, 2, (100, 1100, 0, 3)), detector("memory").monitor(200)
+    x = x.mask((np.random.default_rng(0).random(x.shape) < 0.05) | (np.arange(3000) > 1150)[:, None])
+    events = monitor.events(x[90:])
+    assert len(events) == 1 and [finding.kind for finding in events.findings] == ["dead"] * 3
+
+
 def test_events_against_labels():
     x = np.zeros((60, 1))
     x[[5, 6, 7, 25, 26, 45, 46]] = 1

@@ -29,6 +29,9 @@ def fitted(h0, **options):
         (frame(SECONDS + np.random.default_rng(0).integers(-400, 400, 3000)), 1),
         (frame(SECONDS // 10_000 * 1000), 0.1),
         (frame(SECONDS + 10**8 * (SECONDS > 10**6)), 1),
+        (frame(SECONDS // 10_000 * 1000 + np.arange(3000) % 10), 0.1),  # in bursts
+        (frame().set_axis(frame().index.astype("timestamp[us, UTC][pyarrow]")), 1),
+        (frame().set_axis(frame().index.astype(object)), 1),
         (frame(zone=None).to_period("s"), 1),
         (frame().set_axis(pd.to_timedelta(SECONDS * 5, "ms")), 5),
         (frame().set_axis(frame().index.as_unit("s")), 1),
@@ -63,7 +66,7 @@ def test_a_long_gap_starts_a_new_recording():
     assert detector == vf.NoveltyDetector.fit([x[:1000], x[1000:]], memory=8)
     np.testing.assert_allclose(detector.explain(x)[1000:], detector.explain(x[1000:]), atol=1e-9)
     first, second = detector.monitor(100).events(x[950:1050] + 5)
-    assert (first.end, first.ongoing, second.start) == (x.index[999], True, x.index[1000])
+    assert (first.end, first.ongoing, second.start) == (x.index[999], False, x.index[1000])
 
 
 def test_events_come_in_the_zone_of_the_readings():
@@ -72,6 +75,23 @@ def test_events_come_in_the_zone_of_the_readings():
     events = fitted(frame()).monitor(1e7).events(x)
     assert str(events[0].start.tz) == "Europe/Berlin" and abs(events[0].end - x.index[1249]) < timedelta(seconds=5)
     assert events.against(x.a.index.isin(x.index[1150:1250])).delays[0] == events[0].alarm - x.index[1150]
+
+
+def test_single_rows_keep_their_times_and_labels_are_matched_by_them():
+    x, monitor = frame(zone=None)[:60] + 4 * (np.arange(60) >= 40)[:, None], fitted(frame()).monitor(1e6)
+    rows = [[row for _, row in table.iterrows()] for table in (x.to_period("s"), pd.concat({"rig": x}))]
+    for each in (*rows, x.itertuples(), xr.DataArray(x)):
+        live = monitor.start()
+        assert [event.alarm for row in each for event in live.watch(row)] == [monitor.events(x)[0].alarm]
+    assert monitor.events(xr.DataArray(x)).against(pd.Series(np.arange(60) >= 40, x.index)[::-1]).caught == 1
+
+
+def test_a_rate_that_changes_is_reported():
+    monitor, x = fitted(frame()).monitor(100), frame(np.append(SECONDS[:100], 10**5 + 15 * SECONDS[:40]))
+    live = monitor.start()
+    for call in (monitor.events, lambda x: [live.watch(row) for _, row in x.iterrows()]):
+        with pytest.warns(UserWarning, match="sampling interval"):
+            call(x)
 
 
 def test_doubtful_times_are_reported():

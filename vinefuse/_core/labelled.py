@@ -84,7 +84,8 @@ def _without_column(table: Table, key: str | int) -> tuple[Table, Floats]:
 
 def labels_of_rows(labels: Any, recordings: Any, lengths: Integers) -> Floats:
     """A Series is matched with the index of its recording."""
-    labels = computed(labels, "labels")
+    if isinstance(labels := computed(labels, "labels"), str):
+        raise ValueError(f"labels must hold a value for each row, such as frame[{labels!r}], and not a name")
     if not hasattr(labels, "shape") and not hasattr(labels, "to_numpy") and np.iterable(labels):
         labels = list(labels)
     several = is_list_of_tables(recordings)

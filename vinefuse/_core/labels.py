@@ -45,7 +45,7 @@ def row_labels(data: Any) -> Any:
 def time_level(index: Any) -> Any:
     """A pandas index if it holds times, or its only level that does. Otherwise None."""
     levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
-    found = [level for level in levels if hasattr(level, "asi8")]
+    found = [x for x in levels if x.dtype.kind in "mM" or x.inferred_type in ("datetime", "timedelta", "period")]
     return found[0] if len(found) == 1 else None
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._numerics.arrays import Booleans, Integers
 from .containers import Names, leading_column
-from .labels import is_pandas, row_labels, time_level
+from .labels import is_series, is_xarray, row_labels, time_level
 from .messages import warn
 from .optional import require
 from .recordings import Recordings, gathered, is_list_of_recordings, is_list_of_tables, read_recordings
@@ -19,9 +19,11 @@ from .values import Value
 
 Duration: TypeAlias = timedelta | np.timedelta64
 
-FEWEST_STAMPS = 30
-"""Fewer do not show the interval of stamps that jitter or repeat."""
+FEWEST_STEPS = 30
+"""In which the time moves on. Fewer do not show the interval of stamps that jitter or repeat."""
 
+_MOST_GAPS = 3, 0.03  # beyond so many and such a share of the steps, gaps are the rhythm of a logger that sends bursts
+_STRAY_STEPS = 5  # backwards, which jitter can give even to a few rows
 _LONG_GAP = 10  # steps; a few dropped rows or a weekend among days are less
 _SAME_STEP = 0.02  # a mean step so near the usual one differs by a few dropped rows only
 _OTHER_INTERVAL = 1.25  # a ratio that dropped rows seldom reach
@@ -42,11 +44,10 @@ class Times(NamedTuple):
         if (index := time_level(index)) is None:
             return None
         try:
-            index = (index.to_timestamp() if index.inferred_type == "period" else index).as_unit("ns")
+            index = _as_clock_times(index).as_unit("ns")
         except ValueError:  # beyond the years 1677 to 2262
             return None
-        zone = _ELAPSED if index.dtype.kind == "m" else getattr(index.tz, "key", None) or str(index.tz or _NAIVE)
-        return cls(np.array(index.asi8), zone)
+        return cls(np.array(index.asi8), _ELAPSED if index.dtype.kind == "m" else _zone_name(index.tz))
 
     @classmethod
     def at(cls, time: Any) -> Times:
@@ -63,9 +64,27 @@ class Times(NamedTuple):
         if (missing := self.ticks == _NO_TIME).any():
             return f"row {missing.argmax()} has no time"
         steps = np.diff(self.ticks)
-        if (steps < 0).sum() > max(_MOST_BACKWARDS * np.count_nonzero(steps), 1):
+        if (steps < 0).sum() > max(_MOST_BACKWARDS * np.count_nonzero(steps), _STRAY_STEPS):
             return f"its times run backwards in {(steps < 0).sum()} of {len(steps)} steps"
         return None
+
+
+def _as_clock_times(index: Any) -> Any:
+    """As a DatetimeIndex or a TimedeltaIndex, whatever held them. Times in several zones are put into UTC."""
+    if hasattr(index, "as_unit"):
+        return index
+    pandas = require("pandas", "pandas")
+    if index.inferred_type == "period":
+        return pandas.PeriodIndex(index).to_timestamp()
+    values = pandas.Index(list(index))
+    return values if hasattr(values, "as_unit") else pandas.to_datetime(values, utc=True)
+
+
+def _zone_name(zone: tzinfo | None) -> str:
+    if zone is None:
+        return _NAIVE
+    offset = zone.utcoffset(None)
+    return getattr(zone, "key", None) or str(zone if offset is None else timezone(offset))
 
 
 def stamp(tick: int, zone: str) -> Any:
@@ -112,24 +131,30 @@ class Clock(Value, kind="Clock"):
         """The interval is the mean step, so that it is right for stamps that repeat or jitter."""
         if not (steps > 0).any():
             return None
-        usual = float(np.median(steps[steps > 0]))
-        if (mean := float(steps[np.abs(steps) <= _LONG_GAP * usual].mean())) <= 0:
+        usual = longest = float(np.median(steps[steps > 0]))
+        if (gaps := steps > _LONG_GAP * usual).sum() >= max(_MOST_GAPS[0], _MOST_GAPS[1] * len(steps)):
+            longest = float(np.quantile(steps[gaps], 0.5, method="lower"))
+        if (mean := float(steps[np.abs(steps) <= _LONG_GAP * longest].mean())) <= 0:
             return None
         regular = abs(mean / usual - 1) < _SAME_STEP and (steps == usual).mean() > 0.5
-        return cls(usual if regular else float(f"{mean:.3g}"), int(_LONG_GAP * usual))
+        return cls(usual if regular else float(f"{mean:.3g}"), int(_LONG_GAP * longest))
 
     def agrees_with(self, other: Clock) -> bool:
         return 1 / _OTHER_INTERVAL < other.interval / self.interval < _OTHER_INTERVAL
 
     def gap_for(self, ticks: Integers, what: str) -> int:
         """The step that starts a new recording among these times. It warns if they have another interval."""
-        if len(ticks) < FEWEST_STAMPS or (own := Clock.of(np.diff(ticks))) is None or self.agrees_with(own):
+        if not show_interval(ticks) or (own := Clock.of(np.diff(ticks))) is None or self.agrees_with(own):
             return self.gap
         warn(
             f"{what} has a sampling interval of {spoken(own.interval)}, and the training rows have one of "
             f"{spoken(self.interval)}. Durations and false-alarm rates hold only for that, so resample the readings"
         )
         return max(self.gap, own.gap)
+
+
+def show_interval(ticks: Integers) -> bool:
+    return len(ticks) > FEWEST_STEPS and bool(np.count_nonzero(ticks[1:] > ticks[:-1]) >= FEWEST_STEPS)
 
 
 def rows_spoken(rows: float, clock: Clock | None, digits: int = 6) -> str:
@@ -172,14 +197,26 @@ def times_of_each(data: Any, count: int = 1) -> list[Times | None]:
         return [times_of_each(part)[0] for part in data]
     if is_list_of_recordings(data):
         return [None] * count
-    time = getattr(data, "name" if is_pandas(data) and data.ndim == 1 else "Index", None)  # of one row of a frame
-    if isinstance(time, datetime | timedelta) and not hasattr(data, "columns"):
+    if (time := _time_of_row(data)) is not None:
         return [Times.at(time)]
-    return [Times.of(getattr(data, "row_times", None) if isinstance(data, np.ndarray) else _index_of(data))]
+    return [Times.of(index_of(data))]
 
 
-def _index_of(table: Any) -> Any:
-    return row_labels(leading_column(table))
+def index_of(table: Any) -> Any:
+    """The pandas index of a gathered table's rows, or None."""
+    return getattr(table, "row_times", None) if isinstance(table, np.ndarray) else row_labels(leading_column(table))
+
+
+def _time_of_row(data: Any) -> Any:
+    """The time that one row has kept of the table that it was taken from, or None."""
+    if is_xarray(data) and data.ndim == 1:
+        labels = [x.to_numpy()[()] for x in data.coords.values() if not x.ndim]
+    else:
+        key = data.name if is_series(data) else data.Index if "Index" in getattr(data, "_fields", ()) else None
+        labels = list(key) if isinstance(key, tuple) else [key]
+    labels = [x.to_timestamp() if type(x).__name__ == "Period" else x for x in labels]
+    found = [x for x in labels if isinstance(x, datetime | timedelta | np.datetime64 | np.timedelta64)]
+    return found[0] if len(found) == 1 else None
 
 
 class Timed(NamedTuple):

@@ -131,7 +131,9 @@ class Combination(Shown, kind="Combination"):
         names, columns, rig = _layout(self._titles, self._detectors)
         each = len(columns) * read_run_length(run_length, rig.clock)
         fresh = options.pop("calibration", None)
-        fresh = None if fresh is None else Timed.read(fresh, "calibration", len(rig.limits), names).unbroken(rig.clock)
+        if fresh is not None:
+            timed = Timed.read(fresh, "calibration", len(rig.limits), names)
+            fresh = timed.unbroken(rig.clock) if rig.clock and options.get("ordered", True) else timed.recordings
 
         def monitor(detector: SensorNetwork, own: Integers) -> Monitor:
             parts = fresh and np.split(fresh.table.values[:, own], fresh.lengths.cumsum()[:-1])

@@ -195,7 +195,7 @@ class SensorNetwork(Streaming):
         >>> today[100:300, 1] = 0.5
         >>> novelty.health(today)
         1 finding
-        sensor  kind    start  end
+        sensor  kind    start  end  ongoing
         1       frozen  100    299
         """
         if self._rig is None:

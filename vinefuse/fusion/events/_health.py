@@ -23,6 +23,7 @@ class Spell(NamedTuple):
     kind: int
     start: tuple[int, int]
     end: tuple[int, int]
+    ongoing: bool
 
 
 @compiled
@@ -73,9 +74,9 @@ class Health(NamedTuple):
         """Advance through readings, whose `rows` have their numbers and ticks. Returns the spells that end in them."""
         ended = np.empty((len(KINDS) * len(self.latest) * (len(rows) // SHORTEST_SPELL + 2), 6), np.int64)
         count = _follow(writable(readings), rows, writable(rig.limits), *self, ended)
-        return [Spell(j, kind, (a, b), (c, d)) for j, kind, a, b, c, d in ended[:count].tolist()]
+        return [Spell(j, kind, (a, b), (c, d), False) for j, kind, a, b, c, d in ended[:count].tolist()]
 
     @property
     def lasting(self) -> list[Spell]:
         found = ((j, kind, *self.spells[j, kind, :4].tolist()) for j, kind in np.argwhere(self.spells[..., 5]).tolist())
-        return [Spell(j, kind, (a, b), (c, d)) for j, kind, a, b, c, d in found]
+        return [Spell(j, kind, (a, b), (c, d), True) for j, kind, a, b, c, d in found]

@@ -23,9 +23,10 @@ _START, _SHARP_START, _PEAK = range(3)
 
 _SUDDEN = 0.4  # of the level at an alarm; an event that has put so much above the reference began with that
 _FADED = 0.2  # of an event's mean score; a higher reference would break a faint event up
-_QUIET_ROWS, _LEAST_RECOVERY = 50, 100.0
-"""A threshold that drift has made high would take as long to come down from. So the recovery is at most what so many
-quiet rows give, though no less than the log-odds that even slow sensors seldom reach by chance."""
+_LEAST_RECOVERY, _MOST_RECOVERY = (15.0, 10), (100.0, 50)
+"""Each in log-odds, or in quiet rows if those give more. With less, chance would break a lasting event up, however low
+the threshold. More is beyond chance even for slow sensors, and would merge events where drift has raised the
+threshold."""
 
 
 class Bounds(NamedTuple):
@@ -38,7 +39,8 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, threshold: float, quiet: ScoreSeries | None) -> Bounds:
         mean, spread = (0.0, 0.0) if quiet is None else (float(quiet.present.mean()), float(quiet.present.std()))
-        return cls(threshold, min(2 * threshold, max(-_QUIET_ROWS * mean, _LEAST_RECOVERY)), spread)
+        least, most = (max(odds, -rows * mean) for odds, rows in (_LEAST_RECOVERY, _MOST_RECOVERY))
+        return cls(threshold, min(max(2 * threshold, least), most), spread)
 
 
 class Sums(NamedTuple):

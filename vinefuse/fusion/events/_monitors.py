@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.labels import is_pandas
-from ..._core.recordings import Readings, gathered
-from ..._core.times import Timed, Times, stamp
+from ..._core.recordings import Readings, gathered, is_list_of_tables
+from ..._core.times import Timed, Times, index_of, stamp
 from ..._numerics.arrays import Floats
 from ._health import KINDS, Spell
 from ._results import Event, Events, Finding, Findings, Watched
@@ -27,8 +26,8 @@ class Watching:
     def events(self, readings: Readings) -> Events:
         """Find the events in recordings, each with its start, its alarm, its end and its sensors.
 
-        An event that lasts raises one alarm. It is over once the rows since its end speak against it twice as strongly
-        as it took to raise it, or as about 50 quiet rows do.
+        An event that lasts raises one alarm. It is over once the rows since its end speak clearly against it, which
+        takes from 10 to some tens of quiet rows.
 
         Parameters
         ----------
@@ -84,7 +83,7 @@ def survey(watch: Watch, readings: Readings) -> Survey:
     entries = [_moved(x, part.first, "start", "alarm", "end") for part in found for x in part.entries]
     spells = [_moved(x, part.first, "start", "end") for part in found for x in part.spells]
     alarms = np.array([entry.alarm[0] for entry in entries], int)
-    watched = Watched(lengths, timed.times, _indexes(readings), watch.rig.clock or timed.clock(), alarms)
+    watched = Watched(lengths, timed.times, _indexes(readings, timed), watch.rig.clock or timed.clock(), alarms)
     events = replace(_listed(watch, found, several), _watched=watched)
     return Survey(events, timed, np.concatenate(levels), entries, spells)
 
@@ -107,11 +106,14 @@ def _moved(found: Any, rows: int, *marks: str) -> Any:
     return found._replace(**{name: (getattr(found, name)[0] + rows, getattr(found, name)[1]) for name in marks})
 
 
-def _indexes(readings: Any) -> Any:
-    """Frames without their columns, which could change or be large."""
-    if isinstance(readings, list | tuple):
-        return [_indexes(part) for part in readings] if all(is_pandas(x) and x.ndim == 2 for x in readings) else None
-    return readings.iloc[:, :0].copy() if is_pandas(readings) and readings.ndim == 2 else None
+def _indexes(readings: Any, timed: Timed) -> Any:
+    """Tables that have only the pandas indexes of the recordings, since their values could change or be large."""
+    several, lengths = is_list_of_tables(readings), timed.recordings.lengths
+    indexes = [index_of(part) for part in (readings if several else [readings])]
+    if [None if index is None else len(index) for index in indexes] != lengths.tolist():
+        return None
+    tables = [index.to_frame().iloc[:, :0] for index in indexes]
+    return tables if several else tables[0]
 
 
 def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Events:
@@ -127,10 +129,12 @@ def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Eve
             events.append(Event(start, alarm, end, sensors, x.ongoing, k, detectors))
         for spell in sorted(spells, key=lambda spell: (spell.start, spell)):
             start, end = rows(zone, spell.start, spell.end)
-            findings.append(Finding(names[spell.sensor], KINDS[spell.kind], start, end, k))
+            findings.append(Finding(names[spell.sensor], KINDS[spell.kind], start, end, spell.ongoing, k))
     leading = ("recording",) * several
     columns = *leading, "start", "alarm", "end", *("detector", "detectors") * bool(watch.titles), "sensors", "ongoing"
-    return Events(tuple(events), columns, Findings(tuple(findings), (*leading, "sensor", "kind", "start", "end")))
+    return Events(
+        tuple(events), columns, Findings(tuple(findings), (*leading, "sensor", "kind", "start", "end", "ongoing"))
+    )
 
 
 class LiveWatching:
@@ -146,7 +150,7 @@ class LiveWatching:
     def watch(self, readings: Readings, time: Any = None) -> Events:
         """Take the next readings. Bad ones raise a ValueError, and leave the state as it was.
 
-        However the rows are cut up, `events` are those that the monitor finds in all of them together.
+        However rows of the usual interval are cut up, `events` are those that the monitor finds in them all.
 
         Parameters
         ----------
@@ -174,7 +178,7 @@ class LiveWatching:
         if time is not None and len(rows) != 1:
             raise ValueError(f"time is for a single row, and readings has {len(rows)}. Give a frame with a time index")
         now, _ = watch.advance(before, rows, timed.times[0] if time is None else Times.at(time), "readings")
-        entries = [x for x in now.events[len(before.events) :] if not x.ongoing or x.alarm[0] >= before.rows]
+        entries = list(now.events[len(before.events) :])
         known = {spell[:3] for spell in before.health.lasting}
         if now.raised and now.raised.alarm[0] >= before.rows:
             entries.append(watch.entry(now.raised, now.sums, True))

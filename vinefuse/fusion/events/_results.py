@@ -37,7 +37,7 @@ class Event(NamedTuple):
         Those that showed it most around the alarm, from the largest part down to a quarter of that. They are evidence,
         and need not be the cause.
     ongoing : bool
-        Whether the readings stopped before it was found to be over. Then it has lasted at least until `end`.
+        Whether the recording stopped before it was found to be over. Then it has lasted at least until `end`.
     recording : int
         The number of its recording.
     detectors : tuple of str or int
@@ -75,19 +75,22 @@ class Finding(NamedTuple):
         "dead", "frozen" or "out of range".
     start, end : Timestamp or int
         The first row of the spell, and its last so far.
+    ongoing : bool
+        Whether it lasted when the recording stopped.
     recording : int
         The number of its recording.
 
     Examples
     --------
     >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).monitor(100).events([[np.nan]] * 50).findings[0]
-    Finding(sensor=0, kind='dead', start=0, end=49, recording=0)
+    Finding(sensor=0, kind='dead', start=0, end=49, ongoing=True, recording=0)
     """
 
     sensor: str | int
     kind: str
     start: Any
     end: Any
+    ongoing: bool
     recording: int
 
 
@@ -183,8 +186,8 @@ class Findings(_Listing[Finding]):
     --------
     >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).monitor(100).events([[np.nan]] * 50).findings
     1 finding
-    sensor  kind  start  end
-    0       dead  0      49
+    sensor  kind  start  end  ongoing
+    0       dead  0      49   yes
     """
 
     def _summary(self) -> Summary:
@@ -209,7 +212,7 @@ class Events(_Listing[Event]):
 
     Examples
     --------
-    >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).monitor(100).events([[0], [1], [1], [1]] + [[0]] * 9)
+    >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).monitor(100).events([[0], [1], [1], [1]] + [[0]] * 20)
     1 event
     start  alarm  end  sensors  ongoing
     1      2      3    0
@@ -248,8 +251,6 @@ class Events(_Listing[Event]):
         """
         if self._watched is None:
             raise ValueError("a live monitor does not keep its rows, so use monitor.events to compare with labels")
-        if isinstance(labels, str):
-            raise ValueError(f"labels must hold a value for each row, such as frame[{labels!r}], and not a name")
         lengths, times, indexes, clock, alarms = self._watched
         slack = integer(in_rows(tolerance, "tolerance", clock), "tolerance", 0)
         parts = np.split(marked(labels_of_rows(labels, indexes, lengths)), lengths.cumsum()[:-1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.containers import Names
 from ..._core.tables import Table
-from ..._core.times import FEWEST_STAMPS, Clock, Times, comparable, restarts
+from ..._core.times import FEWEST_STEPS, Clock, Times, comparable, restarts, show_interval
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.threads import checkpoint
@@ -25,6 +25,7 @@ from ._levels import Bounds, Sums, follow
 _CHUNK = 2**14  # rows, so that the memory taken does not grow with the recording
 _AROUND = 64  # rows on each side of an alarm, whose parts name the sensors; later a fault has spread to others
 _RUN_IN = 128  # rows before those, in which a memory of the usual length settles
+_KEPT_TICKS = 400  # they show the interval even if ten rows share each stamp
 _NAMED = 0.25  # of the largest part, which chance seldom gives to another sensor
 
 
@@ -159,20 +160,22 @@ class Watch:
                 f"{what}: {flaw}. Events need rows in time order, so sort them and drop those without a time"
             )
         ticks, gap, clock = np.append(progress.ticks, times.ticks), progress.gap, self.rig.clock
-        if len(times.ticks) >= FEWEST_STAMPS or (gap is None and len(ticks) >= FEWEST_STAMPS):
+        before = min(len(progress.ticks), 1)
+        new = ticks[len(progress.ticks) - before :]
+        if (gap is None or len(new) > FEWEST_STEPS or (np.diff(new) > gap).any()) and show_interval(ticks):
             own = clock or Clock.of(np.diff(ticks))
             gap = own.gap_for(ticks, what) if own else None
-        before = min(len(progress.ticks), 1)
         longest = gap or (clock.gap if clock else np.iinfo(np.int64).max)
-        steps = restarts(ticks[len(progress.ticks) - before :], longest, what, progress.rows - before)
-        progress = replace(progress, zone=times.zone, ticks=ticks[-FEWEST_STAMPS:].copy(), gap=gap)
+        steps = restarts(new, longest, what, progress.rows - before)
+        progress = replace(progress, zone=times.zone, ticks=ticks[-_KEPT_TICKS:].copy(), gap=gap)
         return progress, set((np.flatnonzero(steps) + 1 - before).tolist())
 
     def _restarted(self, progress: Progress) -> Progress:
-        """After a gap, which cuts off whatever was going on."""
+        """After a gap, which ends whatever was going on."""
         kept = {name: getattr(progress, name) for name in ("rows", "zone", "ticks", "gap")}
-        spells = *progress.spells, *progress.health.lasting
-        return replace(self.begun(), **kept, events=tuple(self.entries(progress)), spells=spells)
+        ended = [self.entry(progress.raised, progress.sums, False)] if progress.raised else []
+        spells = [spell._replace(ongoing=False) for spell in progress.health.lasting]
+        return replace(self.begun(), **kept, events=(*progress.events, *ended), spells=(*progress.spells, *spells))
 
     def _scored(self, progress: Progress, readings: Floats, marks: Integers, levels: Floats) -> Progress:
         scores, states = np.empty(levels.shape), []

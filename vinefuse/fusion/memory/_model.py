@@ -198,7 +198,7 @@ class CourseModel(Model, kind="CourseModel"):
         if self.tails:
             far = self.tails(z, places, slice(0, len(z)), parts.sum(axis=1))
             parts += far * (far.max(axis=1) / np.maximum(far.sum(axis=1), TINY))[:, None]
-        return parts
+        return parts * ~np.isnan(rows).all(axis=1, keepdims=True)
 
     def _scores(
         self, rows: Floats, z: Floats, places: Integers, of_features: State, of_scores: State
@@ -215,4 +215,4 @@ class CourseModel(Model, kind="CourseModel"):
         scores = self.opening(self._blend.score(scores, self.weights), places[first:])
         if self.tails:
             scores += self.tails(z, places, slice(first, len(z)), scores).max(axis=1)
-        return scores, [after, of_scores]
+        return np.where(np.isnan(rows).all(axis=1), 0.0, scores), [after, of_scores]
