@@ -173,7 +173,7 @@ def detector():
 
 @pytest.mark.parametrize("form", RECORDINGS)
 def test_recordings_from_any_iterable(form, detector):
-    table, lengths = read_recordings(RECORDINGS[form](), "h0")
+    table, lengths, _ = read_recordings(RECORDINGS[form](), "h0")
     assert table.names == NAMES and np.array_equal(table.values, X) and lengths.tolist() == [10, 20, 30]
     sent = detector.quantize(RECORDINGS[form]())
     assert type(sent) is list and all(np.array_equal(a, b >= 0) for a, b in zip(sent, PARTS, strict=True))
@@ -196,7 +196,7 @@ def test_one_sensor_as_a_series():
     lazy = [dd.from_pandas(part.a, 2) for part in PARTS]
     for data in (X.a, pl.from_pandas(X.a), X.a.to_xarray(), [part.a for part in PARTS], X.groupby(DAY).a, lazy):
         for known in ((), (1, ("a",))):
-            table, lengths = read_recordings(data, "h0", *known)
+            table, lengths, _ = read_recordings(data, "h0", *known)
             assert table.names == ("a",) and np.array_equal(table.values, X[["a"]]) and len(lengths) in (1, 3)
     assert read_recordings([row for _, row in X.iterrows()], "h0").table.names == NAMES
     single = vf.Detector.fit(X.a, X.a + 1, thresholds=0.0, direction="above")

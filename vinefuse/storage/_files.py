@@ -22,12 +22,12 @@ from .._core.records import Savable, from_record, to_record
 from . import _version1, _version2
 from ._streams import read_up_to, write_all
 
-FORMAT, VERSION = "vinefuse", 3
+FORMAT, VERSION = "vinefuse", 4
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
 _UPGRADES = (_version1.upgraded, _version2.upgraded)
-"""From each earlier version to the next."""
+"""From each earlier version to the next. Version 4 has only added to version 3."""
 _GLIMPSE = 2**20  # a larger file is read whole only if one of its ends shows that it is ours
 _MARK = re.compile(rb'"format"\s*:\s*"vinefuse"')
 
@@ -63,7 +63,7 @@ def save(obj: Any, path: File) -> None:
     >>> file = io.StringIO()
     >>> vf.save(vf.PairCopula("clayton", [2.0]), file)
     >>> file.getvalue()[:36]
-    '{"format": "vinefuse", "version": 3,'
+    '{"format": "vinefuse", "version": 4,'
     """
     if not isinstance(obj, Savable):
         raise TypeError(f"save takes one of vinefuse's models, tests or live states, not {type(obj).__name__}")
