@@ -14,8 +14,9 @@ paper_scripts := paper
 demo: .venv/runtime
 	$(BIN)/python -m vinefuse
 
+# The two processes fill both cores, where the threads of BLAS would only spin.
 test: .venv/development
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # The lowest versions that pyproject.toml declares, which need Python 3.11. pyvinecopulib asks for a later numpy than
 # it needs, so it is installed without its dependencies.

@@ -90,7 +90,10 @@ def test_encodings_and_line_ends_do_no_harm(file, encoding):
         (lambda text: "", "damaged"),
         (lambda text: "[" * 100_000, "damaged"),
         (lambda text: text.replace("true", "false", 1), "checksum"),
-        (lambda text: text.replace(f'"version": {VERSION}', '"version": 99'), "format version 99, from a newer vinefuse"),
+        (
+            lambda text: text.replace(f'"version": {VERSION}', '"version": 99'),
+            "format version 99, from a newer vinefuse",
+        ),
         (lambda text: "[1, 2]", "not written by vinefuse.save"),
     ],
 )
