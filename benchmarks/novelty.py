@@ -179,7 +179,8 @@ def rates(arguments: argparse.Namespace) -> None:
         alarms, labels = np.hstack(fired), [y for unit, _ in pairs for y in unit.labels]
         kinds = ~np.hstack(labels), np.hstack([y.cumsum() == 0 for y in labels]), np.hstack(labels)
         counts = sum(warned), sum(bool(detector.drifting) for _, detector in pairs)
-        return [name, *(f"{alarms[rows].mean():.3f}" for rows in kinds), *(f"{n} of {len(pairs)}" for n in counts)]
+        shares = (f"{alarms[rows].mean():.3f}" if rows.any() else "no such rows" for rows in kinds)
+        return [name, *shares, *(f"{n} of {len(pairs)}" for n in counts)]
 
     if arguments.data:
         header = ["Set", "Quiet rows", "Before any event", "Event rows", "Units extrapolated", "Units with drift"]
