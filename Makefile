@@ -4,7 +4,7 @@ BIN := .venv/bin
 OUT ?= $(if $(and $(DATA),$(if $(QUICK),,full)),docs/figures,results)
 OPTIONS := --out $(OUT) $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
 
-bench_scripts := speed pairs integrals scale stationary
+bench_scripts := speed waiting pairs integrals scale stationary
 detection_scripts := detection memory novelty events channels thresholds rates ablation
 accuracy_scripts := accuracy densities inference
 paper_scripts := paper

@@ -111,6 +111,21 @@ def timed(work: Callable[[], Any], repeats: int = 5, patience: float = 4.0) -> t
     return min(times), result
 
 
+def race(ours, peer, calls=1) -> tuple[list[str], object, object]:
+    """The best time of each side in the same number of runs: five, or fewer once they have taken eight seconds."""
+    ours()  # compiles, if need be
+    times, results = [], [None, None]
+    while len(times) < 5 and np.sum(times) < 8:
+        times.append([])
+        for side, work in enumerate((ours, peer)):
+            start = time.perf_counter()
+            for _ in range(calls):
+                results[side] = work()
+            times[-1].append(time.perf_counter() - start)
+    our_time, peer_time = np.min(times, axis=0) / calls
+    return [f"{our_time:.3g}", f"{peer_time:.3g}", f"{peer_time / our_time:.1f}"], *results
+
+
 def peer_families(names: Iterable[str]) -> list[Any]:
     return [getattr(pv.BicopFamily, "indep" if name == "independence" else name) for name in names]
 

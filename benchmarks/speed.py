@@ -8,14 +8,13 @@ is the peer's time over ours.
 from __future__ import annotations
 
 import re
-import time
 from argparse import Namespace
 from functools import partial
 
 import datasets
 import numpy as np
 import pyvinecopulib as pv
-from common import CLASSIC, mixed_vine, peer_families, run, table
+from common import CLASSIC, mixed_vine, peer_families, race, run, table
 from scipy import stats
 
 import vinefuse as vf
@@ -53,21 +52,6 @@ CONTROLS = {
     "trees by rho": ({"tree_criterion": "rho"}, {"tree_criterion": "rho"}),
 }
 """Our settings, and the peer's for the same."""
-
-
-def race(ours, peer, calls=1) -> tuple[list[str], object, object]:
-    """The best time of each side in the same number of runs: five, or fewer once they have taken eight seconds."""
-    ours()  # compiles, if need be
-    times, results = [], [None, None]
-    while len(times) < 5 and np.sum(times) < 8:
-        times.append([])
-        for side, work in enumerate((ours, peer)):
-            start = time.perf_counter()
-            for _ in range(calls):
-                results[side] = work()
-            times[-1].append(time.perf_counter() - start)
-    our_time, peer_time = np.min(times, axis=0) / calls
-    return [f"{our_time:.3g}", f"{peer_time:.3g}", f"{peer_time / our_time:.1f}"], *results
 
 
 def fits(u, names, settings=None, peer_settings=None):

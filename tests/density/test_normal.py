@@ -16,7 +16,7 @@ def fitted(lost):
     mixtures = em.around(np.array([0, 0, -1]), [1, 2])
     for _ in range(20):
         mixtures, logliks = em.step(mixtures, rng)
-    return z, mixtures.single(1), logliks
+    return z, mixtures.chosen([1]), logliks
 
 
 def unpacked(mixture):

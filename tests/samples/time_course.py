@@ -49,6 +49,6 @@ def samples():
             "detector-channel": (bits.through(vf.Channel(channels[0])), scores),
             "novelty-channel": (novelty.through(vf.Channel(channels[1])), scores),
             "novelty-vine": (vf.NoveltyDetector.fit(h0, model="vine", memory=4, **GAUSSIAN), scores),
-            "combination": (vf.combine(novelty), lambda model: scores(model.detectors[0])),
+            "combination": (vf.combine(novelty), lambda model: scores(*model.detectors.values())),
             "live-combined-monitor": (live, go_on),
         }

@@ -41,7 +41,7 @@ def normal_memberships(z: Floats, weights: Floats, count: int) -> Floats:
     mixtures = em.around(seeds, [count] * _TRIALS, narrow=True)
     for _ in range(_TRIAL_STEPS):
         mixtures, logliks = em.step(mixtures, rng)
-    best, before = mixtures.single(int(logliks.argmax())), logliks.max()
+    best, before = mixtures.chosen([int(logliks.argmax())]), logliks.max()
     for _ in range(_MOST_STEPS):
         best, (loglik,) = em.step(best, rng)
         if loglik - before < _SETTLED:

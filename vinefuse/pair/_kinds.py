@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -72,6 +72,8 @@ class PairControls:
     method: str
     threshold: float
     independence_level: float | None
+    condense: bool = field(default=False, kw_only=True)
+    """Whether parametric families may be fitted to a `condensed` sample, where the exact maximum is not promised."""
 
     @lazy
     def _offers(self) -> list[tuple[type[Pair], list[str]]]:
@@ -102,7 +104,8 @@ class PairControls:
         for kind, names in self._offers:
             if kind is ParametricPair:
                 settings = {"rotations": self.rotations, "invert_tau": self.method == "itau"}
-                pair, score = ParametricPair.best_fit(sample, names, penalty, floor=leading, **settings)
+                rows = sample.condensed() if self.condense and sample.has_intervals else sample
+                pair, score = ParametricPair.best_fit(rows, names, penalty, floor=leading, **settings)
             else:
                 pair, score = kind.best_fit(sample, names, penalty)
             if score > leading:

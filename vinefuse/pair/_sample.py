@@ -13,9 +13,13 @@ from .._core.observations import Observations
 from .._core.values import lazy
 from .._numerics.arrays import Booleans, Floats, Integers
 from .._numerics.compiler.kernels import padded
-from .._numerics.folded import sort_key, unfold
+from .._numerics.folded import sort_key, to_normal_score, unfold
 from .._numerics.kendall import Ranking, kendall_tau, ranking
 from .._numerics.spans import HIGH, LOW, SIZE, are_whole, as_spans, points_within, spans_between
+
+_ROWS_TO_CONDENSE = 2000  # with fewer, most cells would hold one row
+_CELL = 1.7  # in normal scores, for one independent row. The error of a cell grows with the fourth power of its side
+_WIDTHS = np.array([0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999])  # between which intervals count as alike
 
 
 @dataclass(eq=False)
@@ -139,6 +143,30 @@ class PairSample:
         a, b, weights, position = self.distinct
         rows = np.flatnonzero((weights > 0) & ~are_whole(a) & ~are_whole(b))
         return Distinct(a.take(rows, axis=1), b.take(rows, axis=1), weights[rows], position[:0])
+
+    def condensed(self) -> PairSample:
+        """One random row from each cell of a grid, with the weight of its cell, if that saves most rows.
+
+        The log-likelihood keeps its expectation, and the variance of an estimate grows by about a tenth.
+        """
+        if self.rows < _ROWS_TO_CONDENSE:
+            return self
+        step = _CELL * max(self.total, self.rows) ** -0.25 * max(math.cos(math.pi / 2 * self.tau), 0.01) ** 0.75
+        cells = np.zeros(self.rows)
+        for spans in (x[:, : self.rows] for x in self.spans):
+            places = np.round(to_normal_score(points_within(spans)) / step)
+            places = 8 * (places - places.min()) + np.searchsorted(_WIDTHS, spans[SIZE])
+            cells = cells * (places.max() + 1) + places
+        order = cells.argsort(kind="stable")
+        starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+        if len(starts) > self.rows / 2:
+            return self
+        weights, passed = np.add.reduceat(self.weights[order], starts), self.weights[order].cumsum()
+        draws = np.append(0, passed)[starts] + weights * np.random.default_rng(0).random(len(starts))
+        rows = order[np.searchsorted(passed, draws).clip(starts, np.append(starts[1:], self.rows) - 1)]
+        rows = np.resize(rows, len(weights := padded(weights, 0.0)))
+        first, second = self.first.take(rows, axis=-1), self.second.take(rows, axis=-1)
+        return PairSample(first, second, weights, len(starts), self.total, self.tau)
 
     def centred_midpoints(self) -> tuple[Floats, Floats, Floats]:
         """Of the `informative` rows, with their weights. Under independence they are uncorrelated, with mean 0."""

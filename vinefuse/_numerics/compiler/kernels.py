@@ -22,7 +22,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from ..arrays import Floats
 from .cache import announce, c_function, intrinsic
 from .disk import digest
-from .lanes import BUILDER, DOUBLES, WIDTH, Lanes, lift
+from .lanes import BUILDER, DOUBLES, WIDTH, Lanes, broadcast, lift
 from .memory import ADDRESS, array_address, call, load, offset, store
 
 _DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
@@ -126,10 +126,6 @@ def _write_loop(builder: Any, kernel: Kernel, rows: Any, parameters: Any, column
 
     def write(array: Any, index: Any, value: Any) -> None:
         store(builder, offset(builder, array, index), value)
-
-    def broadcast(scalar: Any) -> Lanes:
-        vector = builder.insert_element(DOUBLES(None), scalar, _LANE(0))
-        return Lanes(builder.shuffle_vector(vector, vector, ir.VectorType(_LANE, WIDTH)(None)))
 
     count = kernel.inputs + (1 if kernel.summed else kernel.outputs)
     addresses = [read(columns, ADDRESS(k), ADDRESS) for k in range(count)]

@@ -122,6 +122,13 @@ def lift(x: Real) -> Lanes:
     return x if isinstance(x, Lanes) else Lanes(DOUBLES([float(x)] * WIDTH))
 
 
+def broadcast(scalar: Any) -> Lanes:
+    """Put one of LLVM's doubles in every lane."""
+    builder, number = BUILDER.get(), ir.IntType(32)
+    vector = builder.insert_element(DOUBLES(None), scalar, number(0))
+    return Lanes(builder.shuffle_vector(vector, vector, ir.VectorType(number, WIDTH)(None)))
+
+
 def _arithmetic(instruction: str, a: Real, b: Real) -> Lanes:
     # Contraction into fused multiply-adds is the only liberty taken with IEEE arithmetic.
     return Lanes(getattr(BUILDER.get(), instruction)(lift(a).code, lift(b).code, flags=["contract"]))

@@ -17,6 +17,7 @@ from ..thresholds.windows._observed import WINDOWS_PER_RECORDING
 from ..thresholds.windows._validated import ValidatedMethod, contradiction
 from ._window import FusionTest
 
+_PILOT, _PILOT_ERRORS = 10, 4.0  # so many standard errors keep a pilot from overruling a model that holds
 _FAR_UNDER = 0.5  # of the limit; a test that reaches more loses too little to be worth a warning
 _WORTHWHILE_GAIN = 1.1, 0.05  # in the detection rate, as a factor or as a difference
 
@@ -83,13 +84,25 @@ def _checked_test(request: Request) -> FusionTest:
             return _validated_test(validated)
         own.check_draws()  # before the scores are compared at any other limit
     own_point = cache(lambda limit: _exact(request._replace(limit=limit)).operating_point())
-    if reason := contradiction(validated, own_point):
+    if reason := _plain_contradiction(request, validated, own) or contradiction(validated, own_point):
         return _validated_test(validated, f"{reason} So the threshold comes from those scores.")
     point = own_point(request.limit)
     _warn_if_wasteful(own, point)
     if validated.rows_needed:
         return FusionTest(own, point, True, warned([f"The rate is extrapolated by the model. {_shortfall(validated)}"]))
     return FusionTest(own, point)
+
+
+def _plain_contradiction(request: Request, validated: ValidatedMethod, own: ThresholdMethod) -> str | None:
+    """One that a tenth of the draws shows beyond doubt, which saves the others."""
+    if not isinstance(own, SimulatedMethod) or (draws := own.simulation.draws // _PILOT) < own.draws_needed:
+        return None
+
+    def rough_point(limit: float) -> OperatingPoint:
+        point = _exact(request._replace(limit=limit, draws=draws)).operating_point()
+        return point._replace(pf_error=_PILOT_ERRORS * point.pf_error)
+
+    return contradiction(validated, rough_point)
 
 
 def _validated_test(method: ValidatedMethod, *notes: str) -> FusionTest:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ..._core.observations import Observations
 from ..._numerics.arrays import Floats
 from ..._numerics.folded import TINY
 from ...joint._copula import JointCopula
@@ -17,6 +19,7 @@ from ...standard._model import StandardCopula, fitted_standard
 from ...vine._controls import Controls
 from ...vine._model import Vine, fitted_vine, refitted_cells_of, refitted_vine
 from ...vine._subsets import check_refittable
+from ..scores._folds import evenly
 from ._hypotheses import DecisionBoxes, DecisionModel, ReadingModel, RoughBoxes, fitted_readings
 from ._model import TABULATED_CELLS, SensorModel
 from ._near_copies import without_copies
@@ -24,6 +27,8 @@ from ._table import PatternTable
 from ._training import Training
 
 _FILL = 0.5  # halfway between readings that are points, and readings that are the decisions themselves
+_MANY_ROWS = 5000  # of intervals, beyond which an exact fit takes seconds
+_FOLD_ROWS = 100  # of intervals for each pair. An estimate from so many scores fresh rows within 0.01 of the truth
 _ROWS_PER_PAIR = 25  # from here on, the selection of a vine flatters its rows too little to be worth repeating
 
 
@@ -70,10 +75,15 @@ def learn_vine(training: Training) -> SensorModel:
         data, vine = kept.observations(hypothesis), kept.selected[hypothesis]
         plenty = data.rows >= _ROWS_PER_PAIR * math.comb(data.dim, 2)
         if isinstance(vine, Vine) and vine.dim == data.dim == training.sensors and plenty:
-            return refitted_vine(vine, data, kept.controls.workers)
-        return fitted_vine(data, kept.controls)
+            return refitted_vine(vine, _thinned(data), kept.controls.workers)
+        return fitted_vine(data, replace(kept.controls, condense=data.rows > _MANY_ROWS))
 
     return without_copies(training, lambda kept: _with_copulas(kept, partial(fit, kept)))
+
+
+def _thinned(data: Observations) -> Observations:
+    most = max(_FOLD_ROWS * math.comb(data.dim, 2), _MANY_ROWS // 2)
+    return data.take(evenly(np.arange(data.rows), most)) if data.has_intervals and data.rows > _MANY_ROWS else data
 
 
 def learn_standard(family: str, training: Training) -> SensorModel:

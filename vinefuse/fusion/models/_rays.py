@@ -60,7 +60,9 @@ class AlongRays(RawWrapper, kind="AlongRays"):
 
     def raised(self, rows: Floats, scores: Floats) -> Floats:
         """The rows' own scores, or those of their rays."""
-        outside = np.flatnonzero((((rows < self.knots[0]) | (rows > self.knots[-1])) & self.learnt).any(axis=1))
+        if not (outer := (rows < self.knots[0]) | (rows > self.knots[-1])).any():
+            return scores
+        outside = np.flatnonzero((outer & self.learnt).any(axis=1))
         offsets = rows[outside] / 2 - self.centre / 2  # halved, so that no difference overflows
         room = np.where(offsets > 0, self.knots[-1], self.knots[0]) / 2 - self.centre / 2
         beyond = (np.abs(offsets) > np.abs(room)) & (room != 0) & self.learnt

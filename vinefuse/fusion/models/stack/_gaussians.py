@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from ...._numerics.arrays import Floats, frozen
-from ....density._normal import NormalEM, NormalMixtures
-from ._member import Examples, Source
+from ...._numerics.arrays import Booleans, Floats, frozen
+from ....density._normal import Densities, NormalEM, NormalMixtures
+from ._member import Examples, Panel, Source, ratios_of_mixtures
 from ._scale import Reports, Scale
 
 _SIZES = (1, 1, 2, 4, 8, 16, 32)  # doubling, so that all together cost twice the largest
@@ -65,10 +66,30 @@ class GaussianMixtures(Source, kind="GaussianMixtures"):
         arrays = self.log_weights, self.means, self.covariances
         return [NormalMixtures(self.sizes, *(x[k].astype(float) for x in arrays)) for k in (0, 1)]
 
+    @cached_property
+    def _densities(self) -> Densities:
+        return Densities(NormalMixtures.joined(self._mixtures), self.freedom)
+
     def log_densities(self, reports: Reports) -> list[Floats]:
-        order = np.lexsort(np.packbits(reports.codes < 0, axis=1).T)  # rows with the same losses share their work
-        z, back = reports.scores[order], np.argsort(order)
-        return [mixtures.log_densities(z, self.freedom)[back] for mixtures in self._mixtures]
+        return np.hsplit(self._densities(reports.scores), 2)
+
+    @classmethod
+    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+        if not used.any() or any((fit.sizes, fit.freedom) != (fits[0].sizes, fits[0].freedom) for fit in fits):
+            return super().panel(fits, used)
+        needed = np.flatnonzero(used[:-1] | used[-1])
+        parts = [fit._mixtures[k].chosen(needed.tolist()) for k in (0, 1) for fit in fits]
+        densities = Densities(NormalMixtures.joined(parts), fits[0].freedom)
+
+        def log_ratios(reports: Reports) -> Floats:
+            logs = densities(reports.scores).reshape(-1, 2, len(fits), len(needed))
+            if used[-1]:
+                return ratios_of_mixtures(logs[:, 0], logs[:, 1])
+            ratios = np.zeros((len(logs), len(fits), len(used)))
+            ratios[..., needed] = logs[:, 1] - logs[:, 0]
+            return ratios
+
+        return log_ratios
 
     def sample(self, hypothesis: int, n: int, scales: Sequence[Scale], rng: np.random.Generator) -> Floats:
         mixtures = self._mixtures[hypothesis]

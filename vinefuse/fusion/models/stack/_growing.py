@@ -14,7 +14,6 @@ from ...._numerics.arrays import Floats, Integers
 from ...._numerics.compiler.cache import compiled
 
 _UNIT = 2.0**28  # terms are summed as whole numbers of this fraction, since such sums vectorise
-_FAINT = 0.03  # a branch that has less of a row is not followed further
 
 
 class Growth(NamedTuple):
@@ -119,73 +118,3 @@ def grow(codes: Integers, sums: Floats, growth: Growth, rng: np.random.Generator
         pending.append((split, stop, depth + 1, value))
         pending.append((start, split, depth + 1, value))
     return nodes[:size].copy(), fitted
-
-
-@compiled
-def link(sensors: Integers, values: Floats) -> tuple[Integers, Integers, Floats]:
-    """Each node's upper child, the bounds of the complete trees, and the mean value of each node's leaves."""
-    upper, waiting = np.zeros(len(sensors), np.int32), np.empty(len(sensors), np.int32)
-    roots, count, depth = np.zeros(len(sensors) + 1, np.int32), 1, 0
-    for node in range(len(sensors)):
-        if sensors[node] >= 0:
-            waiting[depth], depth = node, depth + 1
-        elif depth:
-            depth -= 1
-            upper[waiting[depth]] = node + 1
-        else:
-            roots[count], count = node + 1, count + 1
-    means = values.copy()
-    for node in range(roots[count - 1] - 1, -1, -1):
-        if sensors[node] >= 0:
-            means[node] = values[node] * means[node + 1] + (1 - values[node]) * means[upper[node]]
-    return upper, roots[:count].copy(), means
-
-
-@compiled
-def add_up(
-    codes: Integers, roots: Integers, sensors: Integers, cuts: Integers, values: Floats, upper: Integers, means: Floats
-) -> Floats:
-    """Each row's sum of values over the trees between these roots. A lost report takes both sides, by their shares."""
-    largest = 0
-    for k in range(len(roots) - 1):
-        largest = max(largest, roots[k + 1] - roots[k])
-    sums, waiting, shares = np.zeros(len(codes)), np.empty(largest, np.int32), np.empty(largest)
-    for root in roots[:-1]:
-        for i in range(len(codes)):
-            node, share, depth = root, 1.0, 0
-            while True:
-                while sensors[node] >= 0 and share > _FAINT:
-                    code = codes[i, sensors[node]]
-                    if code < 0:
-                        waiting[depth], shares[depth] = upper[node], share * (1 - values[node])
-                        share, depth = share * values[node], depth + 1
-                    node += 1 + (code > cuts[node]) * (upper[node] - node - 1)
-                sums[i] += share * means[node]
-                if not depth:
-                    break
-                depth -= 1
-                node, share = waiting[depth], shares[depth]
-    return sums
-
-
-@compiled
-def credit(
-    codes: Integers, roots: Integers, sensors: Integers, cuts: Integers, upper: Integers, means: Floats
-) -> Floats:
-    """For each row and column, by how much the cuts of that column move the sum of `add_up`.
-
-    A lost report moves nothing, and takes the side whose mean is nearer.
-    """
-    moves = np.zeros(codes.shape)
-    for root in roots[:-1]:
-        for i in range(len(codes)):
-            node = root
-            while sensors[node] >= 0:
-                code, low, high = codes[i, sensors[node]], node + 1, upper[node]
-                if code < 0:
-                    node = low if abs(means[low] - means[node]) < abs(means[high] - means[node]) else high
-                else:
-                    child = high if code > cuts[node] else low
-                    moves[i, sensors[node]] += means[child] - means[node]
-                    node = child
-    return moves

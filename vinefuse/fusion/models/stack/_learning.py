@@ -162,15 +162,9 @@ def _weigh(
     return Ensemble(scales, members, shares, weights_without(-1, len(held))), scores
 
 
-def _spans(ensemble: Ensemble) -> list[Integers]:
-    """The places of each member's weights."""
-    ends = np.cumsum([fits[0].variants for fits in ensemble.members])
-    return np.split(np.arange(ends[-1]), ends[:-1])
-
-
 def _pruned(ensemble: Ensemble) -> Ensemble:
     """Without the members that have no weight."""
-    used = [pair for pair in zip(ensemble.members, _spans(ensemble), strict=True) if ensemble.weights[:, pair[1]].any()]
+    used = [pair for pair in zip(ensemble.members, ensemble.spans, strict=True) if ensemble.weights[:, pair[1]].any()]
     members, spans = zip(*used, strict=True)
     return replace(ensemble, members=members, weights=frozen(ensemble.weights[:, np.concatenate([*spans, [-1]])]))
 
@@ -182,7 +176,7 @@ def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: Labelled, h
         return (amounts + 1e-12) / (amounts + 1e-12).sum()
 
     terms = held.thinned(_LOSSY_ROWS).columns * ensemble.weights[0, :-1]
-    members = shares(np.array([terms[:, span].sum(axis=1).std() for span in _spans(ensemble)]))
+    members = shares(np.array([terms[:, span].sum(axis=1).std() for span in ensemble.spans]))
     names = tuple(fits[0].name for fits in ensemble.members)
     if vine:
         names, members = (*names, "vine"), np.append(members * (1 - vine.share), vine.share)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ...._core.values import Value
-from ...._numerics.arrays import Floats, Integers, distinct_rows
+from ...._numerics.arrays import Booleans, Floats, Integers, distinct_rows
 from .._training import Training
 from ._scale import Reports, Scale, scaled
+
+Panel: TypeAlias = Callable[[Reports], Floats]
+"""Gives the log-ratios of several fits of one member at once, with shape (rows, fits, variants)."""
 
 
 class Examples(NamedTuple):
@@ -67,6 +70,11 @@ class Member(Value):
         """With shape (rows, variants), and lost reports integrated out."""
         raise NotImplementedError
 
+    @classmethod
+    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+        """A variant that is not `used` may get any finite value."""
+        return lambda reports: np.stack([fit.log_ratios(reports) for fit in fits], axis=1)
+
 
 class Source(Member):
     """A member made of mixtures, which can draw rows. Each mixture is a variant, and so is their mean."""
@@ -87,9 +95,14 @@ class Source(Member):
         raise NotImplementedError
 
     def log_ratios(self, reports: Reports) -> Floats:
-        h0, h1 = self.log_densities(reports)
-        return np.column_stack([h1 - h0, np.logaddexp.reduce(h1, axis=1) - np.logaddexp.reduce(h0, axis=1)])
+        return ratios_of_mixtures(*self.log_densities(reports))
 
     def _draw_components(self, weights: Floats, n: int, rng: np.random.Generator) -> Integers:
         last = weights[-self.sizes[-1] :].astype(float)
         return len(weights) - len(last) + rng.choice(len(last), n, p=last / last.sum())
+
+
+def ratios_of_mixtures(h0: Floats, h1: Floats) -> Floats:
+    """From log-densities with the mixtures along the last axis: the log-ratio of each, and that of their mean."""
+    mean0, mean1 = (np.logaddexp.reduce(x, axis=-1, keepdims=True) for x in (h0, h1))
+    return np.concatenate([h1 - h0, mean1 - mean0], axis=-1)

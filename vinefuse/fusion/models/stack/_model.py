@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy import special
@@ -17,11 +17,11 @@ from ...._numerics.threads import each
 from ...scores._scorer import CERTAIN, Decisions, bounded, by_masking
 from .._model import SensorModel
 from .._table import PatternTable
-from ._member import Member, Source
-from ._scale import Scale, scaled
+from ._member import Member, Panel, Source
+from ._scale import Scale, Scales, scaled
 from ._weights import combined, squashed
 
-_CHUNK = 2048  # rows, which stay in the cache while all trees pass over them
+_CHUNK = 1024  # rows, which stay in the cache while all trees pass over them
 
 
 def weights_at(lost: Floats, shares: Floats, weights: Floats) -> Floats:
@@ -46,20 +46,42 @@ class Ensemble(Value, kind="Ensemble"):
             fits and all(m.suits(self.scales) and m.variants == fits[0].variants for m in fits) for fits in self.members
         ):
             raise ValueError("a stack's members do not match its sensors")
+        if len({len(fits) for fits in self.members}) != 1:
+            raise ValueError("a stack needs members, each with one fit for each fold")
         shape = (self.lost_shares.size, sum(fits[0].variants for fits in self.members) + 1)
         if self.weights.shape != shape or not np.isfinite(self.weights).all() or self.lost_shares.ndim != 1:
             raise ValueError("a stack needs a finite weight for each variant of its members")
 
+    @property
+    def spans(self) -> list[Integers]:
+        """The places of each member's weights."""
+        ends = np.cumsum([fits[0].variants for fits in self.members])
+        return np.split(np.arange(ends[-1]), ends[:-1])
+
+    @cached_property
+    def _scaled(self) -> Scales:
+        return Scales(self.scales)
+
+    @cached_property
+    def _panels(self) -> list[Panel]:
+        used = np.count_nonzero(self.weights, axis=0) > 0
+        return [fits[0].panel(fits, used[span]) for fits, span in zip(self.members, self.spans, strict=True)]
+
     def log_ratio(self, rows: Floats, *, reweighted: bool = True) -> Floats:
         """Unless they are `reweighted`, rows with losses keep the weights of complete ones."""
-        chunks = [rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK)]
-        return np.concatenate([np.empty(0), *each(partial(self._of_chunk, reweighted), chunks, None)])
+        if len(rows) <= _CHUNK // 4:
+            return self._of_chunk(reweighted, rows)
+        chunks = np.array_split(rows, 2 * math.ceil(len(rows) / _CHUNK / 2))
+        return np.concatenate(each(partial(self._of_chunk, reweighted), chunks, None))
 
     def _of_chunk(self, reweighted: bool, rows: Floats) -> Floats:
-        reports, lost = scaled(rows, self.scales), np.isnan(rows).mean(axis=1)
-        means = [sum(squashed(fit.log_ratios(reports)) for fit in fits) / len(fits) for fits in self.members]
-        weights = weights_at(lost * reweighted, self.lost_shares, self.weights)
-        return np.where(lost < 1, combined(np.hstack(means), weights), 0.0)
+        reports, missing = self._scaled(rows), np.isnan(rows)
+        ratios = squashed(np.concatenate([panel(reports) for panel in self._panels], axis=2))
+        means = np.ascontiguousarray(reduce(np.add, ratios.swapaxes(0, 1))) / ratios.shape[1]
+        if not missing.any():
+            return combined(means, self.weights[0])
+        lost = missing.mean(axis=1)
+        return np.where(lost < 1, combined(means, weights_at(lost * reweighted, self.lost_shares, self.weights)), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +165,8 @@ class Stack(SensorModel, kind="Stack"):
         return self.credits.added_to(summary)
 
     def log_ratio(self, rows: Floats) -> Floats:
-        scores, complete = self.ensemble.log_ratio(rows), ~np.isnan(rows).any(axis=1)
-        if self.vine and complete.any():
+        scores = self.ensemble.log_ratio(rows)
+        if self.vine and (complete := ~np.isnan(rows).any(axis=1)).any():
             both = np.column_stack([scores[complete], vine_scores(self.vine.model, rows[complete])])
             scores[complete] = combined(both, self.vine.weights)
         return scores

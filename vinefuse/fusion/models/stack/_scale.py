@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._core.values import Value
 from ...._numerics.arrays import Floats, Integers, frozen
-from ...._numerics.knots import MAX_KNOTS
+from ...._numerics.knots import MAX_KNOTS, interpolated, knot_table
 from ...._numerics.ranks import tied_scores
 
 
@@ -63,11 +63,18 @@ class Scale(Value, kind="StackScale"):
         return np.interp(scores, np.maximum.accumulate(ends.ravel()), np.repeat(self.knots, 2))
 
 
+class Scales:
+    """Brings the rows of all sensors to their scales."""
+
+    def __init__(self, scales: Sequence[Scale]) -> None:
+        self._knots, self._scores = knot_table(x.knots for x in scales), knot_table(x.scores for x in scales)
+        self._numbers = knot_table(np.arange(float(len(x.knots))) for x in scales)
+
+    def __call__(self, rows: Floats) -> Reports:
+        places = interpolated(rows, self._knots, self._numbers)
+        codes = np.fmax(places + 0.5, -1).astype(np.int16)
+        return Reports(interpolated(places, self._numbers, self._scores), codes)
+
+
 def scaled(rows: Floats, scales: Sequence[Scale]) -> Reports:
-    scores, codes, lost = np.empty(rows.shape), np.empty(rows.shape, np.int16), np.isnan(rows)
-    for j, scale in enumerate(scales):
-        steps = np.arange(len(scale.knots))
-        place = np.interp(np.where(lost[:, j], 0.0, rows[:, j]), scale.knots, steps)
-        scores[:, j], codes[:, j] = np.interp(place, steps, scale.scores), place + 0.5
-    scores[lost], codes[lost] = np.nan, -1
-    return Reports(scores, codes)
+    return Scales(scales)(rows)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from ...._numerics.arrays import Floats, frozen
+from ...._numerics.arrays import Booleans, Floats, frozen
+from ...._numerics.knots import MAX_KNOTS
 from ...scores._folds import Layout
 from .._copulas import learn_independent
 from .._training import Training
-from ._member import Examples, Member
+from ._member import Examples, Member, Panel
 from ._scale import Reports, Scale
 
 _CERTAIN = 50.0  # stands for the infinite evidence that a known margin can give
@@ -47,8 +49,21 @@ class IndependentSensors(Member, kind="OwnRatios"):
         return [len(x) for x in self.ratios] == [len(scale.knots) for scale in scales]
 
     def log_ratios(self, reports: Reports) -> Floats:
-        terms = [np.append(x, 0.0)[codes] for x, codes in zip(self.ratios, reports.codes.T, strict=True)]
-        return np.column_stack([sum(terms), *terms])
+        return self.panel([self], np.ones(self.variants, bool))(reports)[:, 0]
+
+    @classmethod
+    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+        table = np.zeros((len(fits[0].ratios), MAX_KNOTS + 1, len(fits)))  # a lost report's -1 finds the last 0
+        for k, fit in enumerate(fits):
+            for j, ratios in enumerate(fit.ratios):
+                table[j, : len(ratios), k] = ratios
+        sensors = np.arange(len(table))
+
+        def log_ratios(reports: Reports) -> Floats:
+            terms = table[sensors, reports.codes]
+            return np.concatenate([terms.cumsum(axis=1)[:, -1:], terms], axis=1).swapaxes(1, 2)
+
+        return log_ratios
 
 
 def _own_ratio(training: Training, sensor: int, scale: Scale) -> Floats:

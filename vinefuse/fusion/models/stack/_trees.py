@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy import special
 
-from ...._numerics.arrays import Floats, Integers, frozen
+from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.threads import checkpoint
-from ._growing import Growth, add_up, credit, grow, link
-from ._member import Examples, Member
+from ._growing import Growth, grow
+from ._member import Examples, Member, Panel
 from ._scale import Reports, Scale
+from ._walking import Trees
 from ._weights import squashed
 
 _LEAVES = ((2, 30), (20, 15))
@@ -42,10 +42,10 @@ class Forest(Member):
         typed = (self.sensors.dtype, self.cuts.dtype, self.values.dtype) == (np.int16, np.uint8, np.float32)
         if not (shaped and typed and np.isfinite(self.values).all() and min(self.sizes) > 0):
             raise ValueError("each node of a tree needs a sensor, a cut and a finite value")
-        roots, shares = self._links[1], self.values[self.sensors >= 0]
+        shares = self.values[self.sensors >= 0]
         if ((shares < 0) | (shares > 1)).any():
             raise ValueError("the share of a cut's lower side must lie between 0 and 1")
-        if len(roots) != sum(self.sizes) + 1 or roots[-1] != len(self.sensors):
+        if len(self._ends) != sum(self.sizes) or self._ends[-1] != len(self.sensors):
             raise ValueError("the nodes do not make up the trees")
 
     @classmethod
@@ -64,7 +64,7 @@ class Forest(Member):
         """One forest, in each of whose groups stand the trees of that group in all."""
 
         def group(forest: Self, k: int) -> Floats:
-            start, stop = forest._groups[k][[0, -1]]
+            start, stop = np.append(0, forest._ends)[[sum(forest.sizes[:k]), sum(forest.sizes[: k + 1])]]
             return np.column_stack([forest.sensors, forest.cuts, forest.values])[start:stop]
 
         sizes = tuple(map(sum, zip(*(forest.sizes for forest in forests), strict=True)))
@@ -77,18 +77,48 @@ class Forest(Member):
     def suits(self, scales: Sequence[Scale]) -> bool:
         return bool(self.sensors.max() < len(scales))
 
-    @cached_property
-    def _links(self) -> tuple[Integers, Integers, Floats]:
-        return link(self.sensors, self.values)
+    @property
+    def _ends(self) -> Integers:
+        """Of the trees among the nodes. A tree is complete once it has one more leaf than cuts."""
+        surplus = np.maximum.accumulate(np.where(self.sensors < 0, 1, -1).cumsum().clip(0))
+        return np.flatnonzero(np.diff(surplus, prepend=0)) + 1
 
     @cached_property
-    def _groups(self) -> list[Integers]:
-        """The roots of each group's trees, and the end of its last."""
-        return [self._links[1][start : stop + 1] for start, stop in pairwise(np.cumsum([0, *self.sizes]))]
+    def _trees(self) -> Trees:
+        return Trees.of(self.sensors, self.cuts, self.values)
 
-    def _sums(self, reports: Reports) -> Floats:
-        nodes = self.sensors, self.cuts, self.values, self._links[0], self._links[2]
-        return np.array([add_up(reports.codes, roots, *nodes) for roots in self._groups]).T
+    @cached_property
+    def _groups(self) -> Integers:
+        """The group of each tree."""
+        return np.repeat(np.arange(self.variants, dtype=np.uint32), self.sizes)
+
+    def _ratios(self, sums: Floats) -> Floats:
+        """From the sum over each group's trees, along the last axis."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _needed(used: Booleans) -> Booleans:
+        """The groups on which these variants rest."""
+        return used
+
+    def log_ratios(self, reports: Reports) -> Floats:
+        return self._ratios(self._trees.sums(reports.codes, self._trees.roots, self._groups, self.variants))
+
+    @classmethod
+    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+        first = fits[0]
+        if any(fit.sizes != first.sizes for fit in fits):
+            return super().panel(fits, used)
+        trees = Trees.of(*map(np.concatenate, zip(*((fit.sensors, fit.cuts, fit.values) for fit in fits), strict=True)))
+        groups = np.tile(first._groups, len(fits))
+        order = np.argsort(groups, kind="stable")
+        order = order[cls._needed(used)[groups[order]]]
+        columns, shape = (
+            (groups[order] + order // sum(first.sizes) * len(used)).astype(np.uint32),
+            (len(fits), len(used)),
+        )
+        sums = partial(trees.sums, roots=trees.roots[order], columns=columns, width=math.prod(shape))
+        return lambda reports: first._ratios(sums(reports.codes).reshape(-1, *shape))
 
 
 def _balanced(codes: Integers, counts: Floats) -> tuple[Integers, Floats, Floats, Floats]:
@@ -121,14 +151,13 @@ class ExtraTrees(Forest, kind="CountedBoxes"):
 
         return cls.of([[tree(least) for _ in range(count)] for least, count in _LEAVES])
 
-    def log_ratios(self, reports: Reports) -> Floats:
-        return special.logit(np.minimum(np.maximum(self._sums(reports) / self.sizes, _SUREST), 1 - _SUREST))
+    def _ratios(self, sums: Floats) -> Floats:
+        return special.logit(np.minimum(np.maximum(sums / self.sizes, _SUREST), 1 - _SUREST))
 
     def credits(self, reports: Reports) -> Floats:
         """Shape (rows, columns, variants): each column's part in the squashed log-ratios, along the rows' paths."""
-        upper, _, means = self._links
-        groups = zip(self._groups, self.sizes, strict=True)
-        moves = np.dstack([credit(reports.codes, x, self.sensors, self.cuts, upper, means) / n for x, n in groups])
+        groups = (self._trees.roots[self._groups == k] for k in range(self.variants))
+        moves = np.dstack([self._trees.credits(reports.codes, roots) for roots in groups]) / self.sizes
         ratios = self.log_ratios(reports)
         ratios[ratios == 0] = _SUREST
         return moves * (2 * squashed(ratios) / np.tanh(ratios / 2))[:, None]  # the slope from even odds to the row's
@@ -158,5 +187,9 @@ class GradientBoosting(Forest, kind="BoostedBoxes"):
 
         return cls.of([[correction(depth, rate) for _ in range(count)] for depth, count, rate in _STAGES])
 
-    def log_ratios(self, reports: Reports) -> Floats:
-        return self._sums(reports).cumsum(axis=1)
+    def _ratios(self, sums: Floats) -> Floats:
+        return sums.cumsum(axis=-1)
+
+    @staticmethod
+    def _needed(used: Booleans) -> Booleans:
+        return np.logical_or.accumulate(used[::-1])[::-1]
