@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Floats, Integers
 from .._numerics.folded import TINY, fold, unfold
+from .._numerics.spans import SIZE, points_within, spans_between
 from .intervals import Intervals
 from .messages import warn
 from .recordings import Recordings, as_series, joined, read_recordings
@@ -24,6 +25,7 @@ Sample: TypeAlias = Data | Intervals
 MAX_VARIABLES = 5000
 
 _UNIFORM_GAP = 0.2  # a column is plainly not uniform if its distribution function is off by this, and beyond chance
+_NARROW = 0.1  # such an interval hides under 1% of the variance of a uniform variable
 _LEVELS = np.linspace(0, 1, 11)[1:-1]
 
 
@@ -84,6 +86,13 @@ class Observations:
             return self
         kept = self if self.weights.all() else self.take(self.weights > 0)
         return replace(kept, weights=None) if np.all(kept.weights == 1) else kept
+
+    def narrowed(self) -> Observations:
+        """With midpoints in the columns whose intervals are all so narrow that they hardly matter to a fit."""
+        spans = spans_between(self.low, self.high)
+        narrow, middles = spans[SIZE].max(axis=0) < _NARROW, points_within(spans)
+        low = np.where(narrow, middles, self.low)
+        return replace(self, low=low, high=low if narrow.all() else np.where(narrow, middles, self.high))
 
     def _part(self, key: Any, weights: Floats | None, names: Names) -> Observations:
         low = self.low[key]

@@ -262,4 +262,4 @@ def fitted_distribution(sample: Readings, controls: Controls) -> Distribution:
     if len(margins) == 1:
         return Distribution(None, margins, sample.names)
     data = replace(on_copula_scale(margins, sample.values)[1], weights=sample.weights, names=sample.names)
-    return Distribution(fitted_vine(data, controls), margins)
+    return Distribution(fitted_vine(data.narrowed() if controls.condense else data, controls), margins)

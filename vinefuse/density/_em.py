@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,10 @@ from ._likelihood import log_likelihood
 from ._readings import Readings
 from ._start import coordinates, normal_memberships, normalised
 
-_SIZES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32)
-_FINAL_FITS = 150  # of a component, which sets the rounds of the winner
-_TRIAL_ROUNDS = 4
+_MANY = (8, 16, 32)  # for so many components, one round shows nearly all that they gain
 _FEW = 6  # up to so many components are taken for regimes, and searched with more care
+_TRIAL_ROUNDS = 4
+_FINAL_FITS = (150, 24)  # of a component, which set the rounds of a winner with few components and with many
 _FAINT = 0.02  # a smaller membership is left out of a component's fit
 _FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
 _SETTLED = 1e-3  # in log-likelihood a row
@@ -52,34 +53,80 @@ def least_rows(dim: int) -> int:
 
 
 def select_components(sample: Readings, count: int | None, controls: Controls) -> State:
-    """Try growing sizes for a few rounds each, unless `count` is given, and let the best converge."""
-    room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
-    sizes = [count] if count else [size for size in _SIZES if size <= room]
-    with progress_bar(controls.progress, len(sizes) + 1, "fit") as advance:
-        controls = replace(controls, progress=False)
-        best, failures, done = _search(sample, sizes[0], controls, _TRIAL_ROUNDS), 0, 0
-        for size in sizes[1:]:
-            advance(1)
-            state = _search(sample, size, controls, _TRIAL_ROUNDS if size <= _FEW else 2)
-            best, failures = (state, 0) if _pays(state, best, sample) else (best, failures + 1)
-            done += 1
-            if failures == (2 if len(best.components) < 4 else 3):
-                break
-        advance(len(sizes) - done)
-        while not count and 1 < len(best.components) <= _FEW:
-            trials = (_iterate(sample, merged, controls, _TRIAL_ROUNDS) for merged in _mergers(best.memberships))
-            if (smaller := next((state for state in trials if not _pays(best, state, sample)), None)) is None:
-                break
-            best = smaller
-        if len(best.components) > 1:
-            rounds = min(max(_FINAL_FITS // len(best.components), 5), 30)
-            best = _iterate(sample, best.memberships, controls, rounds, best)
+    """Try several sizes for a few rounds each, unless `count` is given, and let the best go on."""
+    with progress_bar(controls.progress, 3, "step") as advance:
+        exact = replace(controls, progress=False)
+        search = _Search(sample, replace(exact, condense=True))
+        best = search.many() if count is None else search.trial(count)
+        advance(1)
+        if best is None:
+            best = search.few()
+        advance(1)
+        if (size := len(best.components)) > 1:
+            rounds = min(max(_FINAL_FITS[size > _FEW] // size, 1), 30)
+            best = _iterate(sample, best.memberships, search.controls, rounds, best)
+        if len(best.components) == 1:
+            best = _round(sample, best.memberships, exact)
         advance(1)
     return best
 
 
+class _Search:
+    def __init__(self, sample: Readings, controls: Controls) -> None:
+        self.sample, self.controls = sample, controls
+        self.room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
+        self.forms = coordinates(sample.values, sample.frequencies)
+        self.first_rounds = cache(self._first_rounds)
+
+    def _first_rounds(self, size: int) -> tuple[State, int]:
+        """The better of one round from each form of the rows, and the number of that form."""
+        if size == 1:
+            return _round(self.sample, np.ones((1, len(self.sample.values))), self.controls), 0
+        work = partial(normal_memberships, weights=self.sample.frequencies, count=size)
+        states = (
+            _round(self.sample, start, self.controls) for start in each(work, list(self.forms), self.controls.workers)
+        )
+        return max(zip(states, range(2), strict=True), key=lambda pair: pair[0].loglik)
+
+    def trial(self, size: int) -> State:
+        first = self.first_rounds(size)[0]
+        return _iterate(self.sample, first.memberships, self.controls, _TRIAL_ROUNDS - 1, first) if size > 1 else first
+
+    def many(self) -> State | None:
+        """The best of the `_MANY` sizes, unless few components do about as well."""
+        sample, sizes = self.sample, [size for size in _MANY if size <= self.room]
+        if not sizes:
+            return None
+        some, form = self.first_rounds(_MANY[0] // 2)
+        best = _round(sample, normal_memberships(self.forms[form], sample.frequencies, sizes[0]), self.controls)
+        if not _pays(best, some, sample):
+            return None
+        starts = each(
+            partial(normal_memberships, self.forms[form], sample.frequencies), sizes[1:], self.controls.workers
+        )
+        for start in starts:
+            if not _pays(state := _round(sample, start, self.controls), best, sample):
+                break
+            best = state
+        return best if len(best.components) > _FEW else None
+
+    def few(self) -> State:
+        sample, best, failures = self.sample, self.trial(1), 0
+        for size in range(2, int(min(_FEW, self.room)) + 1):
+            state = self.trial(size)
+            best, failures = (state, 0) if _pays(state, best, sample) else (best, failures + 1)
+            if failures == 2:
+                break
+        while len(best.components) > 1:
+            trials = (_iterate(sample, merged, self.controls, _TRIAL_ROUNDS) for merged in _mergers(best.memberships))
+            if (smaller := next((state for state in trials if not _pays(best, state, sample)), None)) is None:
+                break
+            best = smaller
+        return best
+
+
 def _pays(larger: State, smaller: State, sample: Readings) -> bool:
-    """Whether the larger mixture is better by BIC, and by more than the standard error of the difference."""
+    """Whether one mixture beats another by BIC, and by more than the standard error of the difference."""
     gain = larger.loglik - smaller.loglik
     error = math.sqrt(sample.frequencies @ (larger.logs - smaller.logs - gain / sample.total) ** 2)
     return gain - error > math.log(max(sample.total, 2)) / 2 * (larger.n_parameters - smaller.n_parameters)
@@ -94,15 +141,6 @@ def _mergers(memberships: Floats) -> Iterator[Floats]:
         merged = memberships.copy()
         merged[first[pair]] += merged[second[pair]]
         yield np.delete(merged, second[pair], axis=0)
-
-
-def _search(sample: Readings, count: int, controls: Controls, rounds: int) -> State:
-    """Each start gets one round, and the best gets the others."""
-    if count == 1:
-        return _round(sample, np.ones((1, len(sample.values))), controls)
-    starts = (normal_memberships(z, sample.frequencies, count) for z in coordinates(sample.values, sample.frequencies))
-    first = max((_round(sample, start, controls) for start in starts), key=lambda state: state.loglik)
-    return _iterate(sample, first.memberships, controls, rounds - 1, first)
 
 
 def _iterate(

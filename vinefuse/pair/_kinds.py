@@ -104,7 +104,7 @@ class PairControls:
         for kind, names in self._offers:
             if kind is ParametricPair:
                 settings = {"rotations": self.rotations, "invert_tau": self.method == "itau"}
-                rows = sample.condensed() if self.condense and sample.has_intervals else sample
+                rows = sample.condensed() if self.condense else sample
                 pair, score = ParametricPair.best_fit(rows, names, penalty, floor=leading, **settings)
             else:
                 pair, score = kind.best_fit(sample, names, penalty)

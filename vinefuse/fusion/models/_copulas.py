@@ -76,7 +76,7 @@ def learn_vine(training: Training) -> SensorModel:
         plenty = data.rows >= _ROWS_PER_PAIR * math.comb(data.dim, 2)
         if isinstance(vine, Vine) and vine.dim == data.dim == training.sensors and plenty:
             return refitted_vine(vine, _thinned(data), kept.controls.workers)
-        return fitted_vine(data, replace(kept.controls, condense=data.rows > _MANY_ROWS))
+        return fitted_vine(data, replace(kept.controls, condense=data.has_intervals and data.rows > _MANY_ROWS))
 
     return without_copies(training, lambda kept: _with_copulas(kept, partial(fit, kept)))
 
