@@ -532,8 +532,9 @@ class PairCopula(Copula, kind="PairCopula"):
         if method not in self._programs:
             self._programs[method] = _program(self._pair, method)
         program = self._programs[method]
-        results = program.on_few(u)
-        return (program(read_rows(u, "u", 2).on_copula_scale(ends=ends).values) if results is None else results)[:, 0]
+        if (results := program.on_few(u)) is not None:
+            return results
+        return program(read_rows(u, "u", 2).on_copula_scale(ends=ends).values)[:, 0]
 
     def _summary(self) -> Summary:
         return Summary("PairCopula", PAIR_HEADER, [describe(self._pair)])

@@ -132,17 +132,28 @@ class PairSample:
     def spans(self) -> tuple[Floats, Floats]:
         return as_spans(self.first), as_spans(self.second)
 
+    @property
+    def midpoints(self) -> list[Floats]:
+        """Of both variables, as plain probabilities."""
+        return [Variable(x, self.rows).midpoints for x in (self.first, self.second)]
+
     @lazy
     def distinct(self) -> Distinct:
+        if not self.has_intervals:
+            points, position = distinct_columns(np.array([self.first, self.second]))
+            return Distinct(as_spans(points[0]), as_spans(points[1]), np.bincount(position, self.weights), position)
         kept, position = distinct_columns(np.concatenate(self.spans))
         return Distinct(kept[:3], kept[3:], np.bincount(position, self.weights), position)
 
     @lazy
     def informative(self) -> Distinct:
-        """The distinct rows that have weight, and in which neither variable is missing. They have no `position`."""
-        a, b, weights, position = self.distinct
+        """The distinct rows that have weight, and in which neither variable is missing.
+
+        Their `position` is their own among all distinct rows.
+        """
+        a, b, weights, _ = self.distinct
         rows = np.flatnonzero((weights > 0) & ~are_whole(a) & ~are_whole(b))
-        return Distinct(a.take(rows, axis=1), b.take(rows, axis=1), weights[rows], position[:0])
+        return Distinct(a.take(rows, axis=1), b.take(rows, axis=1), weights[rows], rows)
 
     def condensed(self) -> PairSample:
         """One random row from each cell of a grid, with the weight of its cell, if that saves most rows.

@@ -231,7 +231,7 @@ class RegularVine(JointCopula):
         if workers is not None:
             thread_count(workers)
         if type(u) is np.ndarray and (logs := self._density.on_few(u)) is not None:
-            return logs.ravel()
+            return logs
         if isinstance(u, Intervals):
             return self._engine.intervals.logpdf(read_observations(u, self.dim, self.names), workers)
         return self._engine.logpdf(self._read(u), workers)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Integers
 from ..threads import each
-from .cache import compiled
+from .cache import compiled, short_loops
 from .kernels import Kernel, call_kernel
 from .lanes import WIDTH
 
@@ -21,7 +21,7 @@ Column = NewType("Column", int)
 _BLOCK = 256
 _CALLS_PER_TASK = 2**19  # rows times kernels: some milliseconds, after which Ctrl-C is noticed
 _NO_POINTS = np.empty((1, 0))
-_FEW = 64  # values that Python checks faster than numpy does
+_FEW = 64  # values, which take no time to copy
 _DOUBLE = np.dtype(float)
 
 
@@ -138,17 +138,41 @@ class Program:
         return out
 
     def on_few(self, u: Any) -> Floats | None:
-        """The results at once, if `u` is a small array of doubles between 0 and 1 that needs no conversion."""
-        if type(u) is not np.ndarray or u.size > _FEW or u.dtype is not _DOUBLE or u.shape[-1:] != self.row_shape:
+        """The only result at once, if `u` is a small array of doubles between 0 and 1 that needs no conversion."""
+        if type(u) is not np.ndarray or u.dtype is not _DOUBLE:
             return None
-        for value in u.ravel().tolist():
-            if not 0.0 < value < 1.0:
-                return None
         if u.ndim != 2 or not u.flags.carray:
-            return self.on_few(np.array(u, order="C", ndmin=2)) if u.ndim < 3 else None
-        out = np.empty((len(u), self.results))
-        _run(self.code, self.parameters, u, _NO_POINTS, 0, out)
-        return out
+            return self.on_few(np.array(u, order="C", ndmin=2)) if u.ndim < 3 and u.size <= _FEW else None
+        if len(u) > WIDTH:
+            return None
+        out = np.empty(len(u))
+        return out if _run_few(self.code, self.parameters, u, out) else None
+
+
+@compiled
+def _run_few(code: Integers, parameters: Floats, rows: Floats, out: Floats) -> bool:
+    """`_run` for one vector of rows and one result. Says whether the rows were fit for it."""
+    short_loops()
+    slots, operands, count = code[0], 3 + 3 * code[1], code[2]
+    if len(code) != operands + count + rows.shape[1] + 1 or not len(rows):
+        return False
+    work = np.empty(slots * WIDTH + count + 8)
+    first = -np.int64(work.ctypes.data) // 8 % 8  # so that no vector takes more lines of the cache than it must
+    addresses = work[first + slots * WIDTH :].view(np.int64)
+    for k in range(count):
+        addresses[k] = np.int64(work.ctypes.data) + 8 * (first + code[operands + k] * WIDTH)
+    for j in range(rows.shape[1]):
+        slot = code[operands + count + j]
+        for i in range(len(rows)):
+            if not 0.0 < rows[i, j] < 1.0:
+                return False
+        for i in range(WIDTH if slot >= 0 else 0):
+            work[np.uint64(first + slot * WIDTH + i)] = rows[np.uint64(i if i < len(rows) else 0), j]
+    for k in range(3, operands, 3):
+        call_kernel(code[k], WIDTH, parameters[code[k + 1] :], addresses[code[k + 2] :])
+    for i in range(len(rows)):
+        out[i] = work[first + code[-1] * WIDTH + i]
+    return True
 
 
 @compiled

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..._numerics.arrays import Floats, frozen
+from ..._numerics.compiler.cache import compiled
 from ..._numerics.compiler.jets import where
 from ..._numerics.compiler.kernels import Kernel
 from ..._numerics.compiler.lanes import Lanes, Mask, gather, iterate
@@ -27,6 +28,8 @@ FLOOR = 1e-20
 ENTRIES = 4
 """The numbers that `integrals` gives for each pair of knots."""
 
+_UNIFORM = 1e-13  # margins are scaled until they are so close
+_TURNS, _RATE = 60, 0.55  # scaling that converges more slowly takes longer than Newton's method
 _DENSITY, _BELOW, _ABOVE, _CDF = range(ENTRIES)
 
 
@@ -40,6 +43,7 @@ def knots(size: int) -> Floats:
     return frozen([0.0, *special.ndtr(scores(size)[1:-1]), 1.0])
 
 
+@cache
 def areas(size: int) -> Floats:
     """The integral of each knot's hat function: the weights of the trapezoidal rule."""
     return np.convolve(np.diff(knots(size)), [0.5, 0.5])
@@ -51,22 +55,52 @@ def margin_error(grid: Floats) -> float:
     return float(np.abs(np.array([grid @ weights, weights @ grid]) - 1).max())
 
 
+@compiled
+def _scale_in_turn(grid: Floats, weights: Floats, columns: Floats) -> bool:
+    """Sinkhorn's method, in place. Says whether it has converged."""
+    size = len(grid)
+    for j in range(size):
+        columns[j] = 1.0
+    for turn in range(_TURNS):
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                grid[i, j] *= columns[j]
+            for j in range(size):
+                total += grid[i, j] * weights[j]
+            for j in range(size):
+                grid[i, j] = max(grid[i, j] * (1 / total), FLOOR)
+        for j in range(size):
+            columns[j] = 0.0
+        for i in range(size):
+            for j in range(size):
+                columns[j] += weights[i] * grid[i, j]
+        miss = 0.0
+        for j in range(size):
+            miss, columns[j] = max(miss, abs(columns[j] - 1)), 1 / columns[j]
+        if miss < _UNIFORM or miss > _RATE ** (turn - 5.0):
+            return miss < _UNIFORM
+    return False
+
+
 def with_uniform_margins(grid: Floats) -> Floats:
     """Scale rows and columns until both margins are uniform, which gives the nearest copula in relative entropy.
 
-    Scaling them in turn crawls when dependence is strong, so Newton's method moves the logs of the columns' factors.
+    Scaling them in turn crawls when dependence is strong. Newton's method then moves the logs of the columns' factors.
     """
-    weights = areas(len(grid))
+    weights, grid = areas(len(grid)), np.ascontiguousarray(np.maximum(grid / grid.max(), 1e-100))
+    if _scale_in_turn(grid, weights, np.empty(len(grid))):
+        return grid
 
     def scaled(grid: Floats) -> tuple[Floats, Floats]:
         grid = np.maximum(grid / (grid @ weights)[:, None], FLOOR)
         return grid, weights @ grid
 
-    grid, columns = scaled(np.maximum(grid / grid.max(), 1e-100))
+    grid, columns = scaled(grid)
     for _ in range(500):
         grid, columns = scaled(grid / columns)
         miss = np.log(columns)
-        if np.abs(miss).max() < 1e-13:
+        if np.abs(miss).max() < _UNIFORM:
             return grid
         response = (grid.T * weights) @ (grid * weights) / columns[:, None]
         step = np.linalg.solve((1 + 1e-10) * np.eye(len(grid)) - response + weights, -miss)
@@ -78,16 +112,26 @@ def with_uniform_margins(grid: Floats) -> Floats:
     raise ValueError("the grid is so near to singular that its margins cannot be made uniform")
 
 
-def _accumulated(grid: Floats) -> Floats:
-    """The integrals along each row, from 0 to each knot."""
-    cells = (grid[:, 1:] + grid[:, :-1]) * (np.diff(knots(len(grid))) / 2)
-    return np.column_stack([np.zeros(len(grid)), cells.cumsum(axis=1)])
+@compiled
+def _accumulate(grid: Floats, knots: Floats, table: Floats) -> None:
+    last = len(grid) - 1
+    for i in range(last + 1):
+        below = above = 0.0
+        for j in range(last + 1):
+            if j:
+                below += (grid[i, j] + grid[i, j - 1]) * ((knots[j] - knots[j - 1]) / 2)
+                above += (grid[i, last - j] + grid[i, last - j + 1]) * ((knots[j] - knots[j - 1]) / 2)
+            table[i, j, _DENSITY], table[i, j, _BELOW], table[i, last - j, _ABOVE] = grid[i, j], below, above
+            table[i, j, _CDF] = 0.0
+            if i:
+                strip = (below + table[i - 1, j, _BELOW]) * ((knots[i] - knots[i - 1]) / 2)
+                table[i, j, _CDF] = table[i - 1, j, _CDF] + strip
 
 
 def integrals(grid: Floats) -> Floats:
     """At each pair of knots: the density, the second variable's conditional mass below and above, and the CDF."""
-    below, above = _accumulated(grid), _accumulated(grid[:, ::-1])[:, ::-1]
-    return frozen(np.stack([grid, below, above, _accumulated(below.T).T], axis=-1))
+    _accumulate(np.array(grid, float, order="C"), knots(len(grid)), table := np.empty((*grid.shape, ENTRIES)))
+    return table
 
 
 def kendalls_tau(grid: Floats) -> float:

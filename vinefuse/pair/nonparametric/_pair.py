@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.values import assembled
 from ..._numerics.arrays import Floats, frozen
-from ..._numerics.compiler.kernels import Kernel, padded
+from ..._numerics.compiler.kernels import Kernel, address_of, padded
 from ..._numerics.folded import fold
 from .._base import Pair
 from .._intervals import interval_loglik
@@ -56,11 +56,11 @@ class GridPair(Pair, kind="GridPair"):
 
     @classmethod
     def best_fit(cls, sample: PairSample, families: Sequence[str], penalty: float) -> tuple[Pair, float]:
-        pair = estimate(sample, cls)
-        return pair, interval_loglik(pair, sample) - penalty * pair.n_parameters
+        pair = estimate(sample, _fitted)
+        return pair, _loglik(pair, sample) - penalty * pair.n_parameters
 
     def refitted(self, sample: PairSample) -> Pair:
-        return estimate(sample, GridPair)
+        return estimate(sample, _fitted)
 
     @property
     def grid(self) -> Floats:
@@ -94,12 +94,23 @@ class GridPair(Pair, kind="GridPair"):
 
     def routine(self, job: str) -> tuple[Kernel, Sequence[float]]:
         size = len(self.density)
-        return KERNELS[job], [*(float(array.ctypes.data) for array in (*self._tables(), knots(size))), float(size)]
+        return KERNELS[job], [*(float(address_of(array)) for array in (*self._tables(), knots(size))), float(size)]
 
     def cdf(self, u: Floats, v: Floats) -> Floats:
         kernel, parameters = self.routine("cdf")
         smaller, values = np.minimum(u, v), kernel([padded(fold(u)), padded(fold(v))], parameters)[0, : len(u)]
         return np.where(np.maximum(u, v) < 1, np.minimum(values, smaller), smaller)
+
+
+def _fitted(density: Floats, freedom: float) -> GridPair:
+    return assembled(GridPair, density=frozen(density), freedom=freedom)
+
+
+def _loglik(pair: Pair, sample: PairSample) -> float:
+    if sample.has_intervals or not (routine := pair.routine("logpdf")):
+        return interval_loglik(pair, sample)
+    logs = routine[0]([sample.first, sample.second, np.zeros(len(sample.first))], routine[1])[0]
+    return float((logs * sample.weights).sum())
 
 
 def _check(grid: Floats) -> None:
