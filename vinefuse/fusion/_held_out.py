@@ -8,7 +8,6 @@ one. So a pattern that is frequent gets its final score, which no single row has
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -29,7 +28,6 @@ _BLOCKS = 8  # so that a model from half of the rows still meets every season of
 _FOLDS = 2  # so that the folds' models together cost about as much as the final one
 _COUNTING_FOLDS = _BLOCKS  # counts from half of the rows know half of the patterns, and so score in another way
 _FREQUENT = 5  # rows with the same pattern in the other folds, beside which one more hardly moves its score
-_QUICK_TABLE = 3  # sensors; beyond that, integrating the rare patterns alone costs less than a fold's whole table
 _RAISING_ROWS = 1000  # both models score the same rows, so that these show the difference closely
 
 
@@ -80,9 +78,7 @@ def _out_of_fold(
     """`score` gives the scores of a fold's rows, from what was learnt without them."""
     if min(layout.rows for layout in training.layouts) < _FOLDS * MIN_ROWS:
         return None
-    quietly = replace(
-        training, controls=replace(training.controls, progress=False), tabulate=training.sensors <= _QUICK_TABLE
-    )
+    quietly = training.for_folds()
 
     def learn(fold: Fold) -> tuple[None, Floats]:
         with silenced():

@@ -26,17 +26,22 @@ def _refuse_without_jit(*_arguments: object) -> None:
     )
 
 
-def _with_disk_cache(compilable: Any, name: str, code_digest: str) -> Any:
+def _with_disk_cache(compilable: Any, name: str, code_digest: Callable[[], str]) -> Any:
     vars(compilable)["_cache"] = DiskCache(name, code_digest)  # numba has no public way to choose the cache
     return compilable
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a scalar loop. All that it uses must be defined above it, where its digest can see it."""
+    """Compile a scalar loop. Its digest is taken at its first use, when numba looks for it on disk."""
     if vars(numba.config)["DISABLE_JIT"]:
         return _refuse_without_jit
-    name, code_digest = f"{function.__module__.rpartition('.')[2]}.{function.__name__}", digest(function)
-    function.__qualname__ = f"{function.__name__}_{code_digest}"  # symbols from different processes must not clash
+
+    def code_digest() -> str:
+        found = digest(function)
+        function.__qualname__ = f"{function.__name__}_{found}"  # symbols from different processes must not clash
+        return found
+
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     return _with_disk_cache(numba.njit(**options)(function), name, code_digest)
 
@@ -47,7 +52,7 @@ def c_function(function: Callable[..., None], signature: Any, name: str, code_di
         _refuse_without_jit()
     function.__qualname__ = f"{name}_{code_digest}"
     result = CFunc(function, (signature.args, signature.return_type), locals={}, options={"error_model": "numpy"})
-    (_with_disk_cache(result, name, code_digest) if code_digest else result).compile()
+    (_with_disk_cache(result, name, lambda: code_digest) if code_digest else result).compile()
     return result
 
 

@@ -16,7 +16,7 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -129,11 +129,28 @@ def _folders() -> list[Path]:
     return [_PACKAGE / "__pycache__" / "compiled", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
 
 
+def first_to_claim(job: str) -> bool:
+    """Whether no process has claimed this job since the package was installed, and the cache can be written to."""
+    name = f"{job}-{_short_hash((_PACKAGE / '__init__.py').stat().st_mtime, numba.__version__, sys.version)}"
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if (folder / name).exists():
+                return False
+            (folder / name).touch(exist_ok=False)
+            return True
+    return False
+
+
 class DiskCache(NullCache):
     """Takes the place of numba's own cache for one function."""
 
-    def __init__(self, name: str, code_digest: str) -> None:
-        self.name, self.code_digest = name, code_digest
+    def __init__(self, name: str, code_digest: Callable[[], str]) -> None:
+        self.name, self._take_digest = name, code_digest
+
+    @cached_property
+    def code_digest(self) -> str:
+        return self._take_digest()
 
     def _entry(self, signature: Any, codegen: Any) -> str:
         versions = numba.__version__, llvmlite.__version__, np.__version__, sys.implementation.cache_tag

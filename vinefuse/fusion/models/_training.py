@@ -29,6 +29,8 @@ from ..scores._folds import Layout
 from ._hypotheses import DecisionBoxes, DecisionModel
 from ._model import SensorModel
 
+_QUICK_TABLE = 3  # sensors; beyond that, integrating the rare patterns alone costs less than a fold's whole table
+
 
 @dataclass(frozen=True)
 class Training:
@@ -55,6 +57,10 @@ class Training:
         h0, h1 = (table._replace(values=table.values[rows]) for table, rows in zip(self.readings, marks, strict=True))
         first, second = map(Layout.take, self.layouts, marks)
         return replace(self, readings=(h0, h1), layouts=(first, second))
+
+    def for_folds(self) -> Training:
+        """For a model that scores one fold, and is then dropped."""
+        return replace(self, controls=replace(self.controls, progress=False), tabulate=self.sensors <= _QUICK_TABLE)
 
     def parted(self, values: Floats) -> list[Floats]:
         """Values for all rows, as those of H0 and those of H1."""

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg
 
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.folded import TINY
@@ -102,6 +101,8 @@ class _PatternSearch(_Search):
     def __init__(
         self, samples: Sequence[Floats], grids: Sequence[Floats], levels: Sequence[int], channel: Matrices
     ) -> None:
+        from scipy import linalg  # slow to import
+
         super().__init__(samples, grids, levels, channel)
         self.outcomes = [size + int(bins.min() < 0) for size, bins in zip(levels, self.bins, strict=True)]
         # A lost reading passes through the channel as it is.

@@ -25,7 +25,7 @@ from .._base import Pair, Routine
 from .._sample import PairSample
 from ..parametric._pair import ParametricPair
 from ._grid import REACH
-from ._smoothing import Smoothed, smooth
+from ._smoothing import PERIODS, Smoothed, smooth
 
 _ROUNDS = 4
 _SWEEPS = 3
@@ -33,7 +33,6 @@ _MOST_DRAWS = 2**15  # beyond one for each distinct row
 _NARROW = 0.02  # no estimate varies much across an interval of this width
 _SPAN = 1.67  # a local quadratic fit has one degree of freedom for so many bandwidths
 _SERIAL = 0.5  # an autocorrelation, beyond which a row's neighbours in time tell more about it than the copula does
-_PERIODS = 32  # from 32 to 48 predicted best within the training rows of the public recordings
 _FEWEST_SERIAL = 100  # rows; with fewer such an autocorrelation can be chance, and a half is too small for a fit
 
 
@@ -66,7 +65,7 @@ def estimate(sample: PairSample, make: Callable[[Floats, float], Pair]) -> Pair:
 
 
 def _halves(sample: PairSample) -> Floats | None:
-    """If the rows follow each other in time, each informative row's share in the first, third and so on of some periods.
+    """If the rows follow each other in time, each informative row's share in every second one of the `PERIODS`.
 
     Copies that stand together count once. A table that is sorted by either variable is no recording.
     """
@@ -79,7 +78,7 @@ def _halves(sample: PairSample) -> Floats | None:
         abs(np.sign(np.diff(z)).mean()) > 0.99 for z in x
     ):
         return None
-    odd = (new.cumsum() - 1) * _PERIODS // new.sum() % 2 == 0
+    odd = (new.cumsum() - 1) * PERIODS // new.sum() % 2 == 0
     shares = np.bincount(position, sample.weights[: sample.rows] * odd, len(sample.distinct.weights))
     shares = np.minimum(shares[sample.informative.position] / sample.informative.weights, 1)
     return shares if 0.2 < np.average(shares, weights=sample.informative.weights) < 0.8 else None

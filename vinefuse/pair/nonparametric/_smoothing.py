@@ -24,6 +24,8 @@ SIZES = (30, 128)
 """The fewest and the most knots of a fitted grid."""
 STEP = 0.4
 """The distance between knots, as a share of the width of the narrowest features."""
+PERIODS = 32
+"""Into which a recording is cut. From 32 to 48 predicted best within the training rows of the public recordings."""
 _FARTHEST = 12.0
 _BINS = (0.1, 0.125, 0.2)  # for ever fewer rows, which resolve ever less
 _ROWS_FOR_BINS = (1000, 300, 0)

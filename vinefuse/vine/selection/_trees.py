@@ -106,6 +106,9 @@ def _spanning_tree(weights: Floats, first: Booleans) -> list[tuple[int, int]]:
     size = len(weights)
     if first.any():  # an edge between two marked nodes outweighs all others
         weights = weights + (2 * weights.max() or 1) * np.outer(first, first)
+    if size == 3:  # Prim's two steps, which spare the smallest vines the import of networkx
+        near, far = (1, 2) if weights[0, 1] >= weights[0, 2] else (2, 1)
+        return [(0, near), (0 if weights[0, far] >= weights[1, 2] else near, far)]
     if size <= _FEW_NODES:
         return _tree_among(weights, combinations(range(size), 2))
     star = [(0, node) for node in range(1, size)]  # it keeps the draft connected

@@ -48,8 +48,7 @@ def _for_folds(training: Training) -> Training:
     """Unless the user has said otherwise, a vine of many sensors is truncated."""
     trees = training.controls.truncation
     trees = max(_MAX_EDGES // training.sensors, _LEAST_TREES) if trees is None else trees
-    controls = replace(training.controls, truncation=trees, progress=False)
-    return replace(training, controls=controls, executor=None, tabulate=False)
+    return replace(training, controls=replace(training.controls, truncation=trees), executor=None).for_folds()
 
 
 def blend_vine(
