@@ -120,3 +120,31 @@ def test_a_formula_that_is_redefined_in_one_process_is_compiled_again():
         return Kernel("scaled", lambda x: [factor * x], 1)([padded(np.ones(1))])[0, 0]
 
     assert [doubled(2.0), doubled(3.0)] == [2, 3]
+
+
+def test_the_rehearsal_runs():
+    result = python("-m", "vinefuse.fusion._rehearsal")
+    assert result.returncode == 0 and not result.stdout
+
+
+AHEAD = """
+import pathlib, sys, time
+sys.path.append(sys.argv[1])
+from vinefuse._numerics.compiler.ahead import compile_ahead
+compile_ahead("helper")
+log, deadline = pathlib.Path(sys.argv[1], "log"), time.time() + float(sys.argv[2])
+while not (log.exists() and log.read_text()) and time.time() < deadline:
+    time.sleep(0.05)
+"""
+
+
+def test_a_helper_compiles_ahead_only_once_and_is_not_waited_for(tmp_path):
+    log = tmp_path / "log"
+    (tmp_path / "helper.py").write_text(
+        f"import pathlib, time; pathlib.Path({str(log)!r}).write_text('x'); time.sleep(1e5)"
+    )
+    python("-c", AHEAD, str(tmp_path), "60", NUMBA_CACHE_DIR=str(tmp_path))
+    assert log.read_text() == "x"
+    log.unlink()
+    python("-c", AHEAD, str(tmp_path), "0.5", NUMBA_CACHE_DIR=str(tmp_path))
+    assert not log.exists()

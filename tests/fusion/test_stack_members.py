@@ -17,6 +17,7 @@ from vinefuse.fusion.models.stack._classes import LatentClasses
 from vinefuse.fusion.models.stack._gaussians import GaussianMixtures
 from vinefuse.fusion.models.stack._member import Examples
 from vinefuse.fusion.models.stack._scale import Reports, Scale, scaled
+from vinefuse.fusion.models.stack._sensors import IndependentSensors
 from vinefuse.fusion.models.stack._trees import ExtraTrees, GradientBoosting
 from vinefuse.fusion.models.stack._weights import Labelled, fit_weights
 from vinefuse.fusion.scores._folds import Layout
@@ -138,3 +139,40 @@ def test_swept_boxes_are_close_to_integrated_ones_when_they_are_narrow():
     patterns = np.indices((16, 16, 16), float).reshape(3, -1).T
     swept, table = np.exp(SweptBoxes(*parts).log_probability(patterns)), DecisionBoxes(*parts).table().ravel()
     assert abs(swept.sum() - 1) < 1e-2 and np.abs(swept - table).sum() < 0.03
+
+
+def value_of(forest, node, codes):
+    """A tree's value by recursion on the saved nodes, and the node after that tree."""
+    if forest.sensors[node] < 0:
+        return float(forest.values[node]), node + 1
+    low, middle = value_of(forest, node + 1, codes)
+    high, end = value_of(forest, middle, codes)
+    code, share = codes[forest.sensors[node]], float(forest.values[node])
+    return share * low + (1 - share) * high if code < 0 else high if code > forest.cuts[node] else low, end
+
+
+def test_walking_trees_together_is_walking_each_alone():
+    rng = np.random.default_rng(0)
+    examples = examples_of(rng.normal(size=(80, 3)), rng.normal(1, size=(80, 3)))
+    forest, rows = GradientBoosting.fit(examples, rng), [[0, 1, 2], [-9, 9, 0.5], [np.nan, 0.3, 1], [np.nan] * 3]
+    reports = scaled(np.array(rows), examples.scales)
+    for codes, ratios in zip(reports.codes, forest.log_ratios(reports), strict=True):
+        values, node = [], 0
+        while node < len(forest.sensors):
+            value, node = value_of(forest, node, codes)
+            values.append(value)
+        exact = codes.min() >= 0 or codes.max() < 0  # faint branches of the third row are cut short
+        np.testing.assert_allclose(ratios, np.cumsum(values)[np.cumsum(forest.sizes) - 1], atol=1e-6 if exact else 0.02)
+
+
+@pytest.mark.parametrize("kind", [GaussianMixtures, GradientBoosting, ExtraTrees, IndependentSensors])
+def test_a_panel_gives_each_fit_s_used_variants(kind):
+    rng = np.random.default_rng(0)
+    examples = examples_of(rng.normal(size=(200, 3)), rng.normal(1, size=(200, 3)))
+    fits = [kind.fit(examples, rng) for _ in range(3)]
+    reports = scaled(np.where(rng.random((50, 3)) < 0.2, np.nan, rng.normal(size=(50, 3))), examples.scales)
+    expected = np.stack([fit.log_ratios(reports) for fit in fits], axis=1)
+    for used in np.eye(fits[0].variants, dtype=bool):
+        found = kind.panel(fits, used)(reports)
+        np.testing.assert_allclose(found[..., used], expected[..., used], atol=1e-12)
+        assert np.isfinite(found).all()

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from scipy import interpolate, special, stats
+from scipy import interpolate, signal, special, stats
 
 import vinefuse as vf
 
@@ -180,3 +180,30 @@ def test_plots_and_saving(tmp_path):
 def test_wrong_grids(arguments, message):
     with pytest.raises(ValueError, match=message):
         vf.PairCopula("nonparametric", *arguments)
+
+
+def drifting(rows, seed):
+    """Two independent sensors that wander slowly, so that any pattern between them is chance."""
+    return signal.lfilter([(1 - 0.995**2) ** 0.5], [1, -0.995], np.random.default_rng(seed).normal(size=(rows, 2)), 0)
+
+
+def test_neighbours_in_time_do_not_vouch_for_each_other():
+    fresh, losses = np.random.default_rng(0).random((20_000, 2)), []
+    for seed in range(4):
+        u = vf.pseudo_obs(drifting(3000, seed))
+        fits = (vf.PairCopula.fit(x, ONLY) for x in (u, np.random.default_rng(0).permutation(u)))
+        losses.append([-fit.logpdf(fresh).mean() for fit in fits])
+    in_order, shuffled = np.mean(losses, axis=0)
+    assert in_order < 0.5 * shuffled
+
+
+def test_a_sorted_table_is_no_recording():
+    u = vf.pseudo_obs(ring(1000, 0))
+    np.testing.assert_allclose(*(vf.PairCopula.fit(x, ONLY).grid for x in (u, u[u[:, 0].argsort()])), rtol=1e-9)
+
+
+def test_a_recording_with_ties_losses_and_weights():
+    x, weights = np.round(4 * drifting(1500, 0)), np.random.default_rng(0).integers(0, 3, 1500)
+    x[200:260, 0] = np.nan
+    fitted = vf.PairCopula.fit(vf.pseudo_intervals(x), ONLY, weights=weights)
+    assert fitted.cdf([0.3, 1.0]) == pytest.approx(0.3) and fitted.n_parameters >= 1

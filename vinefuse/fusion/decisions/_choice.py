@@ -99,8 +99,8 @@ def _plain_contradiction(request: Request, validated: ValidatedMethod, own: Thre
         return None
 
     def rough_point(limit: float) -> OperatingPoint:
-        point = _exact(request._replace(limit=limit, draws=draws)).operating_point()
-        return point._replace(pf_error=_PILOT_ERRORS * point.pf_error)
+        edge, error = replace(own, limit=limit, simulation=replace(own.simulation, draws=draws)).quiet_boundary()
+        return OperatingPoint(edge, edge.pf, None, _PILOT_ERRORS * error)
 
     return contradiction(validated, rough_point)
 

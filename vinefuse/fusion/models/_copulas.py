@@ -19,7 +19,6 @@ from ...standard._model import StandardCopula, fitted_standard
 from ...vine._controls import Controls
 from ...vine._model import Vine, fitted_vine, refitted_cells_of, refitted_vine
 from ...vine._subsets import check_refittable
-from ..scores._folds import evenly
 from ._hypotheses import DecisionBoxes, DecisionModel, ReadingModel, RoughBoxes, fitted_readings
 from ._model import TABULATED_CELLS, SensorModel
 from ._near_copies import without_copies
@@ -72,18 +71,23 @@ def learn_independent(training: Training) -> SensorModel:
 
 def learn_vine(training: Training) -> SensorModel:
     def fit(kept: Training, hypothesis: int) -> Vine:
-        data, vine = kept.observations(hypothesis), kept.selected[hypothesis]
-        plenty = data.rows >= _ROWS_PER_PAIR * math.comb(data.dim, 2)
-        if isinstance(vine, Vine) and vine.dim == data.dim == training.sensors and plenty:
-            return refitted_vine(vine, _thinned(data), kept.controls.workers)
+        vine, pairs = kept.selected[hypothesis], math.comb(kept.sensors, 2)
+        plenty = kept.layouts[hypothesis].rows >= _ROWS_PER_PAIR * pairs
+        if isinstance(vine, Vine) and vine.dim == kept.sensors == training.sensors and plenty:
+            return refitted_vine(vine, _for_refit(kept, hypothesis, pairs), kept.controls.workers)
+        data = kept.observations(hypothesis)
         return fitted_vine(data, replace(kept.controls, condense=data.has_intervals and data.rows > _MANY_ROWS))
 
     return without_copies(training, lambda kept: _with_copulas(kept, partial(fit, kept)))
 
 
-def _thinned(data: Observations) -> Observations:
-    most = max(_FOLD_ROWS * math.comb(data.dim, 2), _MANY_ROWS // 2)
-    return data.take(evenly(np.arange(data.rows), most)) if data.has_intervals and data.rows > _MANY_ROWS else data
+def _for_refit(training: Training, hypothesis: int, pairs: int) -> Observations:
+    """All rows, or some of them if they are many and have intervals."""
+    if training.layouts[hypothesis].rows > _MANY_ROWS:
+        some = training.subset(np.ones(len(training.labels), bool), max(_FOLD_ROWS * pairs, _MANY_ROWS // 2))
+        if (data := some.observations(hypothesis)).has_intervals:
+            return data
+    return training.observations(hypothesis)
 
 
 def learn_standard(family: str, training: Training) -> SensorModel:

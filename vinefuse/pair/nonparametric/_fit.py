@@ -58,7 +58,7 @@ def estimate(sample: PairSample, make: Callable[[Floats, float], Pair]) -> Pair:
         routines = [_sampler(side) for side in (pair.transposed, pair)]
         for k in (1, 0) * (_SWEEPS if turn else 4 * _SWEEPS):
             kernel, parameters = routines[k]
-            points[k] = kernel([points[1 - k], spans[k, LOW], spans[k, HIGH], rng.random(points.shape[1])], parameters)
+            points[k] = kernel([points[1 - k], spans[k, LOW], spans[k, HIGH], rng.random(len(points[k]))], parameters)
         fit = smooth(to_normal_score(points[:, : len(weights)]), weights, halves)
         pair = make(fit.grid, _observed_freedom(fit, lengths))
     return pair

@@ -179,7 +179,12 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
             )
 
     def operating_point(self) -> OperatingPoint:
-        """The estimate of the false-alarm rate is kept two standard errors under the limit."""
+        edge, pf_error = self.quiet_boundary()
+        pd, pd_error = self.simulation.detection(self.statistic, edge, self.window)
+        return OperatingPoint(edge, edge.pf, pd, pf_error, pd_error)
+
+    def quiet_boundary(self) -> tuple[Boundary, float]:
+        """With the standard error of its false-alarm rate, which is kept two of those under the limit."""
         self.check_draws()
         limit, window = self.limit, self.window
         scores = self.statistic.llr(self._null_pool)
@@ -190,9 +195,7 @@ class SimulatedMethod(ThresholdMethod, kind="SimulatedMethod"):
             edge = edge._replace(pf=aim) if self.randomize else edge
             return edge, _jackknife(lambda part: finite_rate(part, edge, QUICK), scores, window)
 
-        edge, pf_error = boundary(limit / (1 + 2 * boundary(limit)[1] / limit))
-        pd, pd_error = self.simulation.detection(self.statistic, edge, window)
-        return OperatingPoint(edge, edge.pf, pd, pf_error, pd_error)
+        return boundary(limit / (1 + 2 * boundary(limit)[1] / limit))
 
     @cached_property
     def _null_pool(self) -> Decisions:
