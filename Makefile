@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Only a full run on the public data replaces the manual's pages of figures.
-OUT ?= $(if $(and $(DATA),$(if $(QUICK),,full)),docs/figures,results)
+OUT ?= $(if $(and $(DATA),$(if $(QUICK),,full)),docs/benchmarks,results)
 OPTIONS := --out $(OUT) $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
 
 bench_scripts := speed waiting pairs integrals scale stationary

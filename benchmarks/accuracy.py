@@ -1,4 +1,7 @@
-"""How far the results lie from the independent references that the tests hold them to."""
+"""Numerical accuracy.
+
+How far the results lie from the independent references that the tests hold them to.
+"""
 
 from __future__ import annotations
 

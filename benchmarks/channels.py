@@ -1,4 +1,4 @@
-"""Noisy channels."""
+"""Fusion over fading links."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The public data sets, split for training and testing. docs/figures.md gives their sources."""
+"""The public data sets, split for training and testing. docs/benchmarks.md gives their sources."""
 
 from __future__ import annotations
 

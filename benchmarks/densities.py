@@ -1,4 +1,4 @@
-"""Mixtures of vines, and the scoring of tied readings."""
+"""Mixtures and ties."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Detection
+"""Single instants.
 
 The detectors `model="auto"` and `model="vine"` stand beside three rivals. Chair-Varshney is `model="independent"`.
 Boosting and the forest are scikit-learn's `HistGradientBoostingClassifier(l2_regularization=1)` and

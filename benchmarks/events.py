@@ -1,4 +1,4 @@
-"""From recordings to events."""
+"""Events on real rigs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Conditioning and inference
+"""Coverage and levels.
 
 Conditional distributions are checked against closed forms, and intervals and tests by simulation.
 """

@@ -1,4 +1,4 @@
-"""Distribution functions, cells and patterns.
+"""Speed of integrals.
 
 Both sides get two threads and the same number of runs, of which the best counts. A ratio is the other side's time over
 ours.

@@ -1,4 +1,4 @@
-"""Detection from quiet recordings alone."""
+"""Novelty against its rivals."""
 
 from __future__ import annotations
 

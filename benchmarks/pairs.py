@@ -1,4 +1,4 @@
-"""Nonparametric pairs.
+"""Nonparametric vines.
 
 Both sides select a whole vine on two threads, with the nonparametric family alone.
 """

@@ -1,4 +1,4 @@
-"""The paper's experiments
+"""The paper's figures.
 
 These are Table I and the six ROC figures of Zhang, Theagarajan, Choi and Varshney, with
 [the settings that the paper leaves open](../experiments.md#settings).

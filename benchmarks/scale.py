@@ -1,4 +1,4 @@
-"""Start-up, throughput, growth and memory.
+"""Start-up and scale.
 
 These have no counterpart in the peer. Times are the best of up to five runs.
 """

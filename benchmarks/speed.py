@@ -1,4 +1,4 @@
-"""Speed against pyvinecopulib.
+"""Speed of the engine.
 
 vinefuse and pyvinecopulib, the peer, take turns on the same work with the same number of threads, once our kernels are
 compiled. Each time is the best of the same number of runs on both sides: five, or as few as one for slow work. A ratio

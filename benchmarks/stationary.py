@@ -1,4 +1,4 @@
-"""Stationary vines."""
+"""Models of series."""
 
 from __future__ import annotations
 

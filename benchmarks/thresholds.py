@@ -1,4 +1,4 @@
-"""False-alarm rates and decisions in time.
+"""False alarms and drift.
 
 What each kind of threshold really gives, on rows that nothing has learnt from.
 """

@@ -1,4 +1,4 @@
-"""Where real work waits.
+"""Speed of real work.
 
 Each side has two threads, and the time is the best of up to five runs in turn. A ratio is the rival's time over ours.
 """

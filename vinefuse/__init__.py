@@ -38,7 +38,7 @@ from .stationary import StationaryVine
 from .storage import load, save
 from .vine import ConditionalSample, Edge, Matrices, RefittedCells, Structure, Vine
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Channel",
