@@ -39,7 +39,7 @@ lint: .venv/development
 	$(BIN)/mypy
 
 docs: .venv/development
-	rm -rf docs/api docs/_build
+	rm -rf docs/api docs/_build docs/_pictures
 	$(BIN)/python -m sphinx -q -W --keep-going docs docs/_build
 
 bench accuracy detection paper: .venv/development

@@ -8,6 +8,7 @@ from __future__ import annotations
 import compileall
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -33,22 +34,34 @@ vf.Vine.fit(u, "all", workers={})
 
 
 def startup(arguments: Namespace) -> None:
-    """The README's example in a new process.
+    """The README's examples, each as a whole process.
 
-    Python's bytecode is at hand, as it is in an installed package.
+    Python's bytecode is at hand, as it is in an installed package. The first example draws the picture below.
     """
-    first, second = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S)
+    root = Path(__file__).parents[1]
+    events, fusion, engine = re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(), re.S)
     compileall.compile_dir(Path(vf.__file__).parent, quiet=1)
 
     def row(name, example):
-        with tempfile.TemporaryDirectory() as cache:
-            command, environment = [sys.executable, "-c", example], {**os.environ, "NUMBA_CACHE_DIR": cache}
-            work = partial(subprocess.run, command, env=environment, capture_output=True, check=True)
-            return [name, *(f"{timed(work, count, patience=8)[0]:.1f}" for count in (1, 3))]
+        with tempfile.TemporaryDirectory() as folder:
+            shutil.copytree(root / "examples", Path(folder, "examples"))
+            command, environment = [sys.executable, "-c", example], {**os.environ, "NUMBA_CACHE_DIR": folder}
+            work = partial(subprocess.run, command, cwd=folder, env=environment, capture_output=True, check=True)
+            times = [f"{timed(work, count, patience=12)[0]:.1f}" for count in (1, 3)]
+            for picture in Path(folder).glob("*.png"):
+                shutil.copy(picture, arguments.out / "pump.png")
+            return [name, *times]
 
     libraries = "import numba, numpy, scipy.special"
-    cases = {"The example": first, 'With `model="auto"` after it': first + second, f"Only `{libraries}`": libraries}
+    cases = {
+        "From quiet recordings to events, with pandas and a plot": events,
+        "Fusing decisions": fusion,
+        'The same, and then `model="auto"`': fusion + 'vf.Detector.fit(h0, h1, model="auto", bits=2)',
+        "The engine alone": engine,
+        f"Only `{libraries}`": libraries,
+    }
     table(["Program", "Empty cache (s)", "Afterwards (s)"], (row(*case) for case in cases.items()))
+    print("![Two events on a simulated pump](pump.png)\n")
 
 
 def deciding(arguments: Namespace) -> None:

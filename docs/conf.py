@@ -1,6 +1,8 @@
 """Settings of the rendered manual. `make docs` builds it."""
 
 import re
+import sys
+from pathlib import Path
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -10,7 +12,8 @@ import vinefuse
 project = "vinefuse"
 release = vinefuse.__version__
 
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+sys.path.insert(0, str(Path(__file__).parent))
+extensions = ["_examples", "myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 default_role = "literal"

@@ -7,8 +7,9 @@ third row is kept for testing, unless a column `test` marks those rows. The orde
 import argparse
 from pathlib import Path
 
+import files
 import numpy as np
-from labelled_csv import read_columns
+import pandas as pd
 
 import vinefuse as vf
 from vinefuse.scenarios import Scenario
@@ -29,22 +30,19 @@ def simulate() -> list[np.ndarray]:
     ]
 
 
-def read(path: Path) -> list[dict[str, np.ndarray]]:
-    columns = read_columns(path)
-    label = columns.pop("label")
-    kept = columns.pop("test", np.arange(len(label)) % 3 == 2) == 1
-    columns.pop("run", None)
-    parts = [part & (label == hypothesis) for part in (~kept, kept) for hypothesis in (0, 1)]
-    return [{name: column[rows] for name, column in columns.items()} for rows in parts]
+def split(log: pd.DataFrame) -> list[pd.DataFrame]:
+    kept = np.asarray(log.get("test", np.arange(len(log)) % 3 == 2) == 1)
+    sensors = log.drop(columns=["label", "run", "test"], errors="ignore").reset_index(drop=True)
+    return [sensors[part & (log.label == hypothesis).to_numpy()] for part in (~kept, kept) for hypothesis in (0, 1)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path, help="a CSV file of readings")
+    files.add_arguments(parser)
     parser.add_argument("--window", type=int, default=10, help="the number of instants for one decision")
     parser.add_argument("--picture", type=Path, help="where to draw the ROC curves, which needs matplotlib")
     arguments = parser.parse_args()
-    h0, h1, fresh0, fresh1 = read(arguments.file) if arguments.file else simulate()
+    h0, h1, fresh0, fresh1 = split(files.read_labelled(arguments)) if arguments.file else simulate()
 
     curves = {}
     for name, model in (("vine", "vine"), ("Chair-Varshney", "independent")):

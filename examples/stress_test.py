@@ -9,9 +9,9 @@ Values that all lie between 0 and 1 are taken to be on the copula scale, and are
 from __future__ import annotations
 
 import argparse
-import csv
 from pathlib import Path
 
+import files
 import numpy as np
 from scipy import stats
 
@@ -36,12 +36,10 @@ def simulated_returns() -> tuple[list[str], np.ndarray]:
 
 
 def recorded_returns(path: Path) -> tuple[list[str], np.ndarray]:
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        names, *rows = (row for row in csv.reader(file) if row)
-    try:
-        values = np.array(rows, dtype=float)
-    except ValueError as error:
-        raise SystemExit(f"{path} must hold only returns, with no dates or gaps ({error})") from None
+    frame = files.read(path)
+    if frame.isna().any(axis=None):
+        raise SystemExit(f"{path}: {frame.isna().any().idxmax()!r} has gaps, and a stress test needs every return")
+    names, values = list(frame), frame.to_numpy()
     return names, TYPICAL_RETURN.ppf(values) if ((values > 0) & (values < 1)).all() else values
 
 

@@ -90,8 +90,10 @@ def test_a_missing_extra_says_how_to_install_it(module, package, use):
     assert f"pip install {package}" in result.stderr.splitlines()[-1]
 
 
-def test_the_demo_shows_the_vine_ahead():
-    vine, chair_varshney = (line.split() for line in python("-m", "vinefuse").stdout.splitlines()[-2:])
+def test_the_demo_shows_the_vine_ahead_and_two_events():
+    comparison, monitored = python("-m", "vinefuse").stdout.split("\n\n")[-2:]
+    vine, chair_varshney = (line.split() for line in comparison.splitlines()[-2:])
+    assert [line.split()[3] for line in monitored.splitlines()[-2:]] == ["flow", "current"]
     assert (vine[0], chair_varshney[0]) == ("vine", "Chair-Varshney")
     assert float(vine[-1]) > float(chair_varshney[-1]) + 0.03
 

@@ -1,15 +1,18 @@
-"""``python -m vinefuse``: a simulated network, fitted and compared with Chair-Varshney on fresh draws."""
+"""``python -m vinefuse``: the paper's comparison with Chair-Varshney, and one monitored recording. Both are simulated."""
 
 from __future__ import annotations
 
-from . import Detector, PairCopula, Structure, Vine
+import numpy as np
+
+from . import Detector, NoveltyDetector, PairCopula, Structure, Vine
 from ._core.summary import Summary
+from ._numerics.arrays import Floats
 from .scenarios import Scenario
 
 _TRAINING, _TRIALS, _WINDOW, _PF = 5000, 50_000, 10, 0.01
 
 
-def _main() -> None:
+def _compare() -> None:
     pairs = {
         (0, 1): PairCopula.from_tau("gumbel", 0.7),
         (1, 2): PairCopula.from_tau("student", 0.6, nu=5),
@@ -34,5 +37,22 @@ def _main() -> None:
     print(Summary(title, header, rows).text())
 
 
+def _monitor() -> None:
+    rng = np.random.default_rng(0)
+
+    def record(rows: int) -> dict[str, Floats]:
+        load = rng.normal(size=rows)
+        return {name: load + 0.5 * rng.normal(size=rows) for name in ("flow", "pressure", "current")}
+
+    quiet, today = record(20_000), record(600)
+    today["flow"][150:220] -= 2.0
+    today["current"][400:450] += 2.0
+    print("A monitor learns from 20000 quiet rows alone, and may raise one false alarm in 1000 rows.")
+    print("In the next 600, the flow falls in rows 150 to 219, and the current rises in rows 400 to 449.")
+    print(NoveltyDetector.fit(quiet).monitor(run_length=1000).events(today))
+
+
 if __name__ == "__main__":
-    _main()
+    _compare()
+    print()
+    _monitor()
