@@ -12,6 +12,7 @@ SCRIPT = Path(__file__).parents[1] / "examples" / "stress_test.py"
 
 
 def days_between_crashes(monkeypatch, capsys, *arguments):
+    monkeypatch.syspath_prepend(SCRIPT.parent)  # as Python does for a script
     monkeypatch.setattr(sys, "argv", [str(SCRIPT), *map(str, arguments)])
     runpy.run_path(str(SCRIPT), run_name="__main__")
     rows = (line.split() for line in capsys.readouterr().out.splitlines())
