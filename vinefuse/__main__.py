@@ -1,4 +1,4 @@
-"""``python -m vinefuse``: the paper's comparison with Chair-Varshney, and one monitored recording. Both are simulated."""
+"""``python -m vinefuse``: the paper's comparison with Chair-Varshney, and one monitored recording, both simulated."""
 
 from __future__ import annotations
 
