@@ -243,7 +243,8 @@ def many_sensors(arguments: Namespace) -> None:
 def times(arguments: Namespace) -> None:
     """Times
 
-    Auto and the forest learn from MAGIC's 12,680 training rows and score its 6,340 test rows, both on all cores. The
+    Auto and the forest learn from MAGIC's 12,680 training rows and score its 6,340 test rows, both on all cores.
+    Scoring is timed at its first call, in which auto also lays out its trees; [later calls](waiting.md) are faster. The
     last column shows how auto's time grows with ten times the rows.
     """
 
@@ -257,7 +258,7 @@ def times(arguments: Namespace) -> None:
         rate, rival = (
             len(fresh) / timed(partial(score, fresh), 1)[0] for score in (detector.llr, forest.predict_proba)
         )
-        fits = f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}"
+        fits = f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}"
         return [sent, *fits, f"{rate:,.0f}", f"{rival:,.0f}", f"{rate / rival:.2f}", f"{ours / tenth:.1f}"]
 
     header = ["Sensors send", "Fit (s)", "The forest's", "Ratio", "New rows scored a second", "The forest's", "Ratio"]

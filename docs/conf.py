@@ -26,6 +26,8 @@ numpydoc_show_class_members = False
 
 html_theme = "furo"
 html_title = f"vinefuse {release}"
+html_static_path = ["_static"]
+html_css_files = ["code.css"]
 html_show_copyright = False
 html_math_renderer = "mathml"
 
