@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import pyvinecopulib as pv
-from scipy import signal
+from scipy import signal, stats
 
 import vinefuse as vf
 
@@ -142,6 +142,13 @@ def mixed_vine(dim: int, seed: int = 0, depth: int | None = None) -> vf.Vine:
             fixed = {"nu": rng.uniform(3, 10)} if family == "student" else {}
             pairs[matrix[dim - tree, k], matrix[k, k]] = vf.PairCopula.from_tau(family, tau, turn, **fixed)
     return vf.Vine(structure, pairs)
+
+
+def poisson_counts() -> vf.Intervals:
+    """Six dependent Poisson columns of 3,000 rows, with means from 1 to 8."""
+    margins = stats.poisson(np.linspace(1, 8, 6))
+    x = margins.ppf(mixed_vine(6).sample(3000, rng=0))
+    return vf.Intervals(margins.cdf(x - 1), margins.cdf(x))
 
 
 def autoregression(rng: np.random.Generator, rows: int, sensors: int, memory: float) -> np.ndarray:

@@ -14,8 +14,7 @@ from functools import partial
 import datasets
 import numpy as np
 import pyvinecopulib as pv
-from common import CLASSIC, mixed_vine, peer_families, race, run, table
-from scipy import stats
+from common import CLASSIC, mixed_vine, peer_families, poisson_counts, race, run, table
 
 import vinefuse as vf
 from vinefuse.pair.families import FAMILIES
@@ -121,9 +120,7 @@ def counts(arguments: Namespace) -> None:
     Six Poisson columns of 3,000 rows, with means from 1 to 8, are fitted on two threads: as `Intervals` here, and as
     discrete variables by the peer. vinefuse computes both AICs, since the peer approximates narrow intervals.
     """
-    margins = stats.poisson(np.linspace(1, 8, 6))
-    x = margins.ppf(mixed_vine(6).sample(3000, rng=0))
-    u = vf.Intervals(margins.cdf(x - 1), margins.cdf(x))
+    u = poisson_counts()
 
     def row(label, names):
         cells, ours, theirs = fits(u, names)

@@ -13,7 +13,7 @@ from itertools import cycle
 import datasets
 import numpy as np
 import pyvinecopulib as pv
-from common import mixed_vine, race, run, table
+from common import poisson_counts, race, run, table
 from detection import CLASSIFIERS, fitted, stacked
 from scipy import stats
 from sklearn.mixture import GaussianMixture
@@ -56,9 +56,7 @@ def densities(arguments: Namespace) -> None:
     if not arguments.data:
         return
     z = stats.norm.ppf(vf.pseudo_obs(datasets.magic(arguments.data).train[1]))
-    margins, u = stats.poisson(np.linspace(1, 8, 6)), np.asarray(datasets.dax(arguments.data))
-    x = margins.ppf(mixed_vine(6).sample(3000, rng=0))
-    counts = vf.Intervals(margins.cdf(x - 1), margins.cdf(x))
+    u, counts = np.asarray(datasets.dax(arguments.data)), poisson_counts()
     controls = pv.FitControlsVinecop([pv.BicopFamily.tll], nonparametric_method="quadratic", num_threads=2)
     ours, peer = partial(vf.Vine.fit, families=["nonparametric"]), partial(pv.Vinecop.from_data, controls=controls)
 

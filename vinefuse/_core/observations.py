@@ -89,6 +89,8 @@ class Observations:
 
     def narrowed(self) -> Observations:
         """With midpoints in the columns whose intervals are all so narrow that they hardly matter to a fit."""
+        if self.high is self.low:
+            return self
         spans = spans_between(self.low, self.high)
         narrow, middles = spans[SIZE].max(axis=0) < _NARROW, points_within(spans)
         low = np.where(narrow, middles, self.low)

@@ -98,13 +98,11 @@ class _Search:
         if not sizes:
             return None
         some, form = self.first_rounds(_MANY[0] // 2)
-        best = _round(sample, normal_memberships(self.forms[form], sample.frequencies, sizes[0]), self.controls)
+        start_of = partial(normal_memberships, self.forms[form], sample.frequencies)
+        best = _round(sample, start_of(sizes[0]), self.controls)
         if not _pays(best, some, sample):
             return None
-        starts = each(
-            partial(normal_memberships, self.forms[form], sample.frequencies), sizes[1:], self.controls.workers
-        )
-        for start in starts:
+        for start in each(start_of, sizes[1:], self.controls.workers):
             if not _pays(state := _round(sample, start, self.controls), best, sample):
                 break
             best = state

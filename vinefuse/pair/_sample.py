@@ -166,7 +166,7 @@ class PairSample:
         cells = np.zeros(self.rows)
         for spans in (x[:, : self.rows] for x in self.spans):
             places = np.round(to_normal_score(points_within(spans)) / step)
-            places = 8 * (places - places.min()) + np.searchsorted(_WIDTHS, spans[SIZE])
+            places = (len(_WIDTHS) + 1) * (places - places.min()) + np.searchsorted(_WIDTHS, spans[SIZE])
             cells = cells * (places.max() + 1) + places
         order = cells.argsort(kind="stable")
         starts = np.flatnonzero(np.diff(cells[order], prepend=-1))

@@ -73,13 +73,12 @@ def _halves(sample: PairSample) -> Floats | None:
     new = np.diff(position, prepend=-1) != 0
     if new.sum() < _FEWEST_SERIAL:
         return None
-    x = [x[new] - 0.5 for x in sample.midpoints]
-    if max(z[1:] @ z[:-1] - _SERIAL * (z @ z) for z in x) <= 0 or any(
-        abs(np.sign(np.diff(z)).mean()) > 0.99 for z in x
-    ):
+    columns = [x[new] - 0.5 for x in sample.midpoints]
+    serial = any(z[1:] @ z[:-1] > _SERIAL * (z @ z) for z in columns)
+    if not serial or any(abs(np.sign(np.diff(z)).mean()) > 0.99 for z in columns):
         return None
-    odd = (new.cumsum() - 1) * PERIODS // new.sum() % 2 == 0
-    shares = np.bincount(position, sample.weights[: sample.rows] * odd, len(sample.distinct.weights))
+    even = (new.cumsum() - 1) * PERIODS // new.sum() % 2 == 0
+    shares = np.bincount(position, sample.weights[: sample.rows] * even, len(sample.distinct.weights))
     shares = np.minimum(shares[sample.informative.position] / sample.informative.weights, 1)
     return shares if 0.2 < np.average(shares, weights=sample.informative.weights) < 0.8 else None
 

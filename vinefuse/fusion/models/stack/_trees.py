@@ -77,7 +77,7 @@ class Forest(Member):
     def suits(self, scales: Sequence[Scale]) -> bool:
         return bool(self.sensors.max() < len(scales))
 
-    @property
+    @cached_property
     def _ends(self) -> Integers:
         """Of the trees among the nodes. A tree is complete once it has one more leaf than cuts."""
         surplus = np.maximum.accumulate(np.where(self.sensors < 0, 1, -1).cumsum().clip(0))
@@ -113,10 +113,8 @@ class Forest(Member):
         groups = np.tile(first._groups, len(fits))
         order = np.argsort(groups, kind="stable")
         order = order[cls._needed(used)[groups[order]]]
-        columns, shape = (
-            (groups[order] + order // sum(first.sizes) * len(used)).astype(np.uint32),
-            (len(fits), len(used)),
-        )
+        shape, fit_of = (len(fits), len(used)), order // sum(first.sizes)
+        columns = (fit_of * len(used) + groups[order]).astype(np.uint32)
         sums = partial(trees.sums, roots=trees.roots[order], columns=columns, width=math.prod(shape))
         return lambda reports: first._ratios(sums(reports.codes).reshape(-1, *shape))
 
