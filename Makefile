@@ -9,7 +9,7 @@ detection_scripts := detection memory novelty events channels thresholds rates a
 accuracy_scripts := accuracy densities inference
 paper_scripts := paper
 
-.PHONY: demo test test-lowest test-newest lint docs bench accuracy detection paper
+.PHONY: demo test properties test-lowest test-newest lint docs bench accuracy detection paper
 
 demo: .venv/runtime
 	$(BIN)/python -m vinefuse
@@ -17,6 +17,14 @@ demo: .venv/runtime
 # The two processes fill both cores, where the threads of BLAS would only spin.
 test: .venv/development
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# Rounds of every property test, each with fresh seeds, until one fails or the time is up. A failure prints its example.
+MINUTES ?= 30
+properties: .venv/development
+	end=$$(($$(date +%s) + 60 * $(MINUTES))); \
+	while HYPOTHESIS_PROFILE=search OPENBLAS_NUM_THREADS=1 \
+	    $(BIN)/python -m pytest -q -n 2 --dist worksteal -m hypothesis tests || exit; \
+	    [ $$(date +%s) -lt $$end ]; do :; done
 
 # The lowest versions that pyproject.toml declares, which need Python 3.11. pyvinecopulib asks for a later numpy than
 # it needs, so it is installed without its dependencies.

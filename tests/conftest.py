@@ -5,13 +5,12 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import settings
+
+from tests.properties import budget
 
 matplotlib.use("Agg")
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
+settings.load_profile(budget.PROFILE)
 
 
 @pytest.fixture(scope="session")
