@@ -1,8 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import vinefuse as vf
+from tests.fusion.streams import learnt, recording
 from vinefuse.scenarios import Scenario
 
 NETWORK = Scenario("noise", vf.StandardCopula("clayton", 4, theta=4), signal=[1.2, 1, 0.8, 0.6])
@@ -66,3 +69,31 @@ def test_an_infinite_threshold_detects_nothing():
     with pytest.warns(UserWarning, match="never fires"):
         test = detector.test(0.05, calibration=np.random.default_rng(0).uniform(0.5, 1.1, (2000, 2)), draws=100)
     assert (test.threshold, test.pd) == (np.inf, 0)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.8])
+def test_intervals_cover_the_run_length_and_calibration_keeps_its_confidence(memory):
+    detector, covered, kept = learnt(memory, 3, rows=20_000), [], []
+    quiet = detector.quantize(recording(200_000, 0, memory, seed=999))
+    for seed in range(1, 41):
+        with warnings.catch_warnings(action="ignore"):
+            monitor = detector.monitor(200, calibration=recording(6000, 0, memory, seed), confidence=0.8)
+            own = detector.monitor(threshold=monitor.threshold, calibration=recording(6000, 0, memory, seed + 99))
+        true, (low, high) = len(quiet) / len(monitor.alarms(quiet)), own.run_length_interval
+        covered.append(low <= true <= high and high / low < 8), kept.append(true)
+    assert monitor.method == "calibrated" and np.mean(covered) >= 0.88
+    assert np.mean(np.array(kept) >= 200) >= 0.75 and np.median(kept) < 300
+
+
+def test_calibration_counts_the_rows_that_a_wrong_model_rules_out():
+    rule = vf.FusionRule([0.7, 0.29, 0.01, 0], [0.2, 0.5, 0.2, 0.1])
+    fresh = np.random.default_rng(0).choice(4, (50_000, 1), p=[0.7, 0.28, 0.01, 0.01])
+    with pytest.raises(ValueError, match="impossible under H0"):
+        rule.monitor(2000, calibration=fresh)
+    assert rule.monitor(threshold=30, calibration=fresh).run_length == pytest.approx(100, rel=0.15)
+
+
+def test_a_short_calibration_reports_no_more_than_it_shows():
+    rule, rng = vf.FusionRule([0.7, 0.29, 0.01], [0.2, 0.6, 0.2]), np.random.default_rng(0)
+    monitors = [rule.monitor(500, calibration=rng.choice(3, (2500, 1), p=rule.p0)) for _ in range(20)]
+    assert sum(x.run_length > rule.monitor(threshold=x.threshold).run_length for x in monitors) <= 2

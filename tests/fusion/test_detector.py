@@ -5,6 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
 from benchmarks import datasets
+from tests.fusion.normal_noise import draw
 from tests.models import one_factor, one_factor_cells
 
 MODELS = ["vine", "independent", "empirical", "vine-subsets", "gaussian", "student", "clayton", "gumbel", "frank"]
@@ -177,3 +178,8 @@ def test_magic(data_folder, options, least):
 def test_wrong_options(readings, options, message):
     with pytest.raises(ValueError, match=message):
         vf.Detector.fit(*readings, **options)
+
+
+def test_a_model_without_negative_dependence_refuses_it():
+    with pytest.raises(ValueError, match=r"h0: the gumbel copula cannot express negative.* column 0 and column 1"):
+        vf.Detector.fit(*(draw(500, k)[:, :2] * [1, -1] for k in (0, 1)), model="gumbel")

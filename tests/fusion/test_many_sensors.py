@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import vinefuse as vf
-from tests.models import one_factor
+from tests.fusion.normal_noise import normal
+from tests.models import archimedean_cells, one_factor
 from vinefuse.fusion.models._model import PatternCache
 from vinefuse.scenarios import Scenario
 
@@ -101,3 +102,23 @@ def test_the_cache_is_bounded_and_scores_each_pattern_once():
     for rows in (patterns[:8], patterns[[0, 3, 3, 8]], patterns, patterns):
         assert cache(rows).tolist() == np.nansum(rows, axis=1).tolist()
     assert scored == [8, 1, 18, 17]
+
+
+@pytest.mark.parametrize(("family", "lost"), [("gaussian", 16), ("gaussian", 28), ("clayton", 16), ("clayton", 28)])
+def test_most_of_many_raw_readings_lost(family, lost):
+    def copula(sensors):
+        return normal(sensors, 0.7) if family == "gaussian" else vf.StandardCopula(family, sensors, theta=2)
+
+    detector = vf.Detector.from_models(normal(32, 0), copula(32), stats.norm(), stats.norm(), bits=None)
+    u = copula(32 - lost).sample(20, rng=0)
+    scores = detector.llr(np.hstack([np.full((20, lost), np.nan), stats.norm.ppf(u)]))
+    assert np.abs(scores - copula(32 - lost).logpdf(u)).mean() < 0.2
+
+
+@pytest.mark.parametrize(("family", "theta"), [("gumbel", 2), ("frank", 5)])
+def test_rare_patterns_of_a_standard_copula_without_a_table(family, theta):
+    copulas = vf.StandardCopula(family, 13, theta=theta), normal(13, 0)
+    detector = vf.Detector.from_models(*copulas, stats.norm(), stats.norm(), 0.001, direction="above")
+    patterns = np.hstack([np.tri(6), np.full((6, 7), np.nan)])
+    exact = archimedean_cells(family, theta, [0.999] * 6)[tuple(np.tri(6, dtype=int).T)]
+    np.testing.assert_allclose(detector.llr(patterns), np.log(np.where(np.tri(6), 0.001, 0.999).prod(axis=1) / exact))
