@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _TERMS = 1 + MAX_PARAMETERS + MAX_PARAMETERS**2
 _SCRATCH = (MAX_PARAMETERS + 1, MAX_PARAMETERS + 1)  # a linear system, and a row that marks the free parameters
 _EVALUATIONS = 80
 _CLOSE = 2e-5  # a step that promises less gain than this is taken on trust, and ends the search
+_FLAT = 0.1  # a bend in the log-likelihood that no sample could tell from none
 _ROWS_PER_CALL = 1_000_000  # rows times evaluations between two chances to notice Ctrl-C
 _BEST, _LENGTH, _SLOPE, _USED, _CEILING, _STEP = range(6)  # the places in the state of a search
 
@@ -164,6 +165,8 @@ class Search:
         self._point, self._size = point.copy(), size
         self._state = _FRESH.copy()
         self.limits, self.ended = self._point[1:].copy(), False
+        self.flat = False
+        """Whether the objective hardly bends within the room of any coordinate of the best point."""
 
     @property
     def position(self) -> Floats:
@@ -182,11 +185,20 @@ class Search:
         moved = self._point[0] + self._state[_LENGTH] * self._state[_STEP:]
         return np.minimum(np.maximum(moved, self.limits[0]), self.limits[1])[: self._size].tolist()
 
-    def report(self, trial: Sequence[float], terms: Floats, room: Sequence[float]) -> None:
-        """`terms` are as `derivatives` lists them. The next step moves no coordinate further than its `room`."""
+    def report(self, trial: Sequence[float], terms: Floats, room_at: Callable[[list[float]], list[float]]) -> None:
+        """`terms` are as `derivatives` lists them.
+
+        The next step moves no coordinate further than `room_at` allows at the point from which it starts. After a
+        rejected trial that is the best point so far, whose room may be far larger than the trial's.
+        """
+        improved = terms[0] > self.value
         self._state[_USED] += 1
         self.ended = _plan_alone(terms, np.array(trial), self._size, self._point, self._state)
         self.ended = self.ended or self._state[_USED] >= _EVALUATIONS
+        room = room_at(self.position.tolist())
+        if improved:
+            bends = terms[1 + self._size :: self._size + 1].tolist()  # the diagonal of the Hessian
+            self.flat = all(abs(bend) * most**2 < _FLAT for bend, most in zip(bends, room, strict=False))
         for step, most in zip(self._state[_STEP:].tolist(), room, strict=False):
             if abs(step) * self._state[_LENGTH] > most:
                 self._state[_LENGTH] = most / abs(step)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -24,12 +24,13 @@ from .._intervals import FIT_TOLERANCE, IntervalEdge
 from .._rectangles import CDF
 from .._sample import PairSample, distinct_columns
 from ..families import FAMILIES, Family
-from ._fit import UNIMODAL, Candidate, Lineup, likelihood_inputs, parameters_at
+from ._fit import UNIMODAL, Candidate, Lineup, coordinates, likelihood_inputs, parameters_at
 from ._kernels import FEATURES, likelihood_kernel
 
 _STEP = 1e-3  # of a difference, relative to the room that a parameter has
 _BROAD = 1e-5
 _CANCELLATION = 1e-7  # of a rectangle's probability against the sum of its corners, within `FIT_TOLERANCE`
+_PROBES = 1 - 0.5 ** np.arange(1, 7)  # sizes of tau from 1/2 to 63/64, each half-way from the last to 1
 _MARKER = 1000.0  # no sign or constant among a kernel's parameters is this large
 
 PairOf = Callable[[str, tuple[float, ...], int], Pair]
@@ -43,9 +44,12 @@ def _template(make: PairOf, family: Family, rotation: int) -> tuple[IntervalEdge
 
 
 def _room(family: Family, position: Sequence[float]) -> list[float]:
-    """For each coordinate, how far it may move before the likelihood changes its character."""
+    """For each coordinate, how far it may move before the likelihood changes its character.
+
+    A correlation may go up to nine tenths of its way to 1 or -1, so that no step lands where the likelihood collapses.
+    """
     pairs = zip(position, family.parameters, strict=False)
-    return [0.8 * (1 - x * x) if p.name == "rho" else 0.2 + x if p.reciprocal else 1 + abs(x) for x, p in pairs]
+    return [0.45 * (1 - x * x) if p.name == "rho" else 0.2 + x if p.reciprocal else 1 + abs(x) for x, p in pairs]
 
 
 @compiled
@@ -129,10 +133,11 @@ class IntervalLikelihood:
         size = min(seen * self.total / (12 * spread), (1 + 2 * seen) / 3) if spread else 0.0  # intervals hide a share
         rho = math.copysign(min(2 * math.sin(math.pi / 6 * size), 0.999), (weights * x * y).sum())
         start = Candidate(FAMILIES["gaussian"], 0, [rho])
-        self.gaussian = search = Search(Lineup([start]).points[0], 1)
+        search = Search(Lineup([start]).points[0], 1)
         while not search.ended:
             self._advance(start, search)
-        return start.family.tau(search.position[0])
+        self.gaussian = self._off_the_plateau(start, search)
+        return start.family.tau(self.gaussian.position[0])
 
     def climb(self, lineup: Lineup, penalty: float, floor: float) -> tuple[Floats, Floats]:
         options, searches = lineup.candidates, []
@@ -147,19 +152,46 @@ class IntervalLikelihood:
             family, search = options[k].family, searches[k]
             while not search.ended and not (family.name in UNIMODAL and search.ceiling - costs[k] < leader):
                 self._advance(options[k], search)
+            if search.ended and search is not self.gaussian and not lineup.held:
+                searches[k] = self._off_the_plateau(options[k], search)
             if not family.spurious:
-                leader = max(leader, search.value - costs[k])
+                leader = max(leader, searches[k].value - costs[k])
         values = np.array([search.value for search in searches])
         return (values - costs) / self.scale, np.array([search.position for search in searches])
+
+    def _off_the_plateau(self, option: Candidate, search: Search) -> Search:
+        """The search that has ended, or a better one if it ended where strong dependence levels the likelihood off.
+
+        If perfect dependence could have given every row, all strong parameters fit alike, and derivatives cannot show
+        that weaker ones fit better. So some of those are probed, and a new search starts from the best.
+        """
+        if not search.flat:
+            return search
+        family = option.family
+        sign = math.copysign(1, family.tau(*parameters_at(family, search.position.tolist())))
+        probes = []
+        for size in _PROBES:
+            start = coordinates(family, family.starts(sign * size)[0])
+            probes.append(Search(np.vstack([start, search.limits]), len(option.parameters)))
+        values = [self._value(option, probe.trial()) for probe in probes]
+        if not max(values) > search.value:
+            return search
+        best = probes[values.index(max(values))]
+        while not best.ended:
+            self._advance(option, best)
+        return best if best.value > search.value else search
+
+    def _value(self, option: Candidate, position: Sequence[float]) -> float:
+        return float(self._point_terms(option, position)[0]) + self.rectangles.loglik(option, position)
 
     def _advance(self, option: Candidate, search: Search) -> None:
         trial = search.trial()
         terms, centre = self._point_terms(option, trial), self.rectangles.loglik(option, trial)
         terms[0] += centre
-        room = _room(option.family, trial)
+        room_at = partial(_room, option.family)
         if terms[0] > search.value and len(self.rectangles.weights):
-            terms[1:] += self._differences(option, trial, centre, room, search.limits)
-        search.report(trial, terms, room)
+            terms[1:] += self._differences(option, trial, centre, room_at(trial), search.limits)
+        search.report(trial, terms, room_at)
 
     def _point_terms(self, option: Candidate, position: Sequence[float]) -> Floats:
         count = 1 + len(position) + len(position) ** 2
