@@ -29,6 +29,7 @@ _MOST = 400
 TABLE = (_MOST + 1, _ERROR + FUNCTIONS)
 """The shape of a table of panels. Its last row is for the totals."""
 
+_LOG_NOISE = 1e-14  # the relative error of a log-density, which is some tens of roundings
 _FARTHEST = 660.0  # in logits
 _BREAKS = np.array([-30.0, -10.0, -3.0, 0.0, 3.0, 10.0, 30.0, np.inf])
 
@@ -122,11 +123,16 @@ def absorb(panels: Floats, k: int, count: int, values: Floats, shift: float, tol
 
 @inner
 def absorb_logs(panels: Floats, k: int, count: int, values: Floats, factors: Floats, tol: float) -> int:
-    """`absorb` for one function, whose logs stand in the first row of `values`, without the factors."""
+    """`absorb` for one function, whose logs stand in the first row of `values`, without the factors.
+
+    A huge logarithm leaves its function few digits. That counts as noise, which no halving of panels could remove.
+    """
     shift = -1e300
     for i in range(WIDTH):
         values[0, i] += math.log(factors[i])
         shift = values[0, i] if values[0, i] > shift else shift
     for i in range(WIDTH):
-        values[0, i], values[1, i], values[2, i], values[3, i] = math.exp(values[0, i] - shift), 0.0, 0.0, 0.0
+        values[0, i] = math.exp(values[0, i] - shift)
+        values[1, i] = values[2, i] = 0.0
+        values[3, i] = values[0, i] * _LOG_NOISE * abs(shift)
     return absorb(panels, k, count, values, shift, tol)
