@@ -155,7 +155,7 @@ class PairCopula(Copula, kind="PairCopula"):
         >>> PairCopula.from_tau("student", 1 / 3, nu=4)
         PairCopula('student', [0.5, 4])
         """
-        from scipy.optimize import brentq  # slow to import
+        from scipy.optimize import brentq, minimize_scalar  # slow to import
 
         formulas = FAMILIES[choice(family, "family", FAMILIES)]
         if not isinstance(tau, Real) or not -1 <= tau <= 1:
@@ -176,14 +176,20 @@ class PairCopula(Copula, kind="PairCopula"):
         def member(value: float) -> PairCopula:
             return cls(family, [fixed.get(name, value) for name in names], turn)
 
-        ends = sorted(map(member, free[0].limits), key=lambda end: end.tau)
-        for end in ends:
-            if abs(end.tau - tau) < 1e-10:
-                return end
-        if not ends[0].tau < tau < ends[1].tau:
-            reach = f"{ends[0].tau:.9g} to {ends[1].tau:.9g}"
+        limits = free[0].limits
+        taus = {value: member(value).tau for value in limits}
+        if not min(taus.values()) <= tau <= max(taus.values()):
+            # With a large delta, BB7's tau first falls as theta rises, so its weakest member lies between the limits.
+            weakest = minimize_scalar(lambda value: abs(member(value).tau), bounds=limits, options={"xatol": 1e-9}).x
+            taus[weakest] = member(weakest).tau
+        ranked = sorted(taus, key=lambda value: taus[value])
+        for value in taus:
+            if abs(taus[value] - tau) < 1e-10:
+                return member(value)
+        if not taus[ranked[0]] < tau < taus[ranked[-1]]:
+            reach = f"{taus[ranked[0]]:.9g} to {taus[ranked[-1]]:.9g}"
             raise ValueError(f"tau = {tau} is out of range: {family} at rotation {turn} reaches from {reach}")
-        return member(brentq(lambda value: member(value).tau - tau, *free[0].limits, xtol=1e-15))
+        return member(brentq(lambda value: member(value).tau - tau, *sorted([ranked[0], ranked[-1]]), xtol=1e-15))
 
     @property
     def family(self) -> str:
