@@ -41,7 +41,8 @@ def joint_maximum(starts: Sequence[Sequence[WiredPair]], data: Observations, wor
 
     wiring, (best, _, squares) = max(((x, _totals(x, data, workers)) for x in starts), key=lambda start: start[1][0])
     parameters = [parameter for wired in wiring for parameter in specifications(wired.pair)]
-    reciprocal, (low, high) = np.array([p.reciprocal for p in parameters]), np.array([p.search for p in parameters]).T
+    reciprocal = np.array([p.reciprocal for p in parameters])
+    low, high = np.array([p.search for p in parameters], dtype=float).T
 
     def turned(x: Floats) -> Floats:
         """From parameters to coordinates, and back."""
