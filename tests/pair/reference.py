@@ -102,3 +102,100 @@ def local_values(copula, u, v):
                 return [float(x) for x in (mp.log(density), (c - a) / step, (b - a) / step)]
             last = density
     raise AssertionError("the reference did not converge")
+
+
+def _joe_generator(t, theta):
+    return -mp.log1p(-((1 - t) ** theta))
+
+
+def _joe_slope(t, theta):
+    return -theta * (1 - t) ** (theta - 1) / -mp.expm1(theta * mp.log1p(-t))
+
+
+def _bb7_ratio(t, theta, delta):
+    return -mp.expm1(-delta * _joe_generator(t, theta)) / (delta * _joe_slope(t, theta))
+
+
+def _bb8_ratio(t, theta, delta):
+    generator = _joe_generator(delta * t, theta) - _joe_generator(delta, theta)
+    return generator / (delta * _joe_slope(delta * t, theta))
+
+
+GENERATOR_OVER_SLOPE = {
+    "frank": lambda t, theta: mp.log(mp.expm1(-theta * t) / mp.expm1(-theta)) * mp.expm1(theta * t) / theta,
+    "joe": lambda t, theta: _bb8_ratio(t, theta, 1),
+    "bb6": lambda t, theta, delta: _bb8_ratio(t, theta, 1) / delta,
+    "bb7": _bb7_ratio,
+    "bb8": _bb8_ratio,
+}
+
+
+def _tawn_parameters(copula):
+    """The two asymmetries and theta."""
+    values = [mp.mpf(x) for x in copula.parameters]
+    if copula.family != "tawn":
+        values.insert(1 if copula.family == "tawn1" else 0, mp.mpf(1))
+    return values
+
+
+def _tawn_tau(psi1, psi2, theta):
+    """1 - 4 times the integral of the product of the h-functions, which is one integral along Pickands' simplex."""
+    if psi1 * psi2 == 0:
+        return 0
+
+    def integrand(t):
+        x = psi1 * (1 - t)
+        y = psi2 * t
+        norm = (x**theta + y**theta) ** (1 / theta)
+        first = 1 - psi1 + psi1 * (x / norm) ** (theta - 1)
+        second = 1 - psi2 + psi2 * (y / norm) ** (theta - 1)
+        return first * second / (1 - x - y + norm) ** 2
+
+    return 1 - mp.quad(integrand, [0, psi1 / (psi1 + psi2), 1])  # split at the ridge of the density
+
+
+@mp.workdps(30)
+def tau(copula):
+    """Kendall's tau. For an Archimedean copula it is 1 + 4 times the integral of its generator over the slope."""
+    values = [mp.mpf(x) for x in copula.parameters]
+    if copula.family in ("gaussian", "student"):
+        unrotated = 2 * mp.asin(values[0]) / mp.pi
+    elif copula.family == "clayton":
+        unrotated = values[0] / (values[0] + 2)
+    elif copula.family == "gumbel":
+        unrotated = 1 - 1 / values[0]
+    elif copula.family == "bb1":
+        unrotated = 1 - 2 / (values[1] * (values[0] + 2))
+    elif copula.family.startswith("tawn"):
+        unrotated = _tawn_tau(*_tawn_parameters(copula))
+    elif copula.family == "frank" and values[0] == 0:
+        unrotated = 0
+    else:
+        ends = [1e-15, 1 - 1e-15]  # the ratio tends to 0 at both ends, where its formula is 0 / 0
+        unrotated = 1 + 4 * mp.quad(lambda t: GENERATOR_OVER_SLOPE[copula.family](t, *values), ends)
+    return float(-unrotated if copula.rotation in (90, 270) else unrotated)
+
+
+@mp.workdps(30)
+def tail_dependence(copula):
+    """The lower and the upper coefficient."""
+    family = copula.family
+    values = [mp.mpf(x) for x in copula.parameters]
+    lower = upper = 0
+    if family == "student":
+        rho, nu = values
+        lower = upper = 2 * t_cdf(-mp.sqrt((nu + 1) * (1 - rho) / (1 + rho)), nu + 1)
+    if family in ("clayton", "bb1") and values[0] > 0:
+        lower = 2 ** (-1 / mp.fprod(values))
+    if family == "bb7":
+        lower = 2 ** (-1 / values[1])
+    if family in ("gumbel", "joe", "bb7") or (family == "bb8" and values[1] == 1):
+        upper = 2 - 2 ** (1 / values[0])
+    if family == "bb1":
+        upper = 2 - 2 ** (1 / values[1])
+    if family == "bb6":
+        upper = 2 - 2 ** (1 / mp.fprod(values))
+    if family.startswith("tawn"):
+        psi1, psi2, theta = _tawn_parameters(copula)
+        upper = psi1 + psi2 - (psi1**theta + psi2**theta) ** (1 / theta)
+    return {0: (float(lower), float(upper)), 180: (float(upper), float(lower))}.get(copula.rotation, (0, 0))

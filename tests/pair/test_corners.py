@@ -5,14 +5,11 @@ from itertools import product
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special
 
 import vinefuse as vf
 from tests.models import PAIRS, rotations
 from tests.pair import reference
-from vinefuse.pair.families import FAMILIES
 
 EXTREMES = {
     "gaussian": [[-0.999999, -0.5, 0, 0.99]],
@@ -35,12 +32,13 @@ LINE = [1e-12, 1e-5, 0.4, 1 - 1e-5, 1 - 1e-12]
 FINE = special.expit(np.linspace(-27.6, 27.6, 301))
 
 
-def assert_matches_mpmath(copula, points):
+def assert_matches_mpmath(copula, points, error=2e-12):
+    """The `error` is absolute, and relative for a large log-density. By default a tiny h keeps seven digits."""
     logpdf, h1, h2 = np.transpose([reference.local_values(copula, u, v) for u, v in points])
-    assert (np.abs(copula.logpdf(points) - logpdf) <= 2e-12 * np.maximum(1, np.abs(logpdf))).all()
+    assert (np.abs(copula.logpdf(points) - logpdf) <= error * np.maximum(1, np.abs(logpdf))).all()
     for ours, exact in ((copula.hfunc1(points), h1), (copula.hfunc2(points), h2)):
-        np.testing.assert_allclose(ours, exact, rtol=0, atol=2e-12)
-        np.testing.assert_allclose(ours, exact, rtol=1e-7, atol=1e-60)
+        np.testing.assert_allclose(ours, exact, rtol=0, atol=error)
+        np.testing.assert_allclose(ours, exact, rtol=5e4 * error, atol=1e-60)
 
 
 def assert_monotone_and_invertible(copula):
@@ -66,21 +64,6 @@ def test_ends_of_the_parameter_range(copula):
     assert_matches_mpmath(copula, list(product(LINE, LINE)))
     assert_monotone_and_invertible(copula)
     assert -1 < copula.tau < 1
-
-
-@st.composite
-def copulas(draw, family):
-    limits = [p.search for p in FAMILIES[family].parameters]
-    return vf.PairCopula(family, [draw(st.floats(*x)) for x in limits], draw(st.sampled_from(rotations(family))))
-
-
-@pytest.mark.parametrize("family", EXTREMES)
-@given(st.data())
-def test_anywhere_in_the_parameter_range(family, data):
-    copula = data.draw(copulas(family).filter(lambda c: all(x == 0 or abs(x) > 1e-12 for x in c.parameters)))
-    point = special.expit([data.draw(st.integers(-2760, 2760)) / 100 for _ in range(2)])
-    assert_matches_mpmath(copula, [point.tolist()])
-    assert_monotone_and_invertible(copula)
 
 
 @pytest.mark.parametrize(

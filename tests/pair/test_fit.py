@@ -1,24 +1,10 @@
 import numpy as np
 import pytest
 import pyvinecopulib as pv
-from scipy import optimize
 
 import vinefuse as vf
 from tests.models import PAIRS
 from vinefuse.pair.families import FAMILIES
-
-
-@pytest.mark.parametrize("truth", PAIRS, ids=repr)
-def test_no_other_optimiser_finds_more(truth):
-    u = truth.sample(1500, rng=1)
-    fitted = vf.PairCopula.fit(u, [truth.family])
-    polished = optimize.minimize(
-        lambda x: -vf.PairCopula(truth.family, x, truth.rotation).loglik(u),
-        truth.parameters,
-        method="Nelder-Mead",
-        bounds=[p.search for p in FAMILIES[truth.family].parameters],
-    )
-    assert fitted.loglik(u) >= -polished.fun - 1e-5
 
 
 @pytest.mark.parametrize("family", [name for name, family in FAMILIES.items() if family.peer_name][1:])

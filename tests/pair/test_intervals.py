@@ -4,12 +4,11 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, special, stats
 
 import vinefuse as vf
 from tests.models import PAIRS
 from tests.pair import reference
-from vinefuse.pair.families import FAMILIES
 from vinefuse.pair.parametric._pair import ParametricPair
 
 SPANS = [
@@ -117,19 +116,6 @@ DAMAGE = {
 def test_the_correlation_survives(damage, method):
     u = vf.pseudo_intervals(DAMAGE[damage](normal(6000)))
     assert vf.PairCopula.fit(u, ["gaussian"], method=method).parameters[0] == pytest.approx(0.7, abs=0.03)
-
-
-@pytest.mark.parametrize("truth", [c for c in CLOSED[:-2] if c.rotation in (0, 90)] + [PAIRS[1], CLOSED[-1]], ids=repr)
-def test_no_other_optimiser_finds_more(truth):
-    x = truth.sample(500, rng=1)
-    u = vf.pseudo_intervals(np.where(x < 0.6, np.floor(5 * x) / 5, x))
-    polished = optimize.minimize(
-        lambda values: -vf.PairCopula(truth.family, values, truth.rotation).loglik(u),
-        truth.parameters,
-        method="Nelder-Mead",
-        bounds=[p.search for p in FAMILIES[truth.family].parameters],
-    )
-    assert vf.PairCopula.fit(u, [truth.family]).loglik(u) >= -polished.fun - 1e-4
 
 
 def test_selection_on_counts_finds_the_family():

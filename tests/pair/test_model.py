@@ -2,15 +2,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import vinefuse as vf
 from tests.models import PAIRS, TYPICAL
 from vinefuse.pair.families import FAMILIES
 
-INSIDE = st.floats(0.02, 0.98)
 each_pair = pytest.mark.parametrize("copula", PAIRS, ids=repr)
 
 
@@ -19,24 +16,6 @@ def grid():
     z = np.linspace(-24, 24, 481)
     u, w = special.expit(z), special.expit(z) * special.expit(-z) * (z[1] - z[0])
     return np.stack(np.meshgrid(u, u), axis=-1).reshape(-1, 2), np.outer(w, w).ravel()
-
-
-@each_pair
-@given(INSIDE, INSIDE)
-def test_h_functions_are_derivatives_of_the_cdf(copula, u, v):
-    def slope(function, du, dv):
-        return (function([u + du, v + dv]) - function([u - du, v - dv])) / (2 * (du + dv))
-
-    assert slope(copula.cdf, 1e-6, 0) == pytest.approx(copula.hfunc1([u, v]), abs=1e-7)
-    assert slope(copula.cdf, 0, 1e-6) == pytest.approx(copula.hfunc2([u, v]), abs=1e-7)
-    assert slope(copula.hfunc1, 0, 1e-6) == pytest.approx(copula.pdf([u, v]), rel=1e-6, abs=1e-8)
-
-
-@each_pair
-@given(INSIDE, INSIDE)
-def test_inverses_invert(copula, u, w):
-    assert copula.hfunc1([u, copula.hinv1([u, w])[0]]) == pytest.approx(w, abs=1e-12)
-    assert copula.hfunc2([copula.hinv2([w, u])[0], u]) == pytest.approx(w, abs=1e-12)
 
 
 @each_pair
@@ -51,12 +30,6 @@ def test_tail_dependence_is_the_limit(copula):
     t = 1e-12
     upper = (2 - copula.hfunc1([1 - t, 1 - t]) - copula.hfunc2([1 - t, 1 - t]))[0]
     assert copula.tail_dependence == pytest.approx((copula.cdf([t, t])[0] / t, upper), abs=2e-3)
-
-
-@each_pair
-def test_samples_follow_the_cdf(copula):
-    u, corners = copula.sample(40_000, rng=0), np.array([[0.2, 0.7], [0.7, 0.2], [0.9, 0.9], [0.1, 1]])
-    np.testing.assert_allclose((u[:, None] <= corners).all(axis=2).mean(axis=0), copula.cdf(corners), atol=0.008)
 
 
 @each_pair

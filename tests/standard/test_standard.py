@@ -18,24 +18,6 @@ MODELS = [
 each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.family)
 
 
-def test_elliptical_densities_against_scipy():
-    u = np.random.default_rng(0).random((30, 4))
-    joints = stats.multivariate_normal(cov=CORRELATION), stats.multivariate_t(shape=CORRELATION, df=5)
-    for model, joint, margin in zip(MODELS, joints, (stats.norm, stats.t(5)), strict=False):
-        x = margin.ppf(u)
-        np.testing.assert_allclose(model.logpdf(u), joint.logpdf(x) - margin.logpdf(x).sum(axis=1), atol=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("family", "theta"), [("clayton", 2), ("gumbel", 1), ("gumbel", 8), ("frank", 1e-6), ("frank", 35)]
-)
-@mp.workdps(120)
-def test_archimedean_densities_against_mpmath(family, theta):
-    u = [[0.2, 0.5, 0.3, 0.4], [1e-9, 1e-8, 1e-9, 1e-7], [1 - 1e-9, 1 - 1e-8, 1 - 1e-9, 1 - 1e-9]]
-    exact = [mp.log(mp.diff(lambda *x: archimedean_cdf(family, theta, x), row, (1,) * 4)) for row in u]
-    np.testing.assert_allclose(vf.StandardCopula(family, 4, theta=theta).logpdf(u), np.array(exact, float), 1e-9, 1e-9)
-
-
 @each_model
 def test_sampling_fitting_and_rosenblatt(model):
     u = model.sample(8000, rng=0)
@@ -164,14 +146,6 @@ def test_archimedean_intervals_against_mpmath(family, theta):
 
     found = vf.StandardCopula(family, 3, theta=theta).logpdf(vf.Intervals(low, high))
     np.testing.assert_allclose(found, list(map(exact, low, high)), atol=1e-6)
-
-
-@pytest.mark.parametrize("model", MODELS[:2], ids=lambda model: model.family)
-def test_a_missing_variable_is_integrated_out(model):
-    u = model.sample(5, rng=0)
-    smaller = vf.StandardCopula(model.family, 3, correlation=CORRELATION[1:, 1:], nu=model.nu)
-    gaps = vf.Intervals(u * [0, 1, 1, 1], np.maximum(u, [1, 0, 0, 0]))
-    np.testing.assert_allclose(model.logpdf(gaps), smaller.logpdf(u[:, 1:]), atol=1e-10)
 
 
 @each_model

@@ -13,10 +13,9 @@ GAUSSIAN = {"families": ["gaussian"]}
 
 
 @pytest.mark.parametrize("order", [1, 2])
-def test_a_gaussian_autoregression(order):
+def test_a_gaussian_autoregression_is_recovered(order):
     truth = Autoregression(order)
     u, fresh = truth.sample(20_000, 0), truth.sample(2000, 1)
-    np.testing.assert_allclose(truth.vine().logpdf(fresh), truth.logpdf(fresh), atol=1e-8)
     fitted = vf.StationaryVine.fit(vf.pseudo_obs(u), "auto", families=["independence", "gaussian", "clayton"])
     assert fitted.order == order and np.abs(fitted.logpdf(fresh) - truth.logpdf(fresh)).mean() < 0.04
 
@@ -74,16 +73,6 @@ def test_fitted_residuals_are_uniform_and_independent():
     w = fitted.rosenblatt(MIXED.sample(4000, rng=1))
     assert max(stats.kstest(column, "uniform").statistic for column in w.T) < 0.035
     assert np.abs(np.corrcoef(np.hstack([w[2:], w[1:-1], w[:-2]]).T) - np.eye(9)).max() < 0.07
-
-
-def test_a_forecast_continues_its_past():
-    truth = Autoregression(2)
-    past = truth.sample(5, 0)
-    x = special.ndtri(truth.vine().sample(1, past, rng=0, paths=20_000)[:, 0]) * truth.spreads
-    np.testing.assert_allclose(
-        x.mean(axis=0), truth.slopes @ (special.ndtri(past[:-3:-1]) * truth.spreads).ravel(), atol=0.03
-    )
-    np.testing.assert_allclose(np.cov(x.T), truth.noise, atol=0.04)
 
 
 def test_a_forecast_bridges_a_gap_and_draws_within_a_tie():

@@ -6,12 +6,13 @@ import pickle
 import numpy as np
 import pytest
 import pyvinecopulib as pv
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import vinefuse as vf
 from tests.fuzzing import damaged
 from tests.models import PAIRS, random_vine
+from tests.properties.budget import examples
 
 DIMS, SEEDS, DEPTHS = st.integers(2, 7), st.integers(0, 1000), st.integers(1, 6)
 CODED = [copula for copula in PAIRS if copula.family != "tawn"]
@@ -87,7 +88,7 @@ def test_encodings(encoding):
     assert vf.Vine.from_vinecopulib("\ufeff" + vine.to_vinecopulib()) == vine
 
 
-@settings(max_examples=500)
+@examples(500)
 @given(damaged(json.loads(random_vine(4, 0).to_vinecopulib())))
 def test_a_damaged_model_is_a_value_error_or_a_working_vine(document):
     try:

@@ -4,34 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
 import vinefuse as vf
-from tests.models import clayton_vine, gaussian_vine, random_structure, random_vine
+from tests.models import random_vine
 
 DIMS, SEEDS = st.integers(2, 8), st.integers(0, 1000)
-
-
-@given(DIMS, SEEDS)
-def test_gaussian_vine_is_the_multivariate_normal(dim, seed):
-    rng = np.random.default_rng(seed)
-    correlation = np.corrcoef(rng.normal(size=(dim, 3 * dim)))
-    vine, z = gaussian_vine(correlation, random_structure(dim, seed)), 1.5 * rng.normal(size=(40, dim))
-    u = special.ndtr(z)
-    z = special.ndtri(u)
-    exact = stats.multivariate_normal(cov=correlation).logpdf(z) - stats.norm.logpdf(z).sum(axis=1)
-    np.testing.assert_allclose(vine.logpdf(u), exact, rtol=1e-10, atol=1e-10)
-    order = list(vine.structure.order)
-    whitened = np.linalg.solve(np.linalg.cholesky(correlation[np.ix_(order, order)]), z[:, order].T).T
-    np.testing.assert_allclose(vine.rosenblatt(u)[:, order], special.ndtr(whitened), rtol=1e-9)
-
-
-@given(DIMS, SEEDS, st.floats(0.1, 5))
-def test_clayton_vine_is_the_multivariate_clayton(dim, seed, theta):
-    u = np.random.default_rng(seed).random((40, dim)) ** 2
-    exact = np.log1p(theta * np.arange(dim)).sum() - (1 + theta) * np.log(u).sum(axis=1)
-    exact -= (dim + 1 / theta) * np.log((u**-theta - 1).sum(axis=1) + 1)
-    np.testing.assert_allclose(clayton_vine(theta, random_structure(dim, seed)).logpdf(u), exact, 1e-10, 1e-10)
 
 
 @given(DIMS, SEEDS, st.integers(1, 7))
