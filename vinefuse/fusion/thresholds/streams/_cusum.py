@@ -13,6 +13,7 @@ from ...._numerics.bisection import bisect
 from ...scores._series import ScoreSeries
 from ...scores._statistic import UNCHECKED
 from ..sums._atoms import FEWEST_ALARMS, TIE, Atoms, cautious
+from ._enumerated import enumerated_run_length
 from ._paths import RecordedScores
 from ._sources import ScoreSource
 from ._walks import run_lengths
@@ -24,6 +25,8 @@ _CLUSTERED_ALARMS = 2 * FEWEST_ALARMS  # on dependent rows, where the bursts of 
 _TOLERANCE = 1.5  # two standard errors above the rate of alarms; from 16 independent alarms on it costs no delay
 _CAUTION = 1.25  # a slope from so few alarms is uncertain, and too many false alarms are the worse error
 _BLUR = 4  # lattice points by which the sharing of scores can move a short sum
+_FIRST_RISE = 1e-4  # of a threshold that the lattice has set too low, which is less than one of its points
+_ROUNDING = 1e-6  # of an enumerated run length, whose last paths are left out
 _STEEP_CLIMB = 20  # rows; a longer climb to an alarm means weak evidence, whose run length is no more sensitive
 _LIKELY = 0.84  # one standard error
 _OUTSIDE = 0.025  # on each side of the interval for a run length
@@ -73,6 +76,8 @@ def threshold_for(source: ScoreSource, run_length: float) -> Threshold:
         value, reached = _from_lattice(
             source.atoms(0, 1 / run_length), 1 / rate if rate else run_length, source.scorer.is_ratio
         )
+        if source.method == "exact":
+            value, reached = _confirmed(source.atoms(0), value, reached, run_length)
         if series:  # however rare high scores are among so many rows, they can show no more than that
             reached = min(reached, max(len(series.present), run_length))
         return Threshold(value, reached, _doubts(series, None, value, run_length))
@@ -95,7 +100,7 @@ def run_length_at(source: ScoreSource, value: float) -> Threshold:
     """For a threshold of the user's own."""
     series, quiet = source.series(0), source.recorded(0)
     if quiet is None:
-        run_length = min(_on_lattice(source.atoms(0), 0, value), MAX_RUN_LENGTH)
+        run_length = min(_mean_run(source, 0, value), MAX_RUN_LENGTH)
         if series:
             run_length = min(_on_lattice(source.atoms(0, 1 / run_length), 0, value), MAX_RUN_LENGTH)
         return Threshold(value, run_length, _doubts(series, None, value, run_length))
@@ -170,6 +175,22 @@ def _on_lattice(atoms: Atoms, hypothesis: int, value: float) -> float:
     return float(run_lengths(atoms, hypothesis, value)[1][-1])
 
 
+def _mean_run(source: ScoreSource, hypothesis: int, value: float) -> float:
+    """The mean rows to an alarm, for independent scores. The sums of a known table are enumerated if they are few."""
+    atoms = source.atoms(hypothesis)
+    enumerated = enumerated_run_length(atoms, hypothesis, value) if source.method == "exact" else None
+    return enumerated or _on_lattice(atoms, hypothesis, value)
+
+
+def _confirmed(atoms: Atoms, value: float, reached: float, run_length: float) -> tuple[float, float]:
+    """The lattice's threshold with its true run length, raised if that falls short and the sums can be enumerated."""
+    rise = _FIRST_RISE * value
+    while (true := enumerated_run_length(atoms, 0, value)) and true < run_length * (1 - _ROUNDING):
+        value += rise
+        rise *= 2
+    return value, max(true or reached, run_length)
+
+
 def _from_lattice(atoms: Atoms, run_length: float, is_ratio: bool) -> tuple[float, float]:
     """The lowest threshold that reaches the run length, moved off any sum at which the run length jumps."""
     atoms.require_evidence()
@@ -236,7 +257,7 @@ def _delay(source: ScoreSource, value: float) -> tuple[float | None, float | Non
     """The delay, the share of the training events that are caught, and any doubt. Each recording is one event."""
     series, quiet = source.series(1), source.recorded(0)
     if series is None:
-        return _on_lattice(source.atoms(1), 1, value) if source.scorer.is_ratio else None, None, []
+        return _mean_run(source, 1, value) if source.scorer.is_ratio else None, None, []
     events, doubt = RecordedScores(series), ""
     rows = events.first_alarms(value)
     caught, kept = np.isfinite(rows), np.ones(len(rows), bool)

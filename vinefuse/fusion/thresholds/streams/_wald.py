@@ -10,6 +10,7 @@ import numpy as np
 
 from ...scores._statistic import UNCHECKED
 from ..sums._atoms import FEWEST_ALARMS, Atoms
+from ._enumerated import enumerated_passage
 from ._sources import ScoreSource
 from ._walks import Passage, passage
 
@@ -62,8 +63,11 @@ class _Side:
             Atoms.of(self.recorded.scores) if self.recorded else source.atoms(hypothesis, 1.0 if hypothesis else limit)
         )
         self.atoms.require_evidence()
+        self.exact = source.method == "exact"
 
     def passage(self, lower: float, upper: float) -> Passage:
+        if self.exact:
+            return enumerated_passage(self.atoms, self.hypothesis, lower, upper)
         return (
             self.recorded.passage(lower, upper) if self.recorded else passage(self.atoms, self.hypothesis, lower, upper)
         )

@@ -92,13 +92,16 @@ class Passage(NamedTuple):
     rows: float
 
 
-def passage(atoms: Atoms, hypothesis: int, lower: float, upper: float) -> Passage:
+def passage(atoms: Atoms, hypothesis: int, lower: float, upper: float, origin: Atoms | None = None) -> Passage:
+    """`origin` is the distribution of the sum at the start, if that is not 0."""
     from scipy.linalg import solve_toeplitz  # slow to import
 
     spacing = (upper - lower) / _EXIT_POINTS
     steps = _Steps.of(atoms, hypothesis, spacing, _EXIT_POINTS)
-    start, unit = np.zeros(_EXIT_POINTS), np.eye(1, _EXIT_POINTS)[0]
-    start[min(int(-lower / spacing), _EXIT_POINTS - 1)] = 1
+    origin = origin or Atoms.of(np.zeros(1))
+    places = np.minimum(((origin.values - lower) / spacing).astype(int), _EXIT_POINTS - 1)
+    start = np.bincount(places, origin.masses, _EXIT_POINTS)
+    unit = np.eye(1, _EXIT_POINTS)[0]
     visits = solve_toeplitz((unit - steps.up, unit - steps.down), start)
     below = _Steps(steps.moves[::-1], steps.far_up, steps.far_down).beyond
     return Passage(float(visits @ steps.beyond[::-1]), float(visits @ below), float(visits.sum()))
