@@ -13,9 +13,11 @@ from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers, frozen
 from ..._numerics.folded import complement, unfold
 from ...margins._base import CumulativeMargin
-from ...margins._empirical import between
+from ...margins._empirical import EmpiricalMargin, between
 
 MAX_BITS = 8  # so that a decision fits in a byte
+
+_COINCIDENT = 1e-6  # of the gaps beside it; a gap so much narrower between two known margins' landmarks is rounding
 
 
 def read_cutoffs(value: Any, what: str) -> Floats:
@@ -65,9 +67,18 @@ class Quantizer(Value, kind="Quantizer"):
         return float(unfold(complement(cuts[0]) if self.above else cuts[-1]))
 
 
+def _pooled_landmarks(h0: CumulativeMargin, h1: CumulativeMargin) -> Floats:
+    """Those of both margins, rising. Two computed ones that coincide count once, however the units round them."""
+    known = np.unique(np.concatenate([h0.landmarks(), h1.landmarks()]))
+    if isinstance(h0, EmpiricalMargin) or isinstance(h1, EmpiricalMargin):
+        return known
+    gaps = np.pad(np.diff(known), 1)
+    return known[np.append(True, gaps[1:-1] > _COINCIDENT * np.minimum(gaps[:-2], gaps[2:]))]
+
+
 def pooled_quantiles(h0: CumulativeMargin, h1: CumulativeMargin, levels: int) -> Floats:
     """Cutoffs that make the levels equally likely when both hypotheses are. An atom takes one level only."""
-    known = np.unique(np.concatenate([h0.landmarks(), h1.landmarks()]))
+    known = _pooled_landmarks(h0, h1)
     places = between(known[:-1], known[1:]) if len(known) > 1 else between(known, known)
     if len(places) < levels:
         return places

@@ -30,6 +30,12 @@ class Examples(NamedTuple):
     @classmethod
     def of(cls, training: Training, scales: Sequence[Scale], size: int) -> Examples:
         distinct, position = distinct_rows(training.decisions)
+        if training.quantizers is None:
+            # Distinct readings come sorted by their bytes, which a change of units shuffles. Members pick rows at
+            # random by their numbers, so the rows are put in the order in which they first occur.
+            order = np.unique(position, return_index=True)[1].argsort()
+            distinct = distinct[order]
+            position = order.argsort()[position]
         counts = [np.bincount(part, minlength=len(distinct)) for part in training.parted(position)]
         return cls(scaled(distinct, scales), np.array(counts, float), scales, size, training)
 
