@@ -51,16 +51,18 @@ def test_lost_reports(calibrated_with_losses):
 
     detector, x = wrong_detector(bits=3), NETWORK.sample(4000, 0, rng=2)
     test = detector.test(0.05, calibration=lose(x) if calibrated_with_losses else x)
-    assert 0.02 < test.decide(detector.quantize(lose(NETWORK.sample(50_000, 0, rng=3)))).mean() <= 0.05
+    # On 4,000 windows, the confidence takes 0.006 off the limit, and the true rate has a standard error of 0.0033.
+    assert 0.033 < test.decide(detector.quantize(lose(NETWORK.sample(50_000, 0, rng=3)))).mean() <= 0.05
 
 
 def test_a_few_losses_in_calibration_leave_each_kind_of_loss_its_threshold():
     detector, x, z = wrong_detector(bits=2), NETWORK.sample(20_000, 0, rng=2), NETWORK.sample(100_000, 0, rng=3)
     x[0, 0] = z[:, :2] = np.nan
-    assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
+    # Of 2,000 windows, 12 may fire. So the true rate is about 0.0065, with a standard error of 0.0018.
+    assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.01
     x[:, :2] = np.nan
     with pytest.warns(UserWarning, match="only while reports are lost as they were"):
-        assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.011
+        assert 0.002 < detector.test(0.01, 10, calibration=x).decide(detector.quantize(z)).mean() <= 0.01
 
 
 def test_an_infinite_threshold_detects_nothing():

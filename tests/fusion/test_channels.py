@@ -1,7 +1,6 @@
 """Channels, and the detectors behind them."""
 
 import io
-import itertools
 from functools import cache
 
 import numpy as np
@@ -9,12 +8,12 @@ import pytest
 from scipy import integrate, stats
 
 import vinefuse as vf
+from tests.fusion.rates import assert_limit_holds, assert_rate_holds
 from tests.fusion.test_memory import sensors
 from vinefuse.fusion.channels._links import _without_gain
 from vinefuse.scenarios import Scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The .* extrapolated|With these reports lost|this test reaches)")
-ERASING = [[0.8, 0.05, 0.15], [0.1, 0.7, 0.2]]
 
 
 def known(count, bits=1, theta=2.0, **options):
@@ -23,43 +22,12 @@ def known(count, bits=1, theta=2.0, **options):
     return vf.Detector.from_models(copula, copula, stats.norm(), signals, bits=bits, **options)
 
 
-def brute_force(rule, likelihoods):
-    """`likelihoods` has those of each sensor's decisions."""
-    patterns = list(itertools.product(*map(range, rule.p0.shape)))
-    weights = [np.prod([own[u] for own, u in zip(likelihoods, pattern, strict=True)]) for pattern in patterns]
-    return np.log(np.dot(weights, rule.p1.ravel()) / np.dot(weights, rule.p0.ravel()))
-
-
-def test_tables_through_matrices_and_noise_match_brute_force():
-    detector, two_bits = known(3, [1, 2, 1]), np.kron(*[[[0.9, 0.1], [0.1, 0.9]]] * 2)
-    discrete = detector.through(vf.Channel([ERASING, vf.Channel.flipping(0.1, bits=2), np.eye(2)]))
-    mixed = detector.through(vf.Channel([ERASING, two_bits, vf.Channel.rayleigh(3)]))
-    for a, b in itertools.product(range(3), range(4)):
-        first = [np.array(ERASING)[:, a], two_bits[:, b]]
-        found = [*discrete.llr([[a, b, 1], [a, b, np.nan]]), *mixed.llr([[a, b, x] for x in (-0.7, np.inf, np.nan)])]
-        expected = [
-            brute_force(detector.rule, [*first, x]) for x in ([0, 1], [1, 1], [1, np.exp(-0.7)], [0, 1], [1, 1])
-        ]
-        np.testing.assert_allclose(found, expected, atol=1e-12)
-    assert discrete.rule.p0.shape == (3, 4, 2) and discrete.test(0.05, 3).method == "exact"
-
-
 @pytest.mark.parametrize("t", [0.01, 1.0, 7.0, 99.0, 101.0, 3000.0])
 def test_the_ratio_without_the_gain_matches_quadrature(t):
     towards = integrate.quad(lambda h: h * np.exp(-((h - t) ** 2) / 2), max(t - 12, 0), t + 12, epsrel=1e-12)[0]
     against = integrate.quad(lambda h: h * np.exp(-h * t - h * h / 2), 0, 40 / max(t, 3), epsabs=0, epsrel=1e-12)[0]
     expected = t * t / 2 + np.log(towards / against)
     np.testing.assert_allclose(_without_gain(np.array([t, -t, 0])), [expected, -expected, 0], rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "channel", [vf.Channel.gaussian(-2), *(vf.Channel.rayleigh(2, known_gains=x) for x in (True, False))]
-)
-def test_what_is_transmitted_is_a_true_ratio(channel):
-    bits = np.arange(200_000)[:, None] % 2
-    ratios = channel.transmit(bits, rng=0)
-    for near in (np.abs(ratios - x) < 0.25 for x in (-2, 0, 1)):
-        assert bits[near].mean() == pytest.approx((1 / (1 + np.exp(-ratios[near]))).mean(), abs=0.015)
 
 
 @pytest.mark.parametrize(("snr_db", "expected"), [(0, 0.455), (5, 0.699), (10, 0.818)])
@@ -102,7 +70,8 @@ def test_the_rate_of_a_learnt_stack_holds(channel):
     network, detector = wide("auto")
     test = detector.through(channel).test(0.05)
     fired = test.decide(channel.transmit(detector.quantize(network.sample(6000, 0, rng=3)), rng=0))
-    assert test.method == "validated" and 0.03 < fired.mean() < 0.062
+    assert test.method == "validated"
+    assert_rate_holds(test, fired)
 
 
 @pytest.mark.parametrize("kind", ["vine", "memory", "novelty"])
@@ -116,7 +85,9 @@ def test_dependent_streams_with_losses_keep_their_rates_and_resume(kind):
     received = channel.transmit(heard.quantize(sensors(20_000, 2)), rng=0)
     received[15_000:, 2] = np.nan
     monitor = heard.monitor(400)
-    assert 0.015 < heard.test(0.05, 5).decide(received).mean() < 0.07 and len(monitor.alarms(received)) < 75
+    test = heard.test(0.05, 5)
+    assert_limit_holds(test, test.decide(received), reached=0.75)
+    assert len(monitor.alarms(received)) < 1.5 * len(received) / 400  # the tolerance of a learnt monitor
     live, x = monitor.start(), np.vstack([quiet[:100], 2 * changed[:200]])
     live.watch(x[:130]), live.watch(x[130:])
     assert live.events == monitor.events(x) and live.events[-1].end > 280

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import vinefuse as vf
+from tests.fusion.rates import assert_rate_holds
 from tests.fusion.streams import recording
 from vinefuse._numerics.resampling import copy_groups
 
@@ -51,7 +52,8 @@ def test_copies_flatter_neither_rate(model, bits, digits):
     detector = vf.Detector.fit([h0[:1000], h0[500:], h0], oversampled, model=model, bits=bits, **GAUSSIAN)
     quiet, changed = (detector.quantize(recording(20_000, k, seed=1).round(digits)) for k in (0, 1))
     test = detector.test(0.05, draws=2000)
-    assert 0.02 < test.decide(quiet).mean() < 0.07 and abs(test.decide(changed).mean() - test.pd) < 0.1
+    assert_rate_holds(test, test.decide(quiet))
+    assert test.decide(changed).mean() == pytest.approx(test.pd, abs=0.1)  # three standard errors of 200 rows
     assert len(quiet) / len(detector.monitor(100).alarms(quiet)) > 50  # the rows are worth 14 alarms
 
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.fusion.normal_noise import draw, normal
+from tests.fusion.rates import assert_rate_holds
 from tests.fusion.streams import recording
 from tests.models import one_factor
 
@@ -29,7 +30,8 @@ def test_a_stronger_event_is_not_missed(model, shift):
 def test_rays_keep_the_rates_of_many_sensors_learnt_from_few_rows():
     detector = vf.Detector.fit(*(recording(600, k, sensors=20) for k in (0, 1)), model="auto", bits=None, truncation=0)
     test, (quiet, changed) = detector.test(0.05), (recording(4000, k, seed=1, sensors=20) for k in (0, 1))
-    assert 0.02 < test.decide(quiet).mean() < 0.0625 and test.decide(changed).mean() > test.pd - 0.06
+    assert_rate_holds(test, test.decide(quiet))
+    assert test.decide(changed).mean() > test.pd - 0.06  # three standard errors of 600 rows
 
 
 @pytest.mark.parametrize("margins", [(None, stats.norm(0.7)), (stats.norm(), None)])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import vinefuse as vf
+from tests.fusion.rates import assert_limit_holds
 from tests.fusion.streams import lose, recording
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated", "ignore:.*depend on each other")
@@ -44,8 +45,13 @@ CASES = [("vine", 3, 2), ("vine", None, 2), ("auto", 3, 2), ("empirical", 4, 2),
 def test_every_way_to_decide_keeps_its_rates_when_the_references_die(case):
     detector = learnt(*case)
     quiet, changed = alone(detector, 200_000), alone(detector, 200_000, 1)
-    assert 0.002 < detector.test(0.02, 10, draws=5000).decide(quiet).mean() < 0.03
-    assert 350 < len(quiet) / len(detector.monitor(500).alarms(quiet)) < 1500
+    # The background leaves the training rows worth some hundred independent windows, so the test aims at about half
+    # its limit. Raw readings are scored again on a shorter excerpt, which is worth fewer still.
+    test = detector.test(0.02, 10, draws=5000)
+    fired = test.decide(quiet)
+    assert_limit_holds(test, fired, reached=0.15 if case[1] is None else 0.5)
+    assert fired.mean() <= 0.02
+    assert 500 < len(quiet) / len(detector.monitor(500).alarms(quiet)) < 750  # a monitor's margin is at most 1.5
     wald = detector.sequential(0.05, 0.9)
     false, true = (wald.decide(x.reshape(100, 2000, -1)).verdict for x in (quiet, changed))
     assert (false == 1).mean() <= 0.05 and (true == 0).mean() <= 0.1 and (true == 1).mean() > 0.3
@@ -55,8 +61,9 @@ def test_every_way_to_decide_keeps_its_rates_when_the_references_die(case):
 def test_sensors_that_come_and_go(rows):
     detector = learnt()
     quiet = in_spells(detector.quantize(rig(200_000, seed=7)), rows)
-    assert 0.002 < detector.test(0.02, 10).decide(quiet).mean() < 0.03
-    assert len(quiet) / len(detector.monitor(500).alarms(quiet)) > 400
+    # The rows without references raise nearly all false alarms, and they are only half of the rows.
+    assert 0.003 < detector.test(0.02, 10).decide(quiet).mean() <= 0.02
+    assert 500 < len(quiet) / len(detector.monitor(500).alarms(quiet)) < 2 * 750
 
 
 def test_many_references_that_go_out_together_among_random_losses():
@@ -77,9 +84,10 @@ def test_many_references_that_go_out_together_among_random_losses():
 def test_calibration_sees_the_background_too():
     detector, fresh = learnt(), rig(40_000, seed=3)
     quiet = alone(detector, 200_000)
-    assert 0.002 < detector.test(0.02, 10, calibration=fresh).decide(quiet).mean() < 0.022
+    # Calibration promises the limit itself. On windows that depend so strongly, its confidence costs up to two thirds.
+    assert 0.02 / 3 < detector.test(0.02, 10, calibration=fresh).decide(quiet).mean() <= 0.02
     monitor = pickle.loads(pickle.dumps(detector.rule.monitor(500, calibration=detector.quantize(fresh))))
-    assert 400 < len(quiet) / len(monitor.alarms(quiet)) < 2000
+    assert 450 < len(quiet) / len(monitor.alarms(quiet)) < 1000  # 400 fresh alarms have a standard error of 5% or more
 
 
 def test_a_loss_that_the_recordings_cannot_check_is_warned_of():
@@ -134,4 +142,6 @@ def test_losses_among_the_rows_that_set_the_threshold(memory, outage):
     quiet = detector.quantize(recording(300_000, 0, memory, seed=9))
     for options in ({}, {"calibration": holed(recording(60_000, 0, memory, seed=5))}):
         monitor = detector.monitor(300, **options)
-        assert 0.75 < len(quiet) / len(monitor.alarms(quiet)) / 300 < 2.2 and monitor.caught == 1
+        # The complete rows hold 70 alarms or more, whose count has a standard error of up to 12%.
+        assert 0.85 < len(quiet) / len(monitor.alarms(quiet)) / 300 < 1.55
+        assert monitor.caught == 1

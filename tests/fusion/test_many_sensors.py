@@ -6,6 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.fusion.normal_noise import normal
+from tests.fusion.rates import assert_limit_holds
 from tests.models import archimedean_cells, one_factor
 from vinefuse.fusion.models._model import PatternCache
 from vinefuse.scenarios import Scenario
@@ -68,12 +69,14 @@ def test_simulated_threshold_and_its_uncertainty(window):
 def test_a_dead_sensor_keeps_the_limit_without_a_table(bits, window):
     scenario = network(14, signal=1.0)
     detector = vf.Detector.from_models(scenario.copula, scenario.copula, stats.norm(), stats.norm(1.0), bits=bits)
-    test, rates = detector.test(0.05, window, draws=2000), []
+    test = detector.test(0.05, window, draws=2000)
+    fired = []
     for hypothesis in (0, 1):
         z = scenario.sample(3000 * window, hypothesis, rng=3)
         z[:, 2:9] = np.nan
-        rates.append(test.decide(detector.quantize(z)).mean())
-    assert 0.015 < rates[0] < 0.06 and rates[1] > 0.6 * test.pd
+        fired.append(test.decide(detector.quantize(z)))
+    assert_limit_holds(test, fired[0], reached=0.6)
+    assert fired[1].mean() > 0.6 * test.pd
 
 
 @pytest.mark.parametrize("bits", [1, None])
@@ -84,7 +87,8 @@ def test_a_truncated_vine_is_learnt_and_keeps_the_limit_with_dead_sensors(bits):
         dependent = {frozenset(edge.conditioned) for edge in vine.edges if edge.copula.family != "independence"}
         assert dependent == {frozenset((j, j + 1)) for j in range(13)}
     z[:, 2:9] = np.nan
-    assert 0.01 < detector.test(0.05, draws=2000).decide(detector.quantize(z)).mean() < 0.065
+    test = detector.test(0.05, draws=2000)
+    assert_limit_holds(test, test.decide(detector.quantize(z)), reached=0.6)
 
 
 def test_a_hundred_sensors():

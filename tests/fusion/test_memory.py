@@ -9,6 +9,7 @@ import pytest
 from scipy import signal, stats
 
 import vinefuse as vf
+from tests.fusion.rates import assert_limit_holds, assert_run_length_holds
 from vinefuse._core.labelled import read_labelled
 from vinefuse.fusion.memory._course import Course
 
@@ -118,7 +119,8 @@ def test_whole_cut_and_live_scores_agree(model, bits):
 def test_rates_hold_with_losses_and_at_the_start_of_a_recording(model, bits):
     fitted = detector(model, bits)
     x, test = fitted.quantize(sensors(60_000, 1)).astype(float), fitted.test(0.01)
-    assert test.decide(x).mean() < 0.016 and len(x) / len(fitted.monitor(500).alarms(x)) > 350
+    assert_limit_holds(test, test.decide(x), reached=0.5)  # rows that still remember an event raise the threshold
+    assert_run_length_holds(fitted.monitor(500), 500, x)
     assert test.decide(x[::10, None]).mean() < 0.016 and fitted.test(0.01, 6).decide(x.reshape(-1, 6, 3)).mean() < 0.016
     x[:8000][np.random.default_rng(0).random((8000, 3)) < 0.2], x[8000:, 0] = np.nan, np.nan
     assert test.decide(x[:16_000]).reshape(2, -1).mean(axis=1).max() < 0.02

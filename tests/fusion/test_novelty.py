@@ -11,6 +11,7 @@ import pytest
 from scipy import signal, stats
 
 import vinefuse as vf
+from tests.fusion.rates import assert_rate_holds, assert_run_length_holds
 from vinefuse.fusion.novelty._linear import LinearView
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The .* is extrapolated|With these reports lost)")
@@ -87,9 +88,9 @@ def test_the_vine_alone_is_stationary_and_named():
 def test_rates_hold(options):
     detector = novelty(**options)
     fresh = detector.quantize(rig(60_000, 1))
-    assert 0.003 < detector.test(0.01).decide(fresh).mean() < 0.015
-    assert 0.02 < detector.test(0.05, 10).decide(fresh).mean() < 0.07
-    assert len(fresh) / len(detector.monitor(300).alarms(fresh)) > 220
+    for test in (detector.test(0.01), detector.test(0.05, 10)):
+        assert_rate_holds(test, test.decide(fresh))
+    assert_run_length_holds(detector.monitor(300), 300, fresh)
 
 
 def test_the_first_rows_of_a_recording_keep_the_rate():

@@ -1,59 +1,13 @@
-from functools import reduce
-from itertools import product
+"""What a `FusionRule` takes and refuses. Its values are checked in tests/properties/test_fusion.py."""
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import vinefuse as vf
-
-SEEDS = st.integers(0, 1000)
 
 
 def random_rule(shape, seed):
     return vf.FusionRule(*np.random.default_rng(seed).dirichlet(np.ones(np.prod(shape)), 2).reshape(2, *shape))
-
-
-@given(SEEDS)
-def test_weights_are_the_papers(seed):
-    rule = random_rule((2, 2, 2), seed)
-    r = {"".join(map(str, s)): rule.p1[s] / rule.p0[s] for s in product((0, 1), repeat=3)}
-    paper = {
-        (0,): r["100"] / r["000"],
-        (1,): r["010"] / r["000"],
-        (2,): r["001"] / r["000"],
-        (0, 1): r["000"] * r["110"] / (r["100"] * r["010"]),
-        (0, 2): r["000"] * r["101"] / (r["100"] * r["001"]),
-        (1, 2): r["000"] * r["011"] / (r["010"] * r["001"]),
-        (0, 1, 2): r["100"] * r["010"] * r["001"] * r["111"] / (r["000"] * r["110"] * r["101"] * r["011"]),
-    }
-    assert list(rule.weights()) == list(paper)
-    assert list(rule.weights().values()) == pytest.approx(np.log(list(paper.values())))
-
-
-@given(st.integers(1, 6), SEEDS)
-def test_weights_add_up_to_the_llr(sensors, seed):
-    rule = random_rule((2,) * sensors, seed)
-    patterns = np.array(list(product((0, 1), repeat=sensors)))
-    total = sum(weight * patterns[:, subset].all(axis=1) for subset, weight in rule.weights().items())
-    np.testing.assert_allclose(rule.llr(patterns), rule.llr([0] * sensors) + total, atol=1e-12)
-    np.testing.assert_allclose(rule.llr(patterns), np.log(rule.p1 / rule.p0).ravel(), atol=1e-14)
-
-
-@given(SEEDS)
-def test_independent_sensors_give_chair_varshney(seed):
-    q, p = np.random.default_rng(seed).uniform(0.05, 0.95, (2, 4))
-    rule = vf.FusionRule(*(reduce(np.multiply.outer, np.column_stack([1 - x, x])) for x in (q, p)))
-    expected = np.log(p * (1 - q) / (q * (1 - p)))
-    assert list(rule.weights().values()) == pytest.approx([*expected, *[0] * 11], abs=1e-12)
-
-
-def test_moments_against_simulation():
-    rule, rng = random_rule((2, 3, 2), 0), np.random.default_rng(0)
-    llr = np.log(rule.p1 / rule.p0).ravel()
-    h0, h1 = (rng.multinomial(7, p.ravel(), 200_000) @ llr for p in (rule.p0, rule.p1))
-    assert rule.moments(7) == pytest.approx((h0.mean(), h0.var(), h1.mean(), h1.var()), rel=0.015)
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.uint64, int, np.float16, np.float32, float, ">i4"])
@@ -110,10 +64,3 @@ def test_impossible_patterns():
 def test_wrong_tables(p0, message):
     with pytest.raises(ValueError, match=message):
         vf.FusionRule(p0, [0.5, 0.5])
-
-
-def test_a_window_with_losses_gets_the_test_of_the_sensors_that_are_left():
-    """Under H0, the second sensor fires four times or more in six with the probability 0.017."""
-    p0, p1 = np.outer([0.99, 0.01], [0.8, 0.2]), np.outer([0.05, 0.95], [0.4, 0.6])
-    windows = np.array([[[np.nan, k < ones] for k in range(6)] for ones in range(7)])
-    assert vf.FusionRule(p0, p1).test(0.02, 6).decide(windows).tolist() == [False] * 4 + [True] * 3

@@ -9,6 +9,7 @@ import pytest
 from scipy import signal, stats
 
 import vinefuse as vf
+from tests.fusion.rates import assert_rate_holds, assert_run_length_holds
 from tests.fusion.streams import recording
 from vinefuse._core.summary import Summary
 from vinefuse.fusion._streaming import Streaming
@@ -111,8 +112,9 @@ def test_no_state_passes_from_one_recording_to_the_next():
 @pytest.mark.parametrize("kind", [Distance, Smoothed])
 def test_monitors_and_windows_keep_their_rates(kind):
     quiet = stream(600_000)
-    assert 400 < len(quiet) / len(watcher(kind).monitor(500).alarms(quiet)) < 620
-    assert 0.007 < window_test(watcher(kind), 10).decide(quiet).mean() < 0.013
+    assert_run_length_holds(watcher(kind).monitor(500), 500, quiet)
+    test = window_test(watcher(kind), 10)
+    assert_rate_holds(test, test.decide(quiet))
 
 
 def test_a_score_that_is_no_ratio_gets_the_threshold_of_its_own_distribution():

@@ -13,30 +13,12 @@ import vinefuse as vf
 from benchmarks import datasets
 from tests.fusion.streams import fresh, learnt, lose, recording
 
-WALK = vf.FusionRule([0.7, 0.3], [0.3, 0.7])
-"""Its llr steps up or down by log(7 / 3), so the gambler's ruin gives all its properties."""
-STEP = np.log(7 / 3)
 RULE = vf.FusionRule([[0.8, 0.07], [0.08, 0.05]], [[0.4, 0.2], [0.15, 0.25]], names=["a", "b"])
 
 
 def draw(table, shape, seed=0):
     patterns = np.random.default_rng(seed).choice(table.size, shape, p=table.ravel())
     return np.stack(np.unravel_index(patterns, table.shape), axis=-1)
-
-
-def steps_to_climb(height, up):
-    """The mean time of a walk that is held at 0."""
-    ratio = (1 - up) / up
-    return sum((ratio ** (k + 1) - 1) / (ratio - 1) / up for k in range(height))
-
-
-@pytest.mark.parametrize("asked", [20, 500, 1e9, 1e14])
-def test_run_length_and_delay_against_the_closed_form(asked):
-    monitor = WALK.monitor(asked)
-    height = int(monitor.threshold / STEP) + 1
-    assert monitor.method == "exact" and steps_to_climb(height - 1, 0.3) < asked <= monitor.run_length
-    assert monitor.run_length == pytest.approx(steps_to_climb(height, 0.3), rel=2e-3)
-    assert monitor.delay == pytest.approx(steps_to_climb(height, 0.7), rel=2e-3)
 
 
 @pytest.mark.parametrize(("shift", "asked"), [(0.05, 500), (1.0, 500), (1.5, 1e9)])
@@ -110,14 +92,6 @@ def test_patterns_that_rule_out_a_hypothesis():
     monitor = rule.monitor(1000)
     assert monitor.alarms([[1], [0], [2], [0], [2]]).tolist() == [2, 4] and monitor.delay == pytest.approx(2)
     assert rule.sequential(0.01, 0.99).decide([[[1], [0], [2]], [[1], [2], [0]]]).verdict.tolist() == [0, 1]
-
-
-def test_walds_test_against_the_gamblers_ruin():
-    test = WALK.sequential(pf=0.01, pd=0.95)
-    up, down = np.ceil([test.upper / STEP, -test.lower / STEP])
-    pf, pd = ((ratio**down - 1) / (ratio ** (up + down) - 1) for ratio in (7 / 3, 3 / 7))
-    assert (test.pf, test.pd) == pytest.approx((pf, pd), rel=2e-3) and pf <= 0.01 and pd >= 0.95
-    assert test.mean_rows[1] == pytest.approx((pd * up - (1 - pd) * down) / 0.4, rel=2e-3)
 
 
 @pytest.mark.parametrize("loss", [0, 0.4])

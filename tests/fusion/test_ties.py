@@ -6,6 +6,7 @@ from scipy import stats
 
 import vinefuse as vf
 from tests.fusion.normal_noise import draw, normal
+from tests.fusion.rates import assert_limit_holds
 from tests.models import one_factor_cells
 from vinefuse.fusion.thresholds.windows._exact import Simulation
 
@@ -34,7 +35,8 @@ def test_a_randomised_test_on_saturating_readings():
 @pytest.mark.parametrize("sensor", [lambda z: z > 0.5, lambda z: z.clip(0.5), np.round], ids=["bit", "atom", "count"])
 def test_tied_readings_keep_the_false_alarm_rate(sensor, bits):
     detector = vf.Detector.fit(sensor(draw(4000, 0)), sensor(draw(4000, 1)), bits=bits, families=["gaussian"])
-    assert 0.025 < detector.test(0.05, 5).decide(detector.quantize(sensor(draw(20_000, 0, seed=1)))).mean() < 0.065
+    test = detector.test(0.05, 5)
+    assert_limit_holds(test, test.decide(detector.quantize(sensor(draw(20_000, 0, seed=1)))), reached=0.8)
 
 
 @pytest.mark.parametrize("model", ["vine", "gumbel", "frank"])

@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
 from benchmarks import datasets
+from tests.fusion.rates import assert_limit_holds, assert_rate_holds
 from tests.fusion.streams import fresh, learnt, lose, recording
 from vinefuse.fusion.scores._statistic import held_out_of
 from vinefuse.scenarios import Scenario
@@ -55,7 +56,8 @@ def test_the_optimism_of_fitting_is_allowed_for():
     detector = vf.Detector.fit(h0, h1, model="empirical", local_pf=0.5)
     quiet = detector.quantize(recording(20_000, seed=1, sensors=12))
     assert detector.test(0.05, method="exact").decide(quiet).mean() > 0.09
-    assert 0.02 < detector.test(0.05).decide(quiet).mean() < 0.0625
+    test = detector.test(0.05)
+    assert_limit_holds(test, test.decide(quiet), reached=0.6)
 
 
 @pytest.mark.filterwarnings("ignore:this test")
@@ -74,7 +76,9 @@ def test_the_optimism_of_joint_thresholds_is_allowed_for():
 def test_lost_reports_keep_the_validated_limit(bits, window):
     detector = wrong(bits)
     test = detector.test(0.05, window, draws=2000)
-    assert test.method == "validated" and 0.02 < rate(detector, test, 0, 2000 if window > 1 else 20_000, 0.3) < 0.0625
+    quiet = detector.quantize(CLAYTON.sample(2000 * window if window > 1 else 20_000, 0, rng=9))
+    assert test.method == "validated"
+    assert_limit_holds(test, test.decide(lose(quiet, 0.3)), reached=0.8)
 
 
 def test_a_rate_beyond_the_data_is_extrapolated_and_uses_what_they_show():
@@ -134,8 +138,7 @@ def test_windows_under_serial_dependence(memory, bits):
     detector = learnt(memory, bits)
     test, quiet = detector.test(0.01, 20, draws=5000), fresh(detector, 400_000, 0, memory)
     assert test.method == "validated" and "depend on each other in time" in repr(test)
-    assert 0.005 < (measured := test.decide(quiet).mean()) < 0.016
-    assert measured == pytest.approx(test.pf, abs=3.5 * np.hypot(test.pf_error, (0.01 / 20_000) ** 0.5))
+    assert_rate_holds(test, test.decide(quiet))
     assert test.decide(fresh(detector, 100_000, 1, memory)).mean() == pytest.approx(test.pd, abs=0.03)
 
 
@@ -149,7 +152,8 @@ def test_lost_reports_under_serial_dependence():
     detector = learnt(0.8, 1)
     decisions = fresh(detector, 200_000, 0, 0.8).astype(float)
     decisions[:, 1] = np.nan
-    assert 0.004 < detector.test(0.01, 20).decide(decisions).mean() < 0.016
+    test = detector.test(0.01, 20)
+    assert_limit_holds(test, test.decide(decisions), reached=0.8)
 
 
 def test_a_short_recording_is_told_the_length_that_it_needs():

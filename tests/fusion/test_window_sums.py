@@ -1,6 +1,4 @@
-"""Reported rates against enumeration and importance sampling."""
-
-from functools import reduce
+"""Rates of windows that are too long to enumerate, against sampling. See also tests/properties/test_fusion.py."""
 
 import numpy as np
 import pytest
@@ -44,29 +42,6 @@ def sampled_tail(rule, table, window, threshold, draws=300_000):
     return weights.mean(), weights.std() / np.sqrt(len(weights))
 
 
-def enumerated(rule, window):
-    """Every sequence of patterns: its sum, and its probability under H0 and H1."""
-    tables = np.log(rule.p1 / rule.p0), rule.p0, rule.p1
-    return [
-        reduce(f.outer, [x.ravel()] * window).ravel() for f, x in zip((np.add, *[np.multiply] * 2), tables, strict=True)
-    ]
-
-
-@pytest.mark.filterwarnings("ignore:this test never fires")
-@pytest.mark.parametrize(("name", "window"), [("three", 1), ("three", 6), ("alike", 5), ("eight", 2), ("rare", 7)])
-@pytest.mark.parametrize("pf", [0.7, 0.05, 1e-3, 1e-6])
-def test_against_enumeration(name, window, pf):
-    rule = RULES[name]
-    sums, q, p = enumerated(rule, window)
-    test = rule.test(pf, window)
-    fired = sums > test.threshold
-    assert (test.pf, test.pd) == pytest.approx((q[fired].sum(), p[fired].sum()), rel=1e-9, abs=1e-15)
-    assert test.pf <= pf < q[sums > sums[~fired].max() - 1e-8].sum()
-    order = np.argsort(-sums)
-    best = np.interp(pf, np.append(0, q[order].cumsum()), np.append(0, p[order].cumsum()))
-    assert rule.test(pf, window, randomize=True).pd == pytest.approx(best, rel=1e-6)
-
-
 @pytest.mark.filterwarnings("ignore:this test never fires")
 @pytest.mark.parametrize("name", RULES)
 @pytest.mark.parametrize(("window", "pf"), [(3, 1e-4), (20, 1e-6), (100, 0.01), (100, 1e-6), (1000, 0.6), (1000, 1e-6)])
@@ -91,31 +66,22 @@ def test_a_negligible_pattern_does_not_blur_the_others():
     assert 0.98e-5 < test.pf == pytest.approx(masses[sums > test.threshold].sum(), rel=2e-3)
 
 
-@pytest.mark.parametrize("window", [7, 1000])
-def test_identical_independent_sensors_count_alarms(window):
-    """The statistic is a binomial count, however the rounding falls."""
-    rule = vf.FusionRule(*(reduce(np.multiply.outer, [np.array([1 - p, p])] * 3) for p in (0.1, 0.13)))
-    for pf in (0.03, 1e-6):
-        test, least = rule.test(pf, window), stats.binom.isf(pf, 3 * window, 0.1) + 1
-        assert (test.pf, test.pd) == pytest.approx(stats.binom.sf(least - 1, 3 * window, [0.1, 0.13]), rel=2e-3)
-        ranks = np.random.default_rng(0).random((300, 3 * window)).argsort(axis=1).reshape(300, window, 3)
-        assert test.decide(ranks < least).all() and not test.decide(ranks < least - 1).any()
-
-
 def draw(table, shape, seed):
     return np.random.default_rng(seed).choice(list(np.ndindex(table.shape)), shape, p=table.ravel())
 
 
-@pytest.mark.parametrize(("window", "pf"), [(1, 0.01), (4, 0.05), (40, 0.05)])
-def test_randomised_decisions_reach_the_limit(window, pf):
-    rule, n = RULES["alike"], 100_000
+def test_randomised_decisions_on_long_windows_reach_the_limit():
+    rule = RULES["alike"]
+    window = 40
+    pf = 0.05
+    n = 100_000
     test = rule.test(pf, window, randomize=True)
     assert test.pf == pf
     for table, rate in ((rule.p0, pf), (rule.p1, test.pd)):
         assert test.decide(draw(table, (n, window), 0), rng=1).mean() == pytest.approx(rate, abs=4 * (rate / n) ** 0.5)
 
 
-@pytest.mark.parametrize(("window", "loss"), [(1, [0.3, 0.3, 0.3]), (4, [0.2, 0.1, 0.3]), (30, [1, 0, 0.1])])
+@pytest.mark.parametrize(("window", "loss"), [(4, [0.2, 0.1, 0.3]), (30, [1, 0, 0.1])])
 def test_lost_reports_keep_the_limit(window, loss):
     rule, n = RULES["strong"], 40_000
     lost = np.random.default_rng(5).random((n, window, 3)) < loss
@@ -124,16 +90,14 @@ def test_lost_reports_keep_the_limit(window, loss):
     assert rule.test(0.05, window, randomize=True).decide(decisions, rng=1).mean() == pytest.approx(0.05, abs=4 * error)
 
 
-def test_gaussian_method_is_the_papers_and_misses_the_limit():
+def test_the_gaussian_method_misses_the_limit_but_is_right_in_the_bulk():
     rule = RULES["three"]
-    test, (mean0, variance0, mean1, variance1) = rule.test(1e-4, 10, method="gaussian"), rule.moments(10)
-    assert test.threshold == pytest.approx(stats.norm.isf(1e-4, mean0, variance0**0.5))
-    assert test.pd == pytest.approx(stats.norm.sf(test.threshold, mean1, variance1**0.5))
+    test = rule.test(1e-4, 10, method="gaussian")
     assert sampled_tail(rule, rule.p0, 10, test.threshold)[0] > 5e-4
     assert RULES["weak"].roc(1000, method="gaussian").auc == pytest.approx(RULES["weak"].roc(1000).auc, abs=2e-3)
 
 
-@pytest.mark.parametrize(("name", "window"), [("three", 1), ("alike", 4), ("weak", 200), ("eight", 20)])
+@pytest.mark.parametrize(("name", "window"), [("weak", 200), ("eight", 20)])
 def test_roc(name, window):
     rule, rng = RULES[name], np.random.default_rng(0)
     pf, pd, auc = rule.roc(window)
