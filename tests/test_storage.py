@@ -13,13 +13,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.typing import NDArray
 from typing_extensions import TypeAliasType
 
 import vinefuse as vf
 from tests.fuzzing import damaged
+from tests.properties.budget import examples
 from tests.samples import all_samples
 from vinefuse._core.records import from_record, to_record
 from vinefuse.storage._files import VERSION, checksum
@@ -168,7 +169,7 @@ def test_the_comparison_of_records_sees_one_changed_entry():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=600)
+@examples(600)
 @given(st.data())
 def test_damage_is_a_value_error_even_under_a_matching_checksum(tmp_path, data):
     file = tmp_path / "model.json"

@@ -6,11 +6,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import vinefuse as vf
+from tests.properties.budget import examples
 from vinefuse._numerics.folded import unfold
 from vinefuse.margins._empirical import EmpiricalMargin
 from vinefuse.margins._kernel import KernelMargin
@@ -120,7 +121,7 @@ def check_ranks(x):
     assert np.isfinite(cutoff) and (own >= cutoff).sum() <= 0.1 * (~np.isnan(own)).sum()
 
 
-@settings(max_examples=150)
+@examples(150)
 @given(
     *(st.sampled_from(list(table)) for table in (COLUMNS, WEIGHTS, UNITS)),
     st.sampled_from([150, 600, 3000]),
