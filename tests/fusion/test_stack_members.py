@@ -74,11 +74,16 @@ def test_gaussian_mixtures_integrate_lost_reports_out_as_scipy_does(kept):
 
 
 def test_lost_training_readings_do_not_dilute_the_dependence():
-    rng = np.random.default_rng(1)
-    x = rng.multivariate_normal([0, 0, 0], 0.8 + 0.2 * np.eye(3), size=(2, 2000))
-    x[rng.random(x.shape) < 0.3] = np.nan
-    member = GaussianMixtures.fit(examples_of(*x), rng)
-    np.testing.assert_allclose(unpacked(member.covariances[0, :, 1], 3), 0.8 + 0.2 * np.eye(3), atol=0.1)
+    """One fit is off by about 0.05, since it takes few rounds of EM. So the bias shows in the mean of several."""
+    truth = 0.8 + 0.2 * np.eye(3)
+    estimates = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = rng.multivariate_normal([0, 0, 0], truth, size=(2, 2000))
+        x[rng.random(x.shape) < 0.3] = np.nan
+        member = GaussianMixtures.fit(examples_of(*x), rng)
+        estimates.append(unpacked(member.covariances[0, :, 1], 3))
+    np.testing.assert_allclose(np.mean(estimates, axis=0), truth, atol=0.05)
 
 
 def test_latent_classes_recover_a_mixture_and_sum_over_a_lost_report():
