@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -82,6 +82,8 @@ def mass(margin):
     x = edges[:-1, None] + half * (1 + nodes)
     # Where few doubles lie between the edges, the nodes cannot be placed.
     few = half[:, 0] < 50 * np.spacing(np.abs(edges[1:]))
+    # Past a guessed bound the distribution function moves on at a slower pace of its own, and hides the mass.
+    few &= (edges[:-1] < margin.support.bounds[1]) & (edges[1:] > margin.support.bounds[0])
     sums = (
         np.exp(np.where(margin.is_atom(x), -np.inf, margin.logpdf(x)) + np.log(np.diff(edges))[:, None]) @ weights / 2
     )
@@ -128,6 +130,7 @@ def check_ranks(x):
     st.booleans(),
     st.integers(0, 1000),
 )
+@example("slow switch", "fading", "plain", 600, False, 709)  # 1.5% of the mass lies just past the guessed bound
 def test_any_column_gets_a_density_of_mass_one_and_its_own_spread(column, weighting, unit, n, lossy, seed):
     x, weights = awkward(column, weighting, unit, n, lossy, seed)
     with warnings.catch_warnings():

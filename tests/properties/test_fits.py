@@ -92,7 +92,9 @@ def assert_pair_fit_is_a_maximum(truth, recorders, rows, pattern, seed):
 
         return scipy_maximum(loglik, np.clip(start.parameters, *bounds.T), bounds)
 
-    allowed = OTHER_PEAK if truth.family in SEVERAL_PEAKS else SHORTFALL
+    # Weights multiply a likelihood-ratio statistic without adding information, by this factor (Rao and Scott 1984).
+    design_effect = weights @ weights / weights.sum()
+    allowed = OTHER_PEAK * design_effect if truth.family in SEVERAL_PEAKS else SHORTFALL
     assert reached >= rival(fitted) - allowed
     if truth.rotation % 180 == fitted.rotation % 180:  # a fit tries the rotations that have the sample's sign
         assert reached >= rival(truth) - allowed

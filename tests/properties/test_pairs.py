@@ -61,6 +61,14 @@ def test_the_cdf_is_the_textbook_formula(family, data, u, v):
     assert copula.cdf([u, v])[0] == pytest.approx(exact, rel=CDF_ERROR, abs=1e-100)
 
 
+@pytest.mark.parametrize("psi", [1e-2, 1e-3, 1e-6])
+def test_the_cdf_where_the_h_function_falls_over_many_decades(psi):
+    copula = vf.PairCopula("tawn", [1.0, psi, 5.0], 180)
+    with mp.workdps(100):
+        exact = float(reference.cdf(copula, 1e-12, 1e-12))
+    assert copula.cdf([1e-12, 1e-12])[0] == pytest.approx(exact, rel=CDF_ERROR, abs=0)
+
+
 @each_family
 @given(data=st.data(), u=probabilities(), v=probabilities())
 def test_the_h_functions_and_the_density_are_derivatives_of_the_textbook_cdf(family, data, u, v):

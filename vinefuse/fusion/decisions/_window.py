@@ -11,7 +11,7 @@ from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..._core.values import Shown
 from ..._numerics.arrays import Booleans, Floats, Seed
-from ..scores._statistic import NoEventError, Statistic
+from ..scores._statistic import NoEventError, Statistic, scorer_of
 from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, read_windows, window_chances
 from ._tracking import LiveTest, start_tracking
 
@@ -43,6 +43,8 @@ class FusionTest(Shown, kind="FusionTest"):
         boundary, rates = self._point.boundary, (self.pf, self._point.pd or 0, *self._point[3:])
         if np.isnan(boundary).any() or not all(0 <= rate <= 1 + 1e-9 for rate in (*rates, boundary.share)):
             raise ValueError("a test's threshold must be a number, and its rates must lie between 0 and 1")
+        if self._point.pd is None and scorer_of(self._statistic).is_ratio:
+            raise ValueError("a test on likelihood ratios needs its detection rate")
 
     @property
     def window(self) -> int:

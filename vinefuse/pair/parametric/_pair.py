@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..._core.records import Record
 from ..._core.settings import choice, numbers
 from ..._core.values import lazy
 from ..._numerics.arrays import Floats
+from ..._numerics.bisection import bisect
 from ..._numerics.compiler.kernels import padded
 from ..._numerics.compiler.programs import Column, Tape
 from ..._numerics.folded import complement, fold, unfold
@@ -24,6 +26,8 @@ from ._interval_fit import IntervalLikelihood
 from ._kernels import SIGNS, kernel, mirrored, record_gaussian
 
 _ROWS = 1024
+_DEPTH = 70.0  # in log t; a step that lies further under u adds less than 1e-30 of u to an integral
+_HALVINGS = 16  # they place a step to a thousandth of its t, which is within the width of the sharpest
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,13 +178,31 @@ class ParametricPair(Pair, kind="ParametricPair"):
         """The integral of h(v | t) up to u, split where strong dependence makes it a step."""
         nodes, weights = tanh_sinh(80)
         step = np.minimum(unfold(self.transposed._evaluate("hinv", fold(v), np.full(len(v), 0.5))), u)
+        ends = [np.zeros(len(u)), step, u]
+        if self._formulas.mirror:
+            # An asymmetric copula may have its step far from that conditional median, and many decades under u.
+            halfway = self._halfway(u, v)
+            ends = list(np.sort([*ends, halfway, np.sqrt(halfway) * np.sqrt(u)], axis=0))
         total = np.zeros(len(u))
-        for low, high in ((np.zeros(len(u)), step), (step, u)):
+        for low, high in pairwise(ends):
             t = low[:, None] + np.outer(high - low, unfold(nodes))
             rest = (1 - high)[:, None] + np.outer(high - low, unfold(complement(nodes)))
             h = self._evaluate("hfunc", fold(t, rest), np.broadcast_to(fold(v)[:, None], t.shape))
             total += (high - low) * (unfold(h) * weights).sum(axis=1)
         return total
+
+    def _halfway(self, u: Floats, v: Floats) -> Floats:
+        """The t under u at which h(v | t) is half-way between its values at both ends, by bisection of log t."""
+
+        def h(log_t: Floats) -> Floats:
+            return unfold(self._evaluate("hfunc", fold(np.exp(log_t)), fold(v)))
+
+        high = np.log(u)
+        low = high - _DEPTH
+        first = h(low)
+        change = np.abs(h(high) - first)
+        crossing = bisect(lambda log_t: np.abs(h(log_t) - first) > change / 2, low, high, _HALVINGS)[1]
+        return np.minimum(np.exp(crossing), u)
 
 
 INDEPENDENCE = ParametricPair("independence", ())
