@@ -149,7 +149,7 @@ def entries(array):
 def is_part_of(ours, theirs):
     """Whether every entry of our record stands in theirs, with the same value. A number may be spelled otherwise."""
     if isinstance(ours, dict) and "shape" in ours:
-        return np.array_equal(entries(ours), entries(theirs), equal_nan=True)
+        return np.array_equal(*np.atleast_1d(entries(ours), entries(theirs)), equal_nan=True)
     if isinstance(ours, dict) and ours.get("kind") == "Vine":  # edges that are left out are independent
         given = {frozenset(edge["variables"]): edge["copula"] for edge in theirs["edges"]}
         pairs = ((edge["copula"], given.get(frozenset(edge["variables"]))) for edge in ours["edges"])

@@ -118,6 +118,8 @@ ON_A_PLATEAU = [Recorder((0.02, 0.0279, 0.0474, 0.9526)), Recorder((0.7687, 0.88
 @example(vf.PairCopula("gaussian", [0.9]), [Recorder((0.9,))] * 2, 5000, [1], 0)  # Newton's first step overshoots
 @example(vf.PairCopula("gaussian", [-0.998]), [Recorder((0.02, 0.04, 0.06, 0.7), True)] * 2, 100, [10, 1, 1, 1], 3085)
 @example(vf.PairCopula("gumbel", [29], 270), ON_A_PLATEAU, 280, [1, 0], 3093)
+@example(vf.PairCopula("bb7", [1.005, 9], 90), [EXACT, Recorder((0.5,))], 100, [1], 0)  # a second peak in a corner
+@example(vf.PairCopula("bb7", [1.005, 8], 90), [EXACT, Recorder((0.5,))], 100, [1], 0)
 def test_a_fit_to_intervals_is_as_likely_as_the_truth_and_as_scipys_optimum(truth, recorders, rows, weights, seed):
     assert_pair_fit_is_a_maximum(truth, recorders, rows, weights, seed)
 

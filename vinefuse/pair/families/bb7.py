@@ -12,6 +12,8 @@ from . import joe
 from ._family import Family, Parameter
 from .bb6 import outer_slope
 
+_STRONG = 0.7  # a tau; Clayton's delta is then near 5, where tau falls plainly as theta rises from 1
+
 
 def _terms(u: Prob, v: Prob, theta: Lanes, delta: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """log x, log y and log(A - x)."""
@@ -41,6 +43,17 @@ def cdf(u: Prob, v: Prob, theta: Lanes, delta: Lanes) -> Lanes:
     return -expm1(inverse_cloglog(logaddexp(log_x, log_gap)) / theta)
 
 
+def _starts(tau: float) -> list[list[float]]:
+    """Pairs (theta, delta) with about this tau.
+
+    With a large delta, tau first falls and then rises with theta, and the likelihood can have a peak at both ends. So
+    strong dependence gets a second start, at the Clayton copula with this tau.
+    """
+    odds = tau / (1 - tau)
+    balanced = [max(1 + 0.9 * odds, 1.01), 1.1 * odds]
+    return [balanced, [1.01, 2 * odds]] if tau > _STRONG else [balanced]
+
+
 FAMILY = Family(
     "bb7",
     parameters=(
@@ -52,7 +65,7 @@ FAMILY = Family(
     cdf=cdf,
     tau=joe.tau,
     tails=lambda theta, delta: (2 ** (-1 / delta), 2 - 2 ** (1 / theta)),
-    starts=lambda tau: [[max(1 + 0.9 * tau / (1 - tau), 1.01), 1.1 * tau / (1 - tau)]],
+    starts=_starts,
     code=9,
     peer_name="BB7",
 )
