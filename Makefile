@@ -14,8 +14,10 @@ paper_scripts := paper
 demo: .venv/runtime
 	$(BIN)/python -m vinefuse
 
-# The two processes fill both cores, where the threads of BLAS would only spin.
+# The two processes fill both cores, where the threads of BLAS would only spin. Many tests start a Python of their
+# own, which would parse the package anew where no bytecode is written.
 test: .venv/development
+	$(BIN)/python -m compileall -q vinefuse
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # Rounds of every property test, each with fresh seeds, until one fails or the time is up. A failure prints its example.

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -11,6 +12,12 @@ from tests.properties import budget
 
 matplotlib.use("Agg")
 settings.load_profile(budget.PROFILE)
+
+
+def pytest_collection_finish():
+    """The libraries and the tests stay to the end, so the garbage collector need not visit them again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import fft
+from numpy.typing import NDArray
 
 from ...._numerics.arrays import Floats
 from ...._numerics.bisection import bisect
 from ._atoms import Atoms, Window
 
 _LOG_NEGLECTED = 32.0  # the lattice leaves out a tilted mass of exp(-32) on each side
+_FAINTEST = 1e-30  # a frequency with less is lost in the rounding of the inverse transform, even among millions
 
 
 class Cumulants(NamedTuple):
@@ -66,6 +68,16 @@ def span(window: Window, tilt: float) -> tuple[float, float]:
     return low, max(high, low + 1e-6)
 
 
+def _power(spectrum: NDArray[np.complex128], count: int) -> NDArray[np.complex128]:
+    """The spectrum of a sum of `count` terms. Complex powers are slow, and in a long window most are negligible."""
+    if count == 1:
+        return spectrum
+    kept = np.flatnonzero(spectrum.real**2 + spectrum.imag**2 > _FAINTEST ** (2 / count))
+    result = np.zeros(len(spectrum), complex)
+    result[kept] = spectrum[kept] ** count
+    return result
+
+
 class Lattice(NamedTuple):
     values: Floats
     masses: Floats
@@ -84,7 +96,7 @@ class Lattice(NamedTuple):
             places = np.round((atoms.values - origin) / step)
             errors = atoms.values - origin - places * step
             bias = (masses * errors).sum()
-            spectrum *= fft.rfft(np.bincount((places % size).astype(int), masses, size)) ** count
+            spectrum *= _power(fft.rfft(np.bincount((places % size).astype(int), masses, size)), count)
             log_scale += count * log_factor
             offset += count * (origin + bias)
             variance += count * (masses * (errors - bias) ** 2).sum()
