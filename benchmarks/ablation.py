@@ -25,10 +25,9 @@ from paper import NOISE, STRONG
 from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
-from vinefuse.fusion import _held_out
-from vinefuse.fusion.models import _copulas, _near_copies
-from vinefuse.fusion.models.stack import _learning, _model, _scale, _vine, _weights
-from vinefuse.fusion.scores._folds import Layout, split
+from vinefuse.fusion.scorers import _copulas, _cross_validation, _near_copies
+from vinefuse.fusion.scorers._folds import Layout, split
+from vinefuse.fusion.scorers.stack import _scale, _stack, _stack_fit, _vine, _weights
 from vinefuse.scenarios import Scenario
 
 SCORED_ROWS = 2000
@@ -79,8 +78,8 @@ def stack_variants(data: datasets.Recordings, **options) -> dict[str, np.ndarray
     """The members are fitted once, and only their weights are fitted again for each variant."""
     with (
         warnings.catch_warnings(action="ignore"),
-        patch.object(_learning, "_weigh", wraps=_learning._weigh) as weigh,
-        patch.object(_learning, "blend_vine", side_effect=lambda *x: (None, x[2].columns[:, 0])) as blend,
+        patch.object(_stack_fit, "_weigh", wraps=_stack_fit._weigh) as weigh,
+        patch.object(_stack_fit, "blend_vine", side_effect=lambda *x: (None, x[2].columns[:, 0])) as blend,
     ):
         detector = vf.Detector.fit(*data.train, model="auto", ordered=data.ordered, **options)
     (scales, members, _, (held, *_)), (x, labels) = weigh.call_args.args, stacked(data.rows.test)
@@ -98,7 +97,7 @@ def stack_variants(data: datasets.Recordings, **options) -> dict[str, np.ndarray
     def with_vine(gates: dict) -> np.ndarray:
         with patch.multiple(_vine, _fitted=fitted, **gates):
             vine, _ = _vine.blend_vine(*blend.call_args.args[:3], lambda steps: None)
-        both = vine and np.column_stack([plain, _model.vine_scores(vine.model, rows)])
+        both = vine and np.column_stack([plain, _stack.vine_scores(vine.model, rows)])
         return _weights.combined(both, vine.weights) if vine else plain
 
     plain, fitted = scores(), once(_vine._fitted, lambda part: (part.tabulate, part.decisions.tobytes()))
@@ -249,7 +248,7 @@ def raising_variants(data: datasets.Recordings, model: str) -> list[float]:
             detector = vf.Detector.fit(h0, h1, model=model, bits=None, families=["gaussian"], ordered=False)
             return detector.test(0.05, method="validated").decide(quiet).mean()
 
-    return [rate(nullcontext), rate(partial(patch.object, _held_out, "_raised", lambda scores, *_: scores))]
+    return [rate(nullcontext), rate(partial(patch.object, _cross_validation, "_raised", lambda scores, *_: scores))]
 
 
 def raising(arguments: Namespace) -> None:

@@ -20,7 +20,7 @@ from common import mixed_vine, run, save, table, timed
 import vinefuse as vf
 from tests.fusion.streams import recording
 from vinefuse import plot
-from vinefuse.fusion.scores._statistic import held_out_of
+from vinefuse.fusion._statistic import held_out_of
 from vinefuse.scenarios import Scenario
 
 BITS = {"1 bit": 1, "3 bits": 3, "raw": None}

@@ -17,8 +17,8 @@ from ._core.summary import Summary
 from ._core.values import Shown
 from ._numerics.arrays import Floats, Seed
 from .fusion._detector import Detector
-from .fusion.scores._statistic import window_sums
-from .fusion.thresholds.sums._roc import Roc, sample_roc
+from .fusion._statistic import window_sums
+from .fusion.distributions.sums._roc import Roc, sample_roc
 from .joint._copula import JointCopula
 
 __all__ = ["Scenario"]

@@ -9,10 +9,10 @@ from sklearn.model_selection import cross_val_predict
 
 import vinefuse as vf
 from tests.fusion.streams import recording
-from vinefuse.fusion.models._hypotheses import LikelihoodModel
-from vinefuse.fusion.scores._folds import Layout, cross_fit, split
-from vinefuse.fusion.scores._series import ScoreSeries
-from vinefuse.fusion.scores._statistic import held_out_of
+from vinefuse.fusion._statistic import held_out_of
+from vinefuse.fusion.scorers._folds import Layout, cross_fit, split
+from vinefuse.fusion.scorers._hypotheses import LikelihoodModel
+from vinefuse.fusion.scorers._score_series import ScoreSeries
 
 
 def first_copies(rows):

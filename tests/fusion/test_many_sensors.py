@@ -8,7 +8,7 @@ import vinefuse as vf
 from tests.fusion.normal_noise import normal
 from tests.fusion.rates import assert_limit_holds
 from tests.models import archimedean_cells, one_factor
-from vinefuse.fusion.models._model import PatternCache
+from vinefuse.fusion.scorers._sensor_model import PatternCache
 from vinefuse.scenarios import Scenario
 
 

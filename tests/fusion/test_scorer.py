@@ -14,9 +14,9 @@ from tests.fusion.streams import recording
 from vinefuse._core.summary import Summary
 from vinefuse.fusion._streaming import Streaming
 from vinefuse.fusion.decisions._choice import Request, requested_test
-from vinefuse.fusion.scores._replay import DeferredHeldOut, HeldOut
-from vinefuse.fusion.scores._scorer import Scorer
-from vinefuse.fusion.scores._series import ScoreSeries
+from vinefuse.fusion.scorers._held_out import DeferredHeldOut, HeldOut
+from vinefuse.fusion.scorers._score_series import ScoreSeries
+from vinefuse.fusion.scorers._scorer import Scorer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few H0 rows are complete")
 

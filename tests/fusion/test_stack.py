@@ -13,10 +13,10 @@ from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
 from vinefuse._core.tables import Table
-from vinefuse.fusion.models._model import model_of
-from vinefuse.fusion.models._training import Training
-from vinefuse.fusion.models.stack._learning import learn_stack
-from vinefuse.fusion.scores._folds import Layout
+from vinefuse.fusion._statistic import model_of
+from vinefuse.fusion.scorers._folds import Layout
+from vinefuse.fusion.scorers._training import Training
+from vinefuse.fusion.scorers.stack._stack_fit import learn_stack
 from vinefuse.scenarios import Scenario
 from vinefuse.vine._controls import Controls
 

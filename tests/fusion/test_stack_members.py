@@ -11,16 +11,16 @@ from sklearn.linear_model import LogisticRegression
 import vinefuse as vf
 from vinefuse._core.tables import Table
 from vinefuse._numerics.folded import fold
-from vinefuse.fusion.models._hypotheses import DecisionBoxes, SweptBoxes
-from vinefuse.fusion.models._training import Training
-from vinefuse.fusion.models.stack._classes import LatentClasses
-from vinefuse.fusion.models.stack._gaussians import GaussianMixtures
-from vinefuse.fusion.models.stack._member import Examples
-from vinefuse.fusion.models.stack._scale import Reports, Scale, scaled
-from vinefuse.fusion.models.stack._sensors import IndependentSensors
-from vinefuse.fusion.models.stack._trees import ExtraTrees, GradientBoosting
-from vinefuse.fusion.models.stack._weights import Labelled, fit_weights
-from vinefuse.fusion.scores._folds import Layout
+from vinefuse.fusion.scorers._folds import Layout
+from vinefuse.fusion.scorers._hypotheses import DecisionBoxes, SweptBoxes
+from vinefuse.fusion.scorers._training import Training
+from vinefuse.fusion.scorers.stack._classes import LatentClasses
+from vinefuse.fusion.scorers.stack._gaussians import GaussianMixtures
+from vinefuse.fusion.scorers.stack._member import Examples
+from vinefuse.fusion.scorers.stack._scale import Reports, Scale, scaled
+from vinefuse.fusion.scorers.stack._sensors import IndependentSensors
+from vinefuse.fusion.scorers.stack._trees import ExtraTrees, GradientBoosting
+from vinefuse.fusion.scorers.stack._weights import Labelled, fit_weights
 from vinefuse.vine._controls import Controls
 
 

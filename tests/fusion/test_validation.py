@@ -12,7 +12,7 @@ import vinefuse as vf
 from benchmarks import datasets
 from tests.fusion.rates import assert_limit_holds, assert_rate_holds
 from tests.fusion.streams import fresh, learnt, lose, recording
-from vinefuse.fusion.scores._statistic import held_out_of
+from vinefuse.fusion._statistic import held_out_of
 from vinefuse.scenarios import Scenario
 
 CLAYTON = Scenario("noise", vf.StandardCopula("clayton", 5, theta=3), signal=[1.2, 1, 0.8, 0.6, 0.4])

@@ -3,7 +3,7 @@ from unittest.mock import patch
 import numpy as np
 
 import vinefuse as vf
-from vinefuse.fusion.models.stack import _vine
+from vinefuse.fusion.scorers.stack import _vine
 
 
 def samples():

@@ -15,12 +15,12 @@ from .._core.times import Duration, Timed, rows_spoken, spoken
 from .._core.values import Shown, lazy
 from .._numerics.arrays import Integers, frozen
 from ._network import SensorNetwork
+from ._sensor_metadata import Limits, Rig
+from ._statistic import Statistic, clock_of, rig_of
 from .decisions._live import Live
 from .decisions._monitor import Monitor, read_run_length, statistic_of
 from .events._monitors import LiveWatching, Watching, watch_of
 from .events._watch import Progress, Watch
-from .scores._rig import Limits, Rig
-from .scores._statistic import Statistic, clock_of, rig_of
 
 MAX_DETECTORS = 100  # each takes its share of the budget, and its own time for each row
 

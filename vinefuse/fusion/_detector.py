@@ -29,21 +29,21 @@ from ..pair._model import PairCopula
 from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ..vine._structure import Structure
-from ._learning import assemble_known, learn, warn_of_unused_families
+from ._fitting import assemble_known, learn, warn_of_unused_families
 from ._network import SensorNetwork
 from ._reception import Reception
 from ._rule import FusionRule
+from ._sensor_metadata import Rig
+from ._statistic import clock_of, model_of
 from .channels._channel import Channel
-from .memory._course import Course
-from .models._model import Model, model_of
-from .models._series import SeriesModel
-from .models._table import table_of
+from .distributions.sums._roc import Roc
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer
-from .scores._replay import DeferredHeldOut
-from .scores._rig import Rig
-from .scores._statistic import clock_of
-from .thresholds.sums._roc import Roc
+from .scorers._held_out import DeferredHeldOut
+from .scorers._labelled_series import Course
+from .scorers._sensor_model import Model
+from .scorers._stationary import SeriesModel
+from .scorers._table import table_of
 from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"

@@ -15,19 +15,19 @@ from .._core.times import Duration, Timed, duration, in_rows, times_of_each
 from .._core.values import lazy
 from .._numerics.arrays import Floats, Seed
 from ._reception import Reception, receive
+from ._sensor_metadata import Rig
+from ._statistic import clock_of, parts_of, window_sums
 from ._streaming import Streaming
 from .channels._channel import Channel
 from .decisions._choice import METHODS, Request, plain_test, requested_test
 from .decisions._window import FusionTest
+from .distributions.sums._roc import Roc, sample_roc
 from .events._monitors import survey
 from .events._results import Findings
 from .events._watch import Watch
 from .quantizers._quantizer import Quantizer, quantized
-from .scores._replay import DeferredHeldOut
-from .scores._rig import Rig
-from .scores._scorer import Decisions, Scorer
-from .scores._statistic import clock_of, parts_of, window_sums
-from .thresholds.sums._roc import Roc, sample_roc
+from .scorers._held_out import DeferredHeldOut
+from .scorers._scorer import Decisions, Scorer
 from .thresholds.windows._calibrated import calibrated_method
 from .thresholds.windows._exact import seed_from
 

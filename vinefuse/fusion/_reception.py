@@ -11,12 +11,12 @@ from .._core.values import Value
 from .._numerics.arrays import Floats, frozen
 from .channels._channel import Channel, links_for, sent_over
 from .channels._links import Link
-from .models._model import SensorModel
-from .models._received import ChannelModel, Decoded, stand_in
-from .models.stack._classes import LatentClasses
-from .scores._replay import DeferredHeldOut, Excerpt, HeldOut, replay
-from .scores._scorer import Scorer
-from .scores._series import ScoreSeries
+from .scorers._held_out import DeferredHeldOut, Excerpt, HeldOut, replay
+from .scorers._received import ChannelModel, Decoded, stand_in
+from .scorers._score_series import ScoreSeries
+from .scorers._scorer import Scorer
+from .scorers._sensor_model import SensorModel
+from .scorers.stack._classes import LatentClasses
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,9 @@ from ..joint.integration._tables import subsets
 from ._streaming import Streaming
 from .decisions._choice import Request, requested_test
 from .decisions._window import FusionTest
-from .models._table import PatternTable
-from .thresholds.sums._boundary import window_moments
-from .thresholds.sums._roc import Roc
+from .distributions.sums._boundary import window_moments
+from .distributions.sums._roc import Roc
+from .scorers._table import PatternTable
 from .thresholds.windows._exact import table_roc, table_windows
 
 _SHOWN_PATTERNS = 32  # all those of five one-bit sensors, which fit on a screen

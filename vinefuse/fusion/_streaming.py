@@ -6,10 +6,10 @@ from .._core.recordings import Readings, Recordings, shuffled_order
 from .._core.settings import fraction
 from .._core.times import Duration, Timed
 from .._numerics.arrays import Seed
+from ._statistic import Statistic, clock_of
 from .decisions._monitor import Monitor, make_monitor, read_run_length
 from .decisions._sequential import SequentialTest, make_sequential
-from .scores._folds import Layout
-from .scores._statistic import Statistic, clock_of
+from .scorers._folds import Layout
 from .thresholds.streams._sources import ScoreSource
 from .thresholds.windows._calibrated import Calibration
 

@@ -14,10 +14,10 @@ from .._core.tables import Data
 from .._numerics.arrays import Floats
 from ..fusion._detector import Detector
 from ..fusion._rule import FusionRule
+from ..fusion._statistic import model_of
 from ..fusion.decisions._monitor import Monitor
-from ..fusion.models._model import model_of
-from ..fusion.models._table import table_of
-from ..fusion.thresholds.sums._roc import Roc
+from ..fusion.distributions.sums._roc import Roc
+from ..fusion.scorers._table import table_of
 from ._canvas import axes_or_new, draw_legend, label_verbatim, legend_above, verbatim
 
 if TYPE_CHECKING:

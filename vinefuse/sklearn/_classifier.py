@@ -24,10 +24,10 @@ from .._numerics.arrays import Floats
 from .._numerics.resampling import copies_together, copy_groups, weighted_rows
 from .._numerics.threads import at_most
 from ..fusion import Detector
-from ..fusion._learning import MODELS, learn, warn_of_unused_families
+from ..fusion._fitting import MODELS, learn, warn_of_unused_families
 from ..fusion.decisions._window import excess_over_threshold
-from ..fusion.memory._course import Course
 from ..fusion.quantizers._design import QuantizerSettings
+from ..fusion.scorers._labelled_series import Course
 from ..vine._controls import Controls
 from ._base import SensorEstimator, hides_labels
 

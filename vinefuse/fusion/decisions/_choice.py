@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ..._core.messages import warn, warned
 from ..._core.settings import choice
-from ..models._model import SensorModel, model_of
-from ..scores._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks_folds, scorer_of
+from .._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks_folds, model_of, scorer_of
+from ..scorers._sensor_model import SensorModel
 from ..thresholds.windows._exact import ExactMethod, GaussianMethod, SimulatedMethod, Simulation
 from ..thresholds.windows._method import OperatingPoint, ThresholdMethod
 from ..thresholds.windows._observed import WINDOWS_PER_RECORDING

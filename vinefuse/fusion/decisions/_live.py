@@ -10,8 +10,8 @@ import numpy as np
 from ..._core.records import Savable
 from ..._core.summary import Printed
 from ..._numerics.arrays import Floats
-from ..scores._scorer import Decisions
-from ..scores._statistic import Statistic, scorer_of
+from .._statistic import Statistic, scorer_of
+from ..scorers._scorer import Decisions
 
 _CACHED_ROWS = 2**13  # twice the patterns of the largest table
 

@@ -19,14 +19,8 @@ from ..._core.tables import Data, Table, read_rows
 from ..._core.times import Clock, duration, in_rows, rows_spoken
 from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Floats, Integers
-from ..events._levels import Bounds
-from ..events._monitors import LiveWatching, Watching, watch_of
-from ..events._watch import Member, Progress, Watch
-from ..scores._replay import Excerpt, kept_of
-from ..scores._rig import Rig
-from ..scores._scorer import State
-from ..scores._series import ScoreSeries
-from ..scores._statistic import (
+from .._sensor_metadata import Rig
+from .._statistic import (
     FEW_COMPLETE,
     NoEventError,
     Statistic,
@@ -38,6 +32,12 @@ from ..scores._statistic import (
     scorer_of,
     scores_of,
 )
+from ..events._levels import Bounds
+from ..events._monitors import LiveWatching, Watching, watch_of
+from ..events._watch import Member, Progress, Watch
+from ..scorers._held_out import Excerpt, kept_of
+from ..scorers._score_series import ScoreSeries
+from ..scorers._scorer import State
 from ..thresholds.streams._cusum import (
     MAX_RUN_LENGTH,
     MAX_THRESHOLD,

@@ -15,8 +15,8 @@ from ..._core.settings import fraction
 from ..._core.summary import Summary
 from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Floats, Integers
-from ..scores._series import ScoreSeries
-from ..scores._statistic import Statistic, held_out_of, scorer_of, scores_of
+from .._statistic import Statistic, held_out_of, scorer_of, scores_of
+from ..scorers._score_series import ScoreSeries
 from ..thresholds.streams._paths import first_exits
 from ..thresholds.streams._sources import ScoreSource
 from ..thresholds.streams._wald import WaldDesign, design_wald

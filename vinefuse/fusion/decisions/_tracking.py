@@ -13,8 +13,8 @@ import numpy as np
 from ..._core.records import later
 from ..._core.summary import Summary
 from ..._core.tables import Data
-from ..scores._scorer import State
-from ..scores._statistic import next_scores, read_decisions
+from .._statistic import next_scores, read_decisions
+from ..scorers._scorer import State
 from ..thresholds.streams._sources import ScoreSource
 from ..thresholds.windows._method import (
     OperatingPoint,

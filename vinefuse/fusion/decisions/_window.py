@@ -11,7 +11,7 @@ from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..._core.values import Shown
 from ..._numerics.arrays import Booleans, Floats, Seed
-from ..scores._statistic import NoEventError, Statistic, scorer_of
+from .._statistic import NoEventError, Statistic, scorer_of
 from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, read_windows, window_chances
 from ._tracking import LiveTest, start_tracking
 

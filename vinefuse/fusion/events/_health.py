@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._numerics.arrays import Floats, Integers, writable
 from ..._numerics.compiler.cache import compiled
-from ..scores._rig import SHORTEST_SPELL, Rig
+from .._sensor_metadata import SHORTEST_SPELL, Rig
 
 KINDS = ("dead", "frozen", "out of range")
 _DEAD, _FROZEN, _FAR = range(3)

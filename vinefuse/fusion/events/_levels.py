@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.compiler.cache import compiled
-from ..scores._series import ScoreSeries
+from ..scorers._score_series import ScoreSeries
 
 _LEVEL, _SHARP_LEVEL, _ALARMED, _EVIDENCE, _ROWS = range(5)
 _START, _SHARP_START, _PEAK = range(3)

@@ -16,9 +16,9 @@ from ..._core.times import FEWEST_STEPS, Clock, Times, comparable, restarts, sho
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.threads import checkpoint
-from ..scores._rig import Rig
-from ..scores._scorer import State
-from ..scores._statistic import Statistic, parts_of, scorer_of, sent_by
+from .._sensor_metadata import Rig
+from .._statistic import Statistic, parts_of, scorer_of, sent_by
+from ..scorers._scorer import State
 from ._health import Health, Spell
 from ._levels import Bounds, Sums, follow
 

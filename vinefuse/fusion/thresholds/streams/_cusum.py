@@ -10,9 +10,9 @@ from scipy import special
 
 from ...._numerics.arrays import Booleans
 from ...._numerics.bisection import bisect
-from ...scores._series import ScoreSeries
-from ...scores._statistic import UNCHECKED
-from ..sums._atoms import FEWEST_ALARMS, TIE, Atoms, cautious
+from ..._statistic import UNCHECKED
+from ...distributions.sums._atoms import FEWEST_ALARMS, TIE, Atoms, cautious
+from ...scorers._score_series import ScoreSeries
 from ._enumerated import enumerated_run_length
 from ._paths import RecordedScores
 from ._sources import ScoreSource

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._numerics.arrays import Floats
 from ...._numerics.compiler.cache import compiled
-from ..sums._atoms import TIE, Atoms
+from ...distributions.sums._atoms import TIE, Atoms
 from ._walks import Passage, passage
 
 _MOST_SUMS = 20_000  # at one time; more lie far closer together than the points of a lattice, which then does as well

@@ -13,8 +13,8 @@ import numpy as np
 from ...._core.recordings import positions
 from ...._numerics.arrays import Floats, Integers
 from ...._numerics.compiler.cache import compiled, inlined
-from ...scores._folds import evenly
-from ...scores._series import ScoreSeries
+from ...scorers._folds import evenly
+from ...scorers._score_series import ScoreSeries
 from ._walks import Passage
 
 _MOST_STARTS = 20_000  # neighbouring starts end alike, so more would add little

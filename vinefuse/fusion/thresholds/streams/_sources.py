@@ -11,12 +11,11 @@ from scipy import special
 
 from ...._core.values import lazy
 from ...._numerics.arrays import Floats, Seed
-from ...models._model import model_of
-from ...models._table import table_of
-from ...scores._scorer import Scorer
-from ...scores._series import ScoreSeries
-from ...scores._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks_folds, scorer_of
-from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
+from ..._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks_folds, model_of, scorer_of
+from ...distributions.sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
+from ...scorers._score_series import ScoreSeries
+from ...scorers._scorer import Scorer
+from ...scorers._table import table_of
 from ..windows._exact import Simulation, seed_from, table_windows
 from ._paths import RecordedScores
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scores._statistic import UNCHECKED
-from ..sums._atoms import FEWEST_ALARMS, Atoms
+from ..._statistic import UNCHECKED
+from ...distributions.sums._atoms import FEWEST_ALARMS, Atoms
 from ._enumerated import enumerated_passage
 from ._sources import ScoreSource
 from ._walks import Passage, passage

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...._numerics.arrays import Floats
 from ...._numerics.compiler.cache import compiled
-from ..sums._atoms import Atoms
+from ...distributions.sums._atoms import Atoms
 
 _RUN_LENGTH_POINTS = 6000  # the work grows with their square, and these give a run length to about 0.2%
 _EXIT_POINTS = 1500  # fewer, since the search for two bounds solves many times

@@ -14,10 +14,10 @@ import numpy as np
 
 from ...._core.messages import warn
 from ...._numerics.arrays import Booleans, Floats, Integers, by_mask
-from ...scores._replay import Excerpt, has_returned, replay, returning
-from ...scores._scorer import Scorer
-from ...scores._series import ScoreSeries
-from ..sums._atoms import TIE
+from ...distributions.sums._atoms import TIE
+from ...scorers._held_out import Excerpt, has_returned, replay, returning
+from ...scorers._score_series import ScoreSeries
+from ...scorers._scorer import Scorer
 from ..windows._losses import EXTRAPOLATED_LOSSES, FEW_SENSORS
 
 Design: TypeAlias = Callable[[Sequence[ScoreSeries]], tuple[Floats, bool]]

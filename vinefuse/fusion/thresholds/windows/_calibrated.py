@@ -19,15 +19,15 @@ from ...._core.records import later
 from ...._core.settings import fraction
 from ...._core.values import lazy
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
-from ...models._model import SensorModel
-from ...models._table import table_of
-from ...scores._folds import Layout
-from ...scores._replay import finite
-from ...scores._scorer import Decisions
-from ...scores._series import ScoreSeries
-from ...scores._statistic import Statistic, scorer_of, window_sums
-from ..sums._atoms import TIE
-from ..sums._boundary import Boundary, detection_rate
+from ..._statistic import Statistic, scorer_of, window_sums
+from ...distributions.sums._atoms import TIE
+from ...distributions.sums._boundary import Boundary, detection_rate
+from ...scorers._folds import Layout
+from ...scorers._held_out import finite
+from ...scorers._score_series import ScoreSeries
+from ...scorers._scorer import Decisions
+from ...scorers._sensor_model import SensorModel
+from ...scorers._table import table_of
 from ._exact import Simulation, table_windows
 from ._losses import EXTRAPOLATED_LOSSES
 from ._method import OperatingPoint, ThresholdMethod

@@ -13,12 +13,9 @@ from scipy import special
 from ...._core.settings import choice, integer
 from ...._core.values import Value
 from ...._numerics.arrays import Booleans, Floats, Seed
-from ...models._model import model_of
-from ...models._table import PatternTable, table_of
-from ...scores._scorer import Decisions
-from ...scores._statistic import Statistic, scorer_of
-from ..sums._atoms import FEWEST_ALARMS, Atoms, Window, tie
-from ..sums._boundary import (
+from ..._statistic import Statistic, model_of, scorer_of
+from ...distributions.sums._atoms import FEWEST_ALARMS, Atoms, Window, tie
+from ...distributions.sums._boundary import (
     QUICK,
     THOROUGH,
     Boundary,
@@ -29,7 +26,9 @@ from ..sums._boundary import (
     normal_boundary,
     window_moments,
 )
-from ..sums._roc import Roc, exact_roc, normal_roc
+from ...distributions.sums._roc import Roc, exact_roc, normal_roc
+from ...scorers._scorer import Decisions
+from ...scorers._table import PatternTable, table_of
 from ._losses import SAMPLE_ROWS, LossThresholds, with_losses
 from ._method import OperatingPoint, ThresholdMethod
 

@@ -21,14 +21,13 @@ from ...._core.messages import warn
 from ...._core.values import lazy
 from ...._numerics.arrays import Booleans, Floats, by_mask, distinct_rows
 from ...._numerics.folded import TINY
-from ...models._model import model_of
-from ...models._table import PatternTable, table_of
-from ...scores._replay import Excerpt, replay
-from ...scores._scorer import Decisions
-from ...scores._series import sliding_sums
-from ...scores._statistic import held_out_of, scorer_of
-from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
-from ..sums._boundary import QUICK, THOROUGH, Boundary
+from ..._statistic import held_out_of, model_of, scorer_of
+from ...distributions.sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
+from ...distributions.sums._boundary import QUICK, THOROUGH, Boundary
+from ...scorers._held_out import Excerpt, replay
+from ...scorers._score_series import sliding_sums
+from ...scorers._scorer import Decisions
+from ...scorers._table import PatternTable, table_of
 from ._method import ThresholdMethod
 from ._observed import ObservedSums, RateCheck
 

@@ -11,9 +11,9 @@ from ...._core.settings import read_goal
 from ...._core.tables import Data
 from ...._core.values import Value, lazy
 from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, distinct_rows, frozen
-from ...scores._scorer import State
-from ...scores._statistic import Statistic, added_up, held_out_of, read_decisions, scorer_of, scores_of
-from ..sums._boundary import Boundary
+from ..._statistic import Statistic, added_up, held_out_of, read_decisions, scorer_of, scores_of
+from ...distributions.sums._boundary import Boundary
+from ...scorers._scorer import State
 from ._observed import ObservedSums
 from ._short_past import ShortPast
 

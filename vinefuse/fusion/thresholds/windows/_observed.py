@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scores._series import ScoreSeries, sliding_sums
-from ..sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, Window, cautious, enumerate_sums, with_tail
-from ..sums._boundary import QUICK, Boundary, exact_boundary, finite_rate
-from ..sums._lattice import Lattice, find_tilt
+from ...distributions.sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, Window, cautious, enumerate_sums, with_tail
+from ...distributions.sums._boundary import QUICK, Boundary, exact_boundary, finite_rate
+from ...distributions.sums._lattice import Lattice, find_tilt
+from ...scorers._score_series import ScoreSeries, sliding_sums
 
 WINDOWS_PER_RECORDING = 5
 """A recording of fewer windows' length says little about their sums."""

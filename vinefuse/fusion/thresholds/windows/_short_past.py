@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...._numerics.arrays import Floats, Integers
-from ...scores._replay import HeldOut, has_returned, replay, returning
-from ...scores._scorer import Scorer, State
-from ...scores._series import ScoreSeries, sliding_sums
-from ..sums._boundary import exact_boundary
+from ...distributions.sums._boundary import exact_boundary
+from ...scorers._held_out import HeldOut, has_returned, replay, returning
+from ...scorers._score_series import ScoreSeries, sliding_sums
+from ...scorers._scorer import Scorer, State
 from ._observed import ObservedSums, RateCheck
 
 

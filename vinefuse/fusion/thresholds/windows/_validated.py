@@ -10,11 +10,10 @@ from scipy import special
 
 from ...._core.tables import MIN_ROWS
 from ...._numerics.arrays import Booleans, Floats
-from ...models._model import model_of
-from ...models._table import table_of
-from ...scores._replay import HeldOut
-from ...scores._statistic import held_out_of, scorer_of
-from ..sums._boundary import Boundary, exact_boundary
+from ..._statistic import held_out_of, model_of, scorer_of
+from ...distributions.sums._boundary import Boundary, exact_boundary
+from ...scorers._held_out import HeldOut
+from ...scorers._table import table_of
 from ._exact import table_windows
 from ._losses import SAMPLE_ROWS, LossThresholds, with_losses
 from ._method import OperatingPoint, ThresholdMethod

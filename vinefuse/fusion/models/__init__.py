@@ -1,1 +1,0 @@
-"""Models of what the sensors send under both hypotheses, which give the log-likelihood ratio."""

@@ -1,1 +1,0 @@
-"""What lies between models and thresholds: the scorer, and the scores of rows that it has not seen."""
