@@ -69,12 +69,12 @@ def test_the_effective_size_of_an_autoregression(memory):
     series = [ScoreSeries(recording(50_000, 0, memory, seed, sensors=1)[:, 0], [50_000]) for seed in range(10)]
     time = (1 + memory) / (1 - memory)
     assert np.mean([x.autocorrelation.time() for x in series]) == pytest.approx(time, rel=0.15)
-    assert 0.75 < np.mean([x.effective_size for x in series]) * time / 50_000 < 1.05
+    assert 0.75 < np.mean([x.effective_size() for x in series]) * time / 50_000 < 1.05
 
 
 def test_the_effective_size_sees_faint_offsets_of_recordings_and_copies():
     rng = np.random.default_rng(0)
     days = rng.normal(size=(200, 500)) + 0.1 * rng.normal(size=(200, 1))
-    assert ScoreSeries(days.ravel(), [500] * 200).effective_size == pytest.approx(200 / (0.01 + 1 / 500), rel=0.3)
+    assert ScoreSeries(days.ravel(), [500] * 200).effective_size() == pytest.approx(200 / (0.01 + 1 / 500), rel=0.3)
     copies = rng.permutation(np.repeat(rng.normal(size=(400, 1)), 20, axis=0))
-    assert Layout.of(copies).series(copies[:, 0]).effective_size == pytest.approx(400)
+    assert Layout.of(copies).series(copies[:, 0]).effective_size() == pytest.approx(400)

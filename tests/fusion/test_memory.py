@@ -11,7 +11,7 @@ from scipy import signal, stats
 import vinefuse as vf
 from tests.fusion.rates import assert_limit_holds, assert_run_length_holds
 from vinefuse._core.labelled import read_labelled
-from vinefuse.fusion.scorers._labelled_series import Course
+from vinefuse.fusion.scorers._labelled_series import LabelledSeries
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The .* extrapolated|With these reports lost)")
 QUICK = {"families": ["gaussian"]}
@@ -90,7 +90,7 @@ def test_auto_takes_no_memory_where_the_order_means_nothing():
 
 def test_no_training_row_remembers_a_held_out_one():
     x, labels = labelled(3000, 0)
-    folds = Course.of(read_labelled(x, labels), ordered=True).folds(40)
+    folds = LabelledSeries.of(read_labelled(x, labels), ordered=True).folds(40)
     assert (sum(fold.held for fold in folds) == 1).all()
     assert all(np.abs(np.subtract.outer(*map(np.flatnonzero, fold[1:]))).min() == 41 for fold in folds)
 

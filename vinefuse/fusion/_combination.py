@@ -15,7 +15,7 @@ from .._core.times import Duration, Timed, rows_spoken, spoken
 from .._core.values import Shown, lazy
 from .._numerics.arrays import Integers, frozen
 from ._network import SensorNetwork
-from ._sensor_metadata import Limits, Rig
+from ._sensor_metadata import Limits, SensorMetadata
 from ._statistic import Statistic, clock_of, rig_of
 from .decisions._live import Live
 from .decisions._monitor import Monitor, read_run_length, statistic_of
@@ -56,7 +56,9 @@ def combine(*detectors: Any, **named: SensorNetwork) -> Combination:
     return Combination(titles, (*detectors, *named.values()))
 
 
-def _layout(titles: Sequence[str | int], detectors: Sequence[Statistic]) -> tuple[Names, list[Integers], Rig]:
+def _layout(
+    titles: Sequence[str | int], detectors: Sequence[Statistic]
+) -> tuple[Names, list[Integers], SensorMetadata]:
     """The sensors of all detectors, the columns of each among them, and their common rig."""
     if not 1 <= len(detectors) == len(titles) == len(set(titles)) <= MAX_DETECTORS:
         raise ValueError(
@@ -76,7 +78,7 @@ def _layout(titles: Sequence[str | int], detectors: Sequence[Statistic]) -> tupl
     for x, own in zip(detectors[::-1], columns[::-1], strict=True):  # the first that knows a sensor judges its health
         if rig := rig_of(x):
             limits[own] = rig.limits
-    return names, columns, Rig(clocks[0] if clocks else None, frozen(limits))
+    return names, columns, SensorMetadata(clocks[0] if clocks else None, frozen(limits))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

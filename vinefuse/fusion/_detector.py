@@ -33,14 +33,14 @@ from ._fitting import assemble_known, learn, warn_of_unused_families
 from ._network import SensorNetwork
 from ._reception import Reception
 from ._rule import FusionRule
-from ._sensor_metadata import Rig
+from ._sensor_metadata import SensorMetadata
 from ._statistic import clock_of, model_of
 from .channels._channel import Channel
 from .distributions.sums._roc import Roc
 from .quantizers._design import QuantizerSettings
 from .quantizers._quantizer import Quantizer
 from .scorers._held_out import DeferredHeldOut
-from .scorers._labelled_series import Course
+from .scorers._labelled_series import LabelledSeries
 from .scorers._sensor_model import Model
 from .scorers._stationary import SeriesModel
 from .scorers._table import table_of
@@ -85,7 +85,7 @@ class Detector(SensorNetwork, kind="Detector"):
     _quantizers: tuple[Quantizer, ...] | None
     _model: Model
     _held_out: DeferredHeldOut | None
-    _rig: Rig | None = later()
+    _rig: SensorMetadata | None = later()
     _reception: Reception | None = later()
 
     @classmethod
@@ -195,8 +195,10 @@ class Detector(SensorNetwork, kind="Detector"):
             local_pf, bits, thresholds, direction, pf, in_rows(window, "window", rows.clock), channel
         )
         memory = in_rows(memory, "memory", rows.clock)
-        network = learn(Course.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor)
-        return cls(*network, Rig.fit(rows.table.values, ordered, rows.clock))
+        network = learn(
+            LabelledSeries.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor
+        )
+        return cls(*network, SensorMetadata.fit(rows.table.values, ordered, rows.clock))
 
     @classmethod
     def from_labels(cls, recordings: Readings, labels: Any, model: str = "vine", **options: Any) -> Detector:

@@ -35,7 +35,7 @@ from .scorers._counted import learn_counts
 from .scorers._cross_validation import held_out_scores
 from .scorers._held_out import DeferredHeldOut, HeldOut, finite
 from .scorers._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
-from .scorers._labelled_series import Course
+from .scorers._labelled_series import LabelledSeries
 from .scorers._rays import AlongRays, along_rays
 from .scorers._sensor_model import TABULATED_CELLS, Model, SensorModel
 from .scorers._stationary import SeriesModel, SeriesReadings
@@ -128,7 +128,7 @@ def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> Non
 
 
 def learn(
-    course: Course,
+    course: LabelledSeries,
     model: str,
     margins: Any,
     settings: QuantizerSettings,
@@ -190,7 +190,9 @@ class _Learner(NamedTuple):
 
         return final, DeferredHeldOut(held_out if training.executor is None else held_out())  # it may soon be shut down
 
-    def with_memory(self, course: Course, training: Training, memory: int | None) -> tuple[Model, DeferredHeldOut]:
+    def with_memory(
+        self, course: LabelledSeries, training: Training, memory: int | None
+    ) -> tuple[Model, DeferredHeldOut]:
         """Without a `memory`, the longest of a few is taken whose held-out scores beat those of single rows."""
         vines = self.model == "vine" and training.quantizers is None
         levels = [quantizer.levels for quantizer in training.quantizers or ()]
@@ -216,7 +218,7 @@ class _Learner(NamedTuple):
         return plain
 
 
-def _supported(course: Course) -> list[int]:
+def _supported(course: LabelledSeries) -> list[int]:
     """The memories to try, longest first."""
     possible = (rows for rows in _MEMORIES if not course.shortfall(rows))
     return list(islice(possible, 0, None, _MEMORY_STEP))
@@ -236,7 +238,7 @@ def _every_score(training: Training, model: Model, held_out: DeferredHeldOut) ->
     return scores
 
 
-def _area(course: Course, scores: Floats) -> float:
+def _area(course: LabelledSeries, scores: Floats) -> float:
     """The mean AUC within the folds. Pooled, it would count the offsets between their models against them."""
     parts = [(scores[fold.held & ~course.events], scores[fold.held & course.events]) for fold in course.folds(0)]
     return float(np.mean([sample_roc(*pair, 1).auc for pair in parts if all(map(len, pair))] or [0.5]))

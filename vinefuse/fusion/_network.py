@@ -15,7 +15,7 @@ from .._core.times import Duration, Timed, duration, in_rows, times_of_each
 from .._core.values import lazy
 from .._numerics.arrays import Floats, Seed
 from ._reception import Reception, receive
-from ._sensor_metadata import Rig
+from ._sensor_metadata import SensorMetadata
 from ._statistic import clock_of, parts_of, window_sums
 from ._streaming import Streaming
 from .channels._channel import Channel
@@ -35,7 +35,7 @@ from .thresholds.windows._exact import seed_from
 class SensorNetwork(Streaming):
     _quantizers: tuple[Quantizer, ...] | None
     _held_out: DeferredHeldOut | None
-    _rig: Rig | None
+    _rig: SensorMetadata | None
     _reception: Reception | None
 
     def __post_init__(self) -> None:
@@ -203,7 +203,9 @@ class SensorNetwork(Streaming):
                 "This detector comes from known models or from a file of version 0.2, and so does not know how its "
                 "sensors behaved in training. Only dead ones are found"
             )
-        return survey(Watch([], self.names, self._rig or Rig.unknown(self.sensors)), readings).events.findings
+        return survey(
+            Watch([], self.names, self._rig or SensorMetadata.unknown(self.sensors)), readings
+        ).events.findings
 
     def test(
         self,
@@ -333,7 +335,7 @@ class SensorNetwork(Streaming):
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return self._held_out
 
-    def _known_rig(self) -> Rig | None:
+    def _known_rig(self) -> SensorMetadata | None:
         return self._rig
 
     def _quantized(self, what: str) -> tuple[Quantizer, ...]:

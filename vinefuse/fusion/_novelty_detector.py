@@ -23,7 +23,7 @@ from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ._network import SensorNetwork
 from ._reception import Reception
-from ._sensor_metadata import Rig
+from ._sensor_metadata import SensorMetadata
 from ._statistic import NoEventError
 from .quantizers._quantizer import Quantizer, quantized
 from .quantizers._quiet import decision_values, quiet_quantizers
@@ -64,7 +64,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
     _held_out: DeferredHeldOut
     _left_out: int
     """How many training rows looked like events."""
-    _rig: Rig
+    _rig: SensorMetadata
     _reception: Reception | None = later()
 
     @classmethod
@@ -153,7 +153,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         values = None if quantizers is None else tuple(map(decision_values, quantizers, table.values.T))
         decisions = quantized(table.values, quantizers).astype(float, copy=False)
         scorer, held_out, left_out = learn_quiet(Quiet(decisions, layout, values, table.names, *settings), executor)
-        rig = Rig.fit(table.values, ordered, clock)
+        rig = SensorMetadata.fit(table.values, ordered, clock)
         detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), left_out, rig)
         warned(detector._drift_notes)
         return detector

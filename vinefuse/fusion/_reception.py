@@ -11,7 +11,7 @@ from .._core.values import Value
 from .._numerics.arrays import Floats, frozen
 from .channels._channel import Channel, links_for, sent_over
 from .channels._links import Link
-from .scorers._held_out import DeferredHeldOut, Excerpt, HeldOut, replay
+from .scorers._held_out import DeferredHeldOut, HeldOut, ReferenceSample, replay
 from .scorers._received import ChannelModel, Decoded, stand_in
 from .scorers._score_series import ScoreSeries
 from .scorers._scorer import Scorer
@@ -75,8 +75,13 @@ def receive(
 
 
 def _sent_through(
-    model: Scorer, scorer: Scorer, links: tuple[Link, ...], held: ScoreSeries, rows: Excerpt, rng: np.random.Generator
-) -> tuple[ScoreSeries, Excerpt]:
+    model: Scorer,
+    scorer: Scorer,
+    links: tuple[Link, ...],
+    held: ScoreSeries,
+    rows: ReferenceSample,
+    rng: np.random.Generator,
+) -> tuple[ScoreSeries, ReferenceSample]:
     """The model has seen these rows. Rank by rank, their held-out scores show by how much that flatters them.
 
     As much of it is added as the score behind the channel follows the score before it.

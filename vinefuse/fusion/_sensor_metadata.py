@@ -38,7 +38,7 @@ class Limits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rig(Value, kind="Rig"):
+class SensorMetadata(Value, kind="Rig"):
     clock: Clock | None
     limits: Floats
     """A row of `Limits` for each sensor."""
@@ -50,12 +50,12 @@ class Rig(Value, kind="Rig"):
             raise ValueError(f"a spell of bad health takes at least {SHORTEST_SPELL} rows")
 
     @classmethod
-    def fit(cls, readings: Floats, ordered: bool, clock: Clock | None) -> Rig:
+    def fit(cls, readings: Floats, ordered: bool, clock: Clock | None) -> SensorMetadata:
         """Each sensor must have a reading. Recordings count as joined, which can only lengthen a spell."""
         return cls(clock, frozen([_limits(column, ordered) for column in readings.T]))
 
     @classmethod
-    def unknown(cls, sensors: int) -> Rig:
+    def unknown(cls, sensors: int) -> SensorMetadata:
         """Without training rows, only a dead sensor shows."""
         return cls(None, frozen([Limits()] * sensors))
 

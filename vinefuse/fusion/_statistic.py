@@ -12,7 +12,7 @@ from .._core.tables import Data, Table, read_table
 from .._core.times import Clock
 from .._core.values import Shown
 from .._numerics.arrays import Floats, Integers
-from ._sensor_metadata import Rig
+from ._sensor_metadata import SensorMetadata
 from .scorers._held_out import DeferredHeldOut, HeldOut
 from .scorers._scorer import Decisions, Scorer, State, bounded
 from .scorers._sensor_model import SensorModel
@@ -43,7 +43,7 @@ class Statistic(Shown):
     def _deferred_scores(self) -> DeferredHeldOut | None:
         return None
 
-    def _known_rig(self) -> Rig | None:
+    def _known_rig(self) -> SensorMetadata | None:
         return None
 
     def _sent(self, readings: Floats, first_row: int = 0) -> Decisions:
@@ -121,7 +121,7 @@ def held_out_of(statistic: Statistic) -> HeldOut | None:
     return None if (deferred := statistic._deferred_scores()) is None else deferred.result
 
 
-def rig_of(statistic: Statistic) -> Rig | None:
+def rig_of(statistic: Statistic) -> SensorMetadata | None:
     """None unless the statistic was learnt, by a release that keeps it."""
     return statistic._known_rig()
 

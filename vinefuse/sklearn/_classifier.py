@@ -27,7 +27,7 @@ from ..fusion import Detector
 from ..fusion._fitting import MODELS, learn, warn_of_unused_families
 from ..fusion.decisions._window import excess_over_threshold
 from ..fusion.quantizers._design import QuantizerSettings
-from ..fusion.scorers._labelled_series import Course
+from ..fusion.scorers._labelled_series import LabelledSeries
 from ..vine._controls import Controls
 from ._base import SensorEstimator, hides_labels
 
@@ -191,7 +191,7 @@ class FusionClassifier(ClassifierMixin, SensorEstimator):
         )
         controls = Controls.read(self.families, self.criterion, truncation=self.truncation, workers=self._workers())
         warn_of_unused_families(self.model, self.families)
-        return Detector(*learn(Course.of(rows, ordered=False), model, None, settings, controls))
+        return Detector(*learn(LabelledSeries.of(rows, ordered=False), model, None, settings, controls))
 
     def _log_odds(self, X: Data) -> Floats:
         """Of the second class."""

@@ -119,7 +119,7 @@ def _validated_test(method: ValidatedMethod, *notes: str) -> FusionTest:
 def _shortfall(method: ValidatedMethod) -> str:
     series, length = method.quiet.series, WINDOWS_PER_RECORDING * method.window
     too_short = method.quiet.dependent and series.lengths is not None and series.lengths.max() < length
-    worth = f", which are worth about {series.effective_size:.0f} independent ones"
+    worth = f", which are worth about {series.effective_size():.0f} independent ones"
     return (
         f"To check pf={method.limit:g} with window={method.window} needs about {method.rows_needed} rows under H0"
         f"{f', in recordings of {length} rows or more' if too_short else ''}, "

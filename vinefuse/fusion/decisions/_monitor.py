@@ -19,7 +19,7 @@ from ..._core.tables import Data, Table, read_rows
 from ..._core.times import Clock, duration, in_rows, rows_spoken
 from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Floats, Integers
-from .._sensor_metadata import Rig
+from .._sensor_metadata import SensorMetadata
 from .._statistic import (
     FEW_COMPLETE,
     NoEventError,
@@ -34,8 +34,8 @@ from .._statistic import (
 )
 from ..events._levels import Bounds
 from ..events._monitors import LiveWatching, Watching, watch_of
-from ..events._watch import Member, Progress, Watch
-from ..scorers._held_out import Excerpt, kept_of
+from ..events._watch import Progress, Watch, WatchedMonitor
+from ..scorers._held_out import ReferenceSample, series_and_reference
 from ..scorers._score_series import ScoreSeries
 from ..scorers._scorer import State
 from ..thresholds.streams._cusum import (
@@ -80,7 +80,7 @@ class Monitor(Watching, Shown, kind="Monitor"):
     _statistic: Statistic
     _design: CusumDesign
     _method: str
-    _calibration: Excerpt | None = later()
+    _calibration: ReferenceSample | None = later()
 
     def __post_init__(self) -> None:
         threshold, run_length, (low, high), delay, caught, limit, *_ = self._design
@@ -228,8 +228,10 @@ class Monitor(Watching, Shown, kind="Monitor"):
     def _watch(self) -> Watch:
         statistic = self._statistic
         bounds = Bounds.of(self.threshold, ScoreSource(statistic).series(0))
-        member = Member(statistic, np.arange(statistic.sensors), bounds, self._design.delay is not None, self._weighted)
-        return Watch([member], statistic.names, rig_of(statistic) or Rig.unknown(statistic.sensors))
+        member = WatchedMonitor(
+            statistic, np.arange(statistic.sensors), bounds, self._design.delay is not None, self._weighted
+        )
+        return Watch([member], statistic.names, rig_of(statistic) or SensorMetadata.unknown(statistic.sensors))
 
     @lazy
     def _weights(self) -> LossWeights | None:
@@ -380,7 +382,7 @@ def make_monitor(
             raise ValueError("calibration has no rows")
         scores, discrete = scores_of(source.statistic, table, lengths), source.scorer.levels is not None
         scores = np.minimum(scores, 2 * MAX_THRESHOLD)  # a row that the model rules out under H0 fires at any threshold
-        series, excerpt = kept_of(table.values, scores, layout, discrete)
+        series, excerpt = series_and_reference(table.values, scores, layout, discrete)
         source, notes = replace(source, given=(series, None)), [] if excerpt else [FEW_COMPLETE.format(0)]
     if run_length is None:
         found = run_length_at(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._numerics.arrays import Floats, Integers, writable
 from ..._numerics.compiler.cache import compiled
-from .._sensor_metadata import SHORTEST_SPELL, Rig
+from .._sensor_metadata import SHORTEST_SPELL, SensorMetadata
 
 KINDS = ("dead", "frozen", "out of range")
 _DEAD, _FROZEN, _FAR = range(3)
@@ -70,7 +70,7 @@ class Health(NamedTuple):
     def at_rest(cls, sensors: int) -> Health:
         return cls(np.zeros(sensors), np.zeros((sensors, len(KINDS), 6), np.int64))
 
-    def follow(self, rig: Rig, readings: Floats, rows: Integers) -> list[Spell]:
+    def follow(self, rig: SensorMetadata, readings: Floats, rows: Integers) -> list[Spell]:
         """Advance through readings, whose `rows` have their numbers and ticks. Returns the spells that end in them."""
         ended = np.empty((len(KINDS) * len(self.latest) * (len(rows) // SHORTEST_SPELL + 2), 6), np.int64)
         count = _follow(writable(readings), rows, writable(rig.limits), *self, ended)

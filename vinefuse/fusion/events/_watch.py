@@ -16,7 +16,7 @@ from ..._core.times import FEWEST_STEPS, Clock, Times, comparable, restarts, sho
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.threads import checkpoint
-from .._sensor_metadata import Rig
+from .._sensor_metadata import SensorMetadata
 from .._statistic import Statistic, parts_of, scorer_of, sent_by
 from ..scorers._scorer import State
 from ._health import Health, Spell
@@ -29,7 +29,7 @@ _KEPT_TICKS = 400  # they show the interval even if ten rows share each stamp
 _NAMED = 0.25  # of the largest part, which chance seldom gives to another sensor
 
 
-class Member(NamedTuple):
+class WatchedMonitor(NamedTuple):
     """One detector's monitor."""
 
     statistic: Statistic
@@ -89,9 +89,9 @@ class Progress(Value, kind="Progress"):
 class Watch:
     """Monitors that watch the same readings. Without any, it follows only the health of the sensors."""
 
-    members: Sequence[Member]
+    members: Sequence[WatchedMonitor]
     names: Names
-    rig: Rig
+    rig: SensorMetadata
     titles: tuple[str | int, ...] | None = None
     """Of the detectors of a combination."""
 

@@ -17,7 +17,7 @@ from ..._core.tables import MIN_ROWS
 from ..._numerics.arrays import Booleans, Floats, distinct_rows
 from ..quantizers._quantizer import quantized
 from ._folds import Fold, cross_fit, evenly, split
-from ._held_out import HeldOut, finite, kept_of
+from ._held_out import HeldOut, finite, series_and_reference
 from ._sensor_model import SensorModel
 from ._training import Training
 
@@ -53,7 +53,7 @@ def held_out_scores(
     if not joint:
         scores[frequent] = model.score_each(training.decisions[frequent])
     parts = zip(training.parted(training.decisions), training.parted(scores), training.layouts, strict=True)
-    quiet, changed = (kept_of(*part, discrete=model.levels is not None) for part in parts)
+    quiet, changed = (series_and_reference(*part, discrete=model.levels is not None) for part in parts)
     return HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), required=own_scores is not None)
 
 

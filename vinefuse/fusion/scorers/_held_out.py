@@ -24,7 +24,7 @@ _CACHED_ROWS = 2**20  # of the series of all masks, which with their ranks and s
 
 
 @dataclass(frozen=True, eq=False)
-class Excerpt(Value, kind="Excerpt"):
+class ReferenceSample(Value, kind="Excerpt"):
     """A bounded part of the decisions under one hypothesis."""
 
     rows: Decisions
@@ -42,7 +42,7 @@ class Excerpt(Value, kind="Excerpt"):
         self.series(np.zeros(len(self.rows)))
 
     @classmethod
-    def of(cls, rows: Floats, layout: Layout, discrete: bool) -> Excerpt:
+    def of(cls, rows: Floats, layout: Layout, discrete: bool) -> ReferenceSample:
         complete, most = np.isnan(rows).sum(axis=1) == 0, max(_KEPT_ENTRIES // rows.shape[1], _KEPT_ROWS)
         if layout.lengths is None:
             chosen = np.random.default_rng(0).permutation(np.flatnonzero(complete))[:most]
@@ -68,7 +68,7 @@ class Excerpt(Value, kind="Excerpt"):
         return self.lengths is not None and any(self.series(column).is_dependent() for column in self.rows.T)
 
 
-def replay(scorer: Scorer, excerpt: Excerpt) -> Callable[[bytes], ScoreSeries]:
+def replay(scorer: Scorer, excerpt: ReferenceSample) -> Callable[[bytes], ScoreSeries]:
     """A function that scores the excerpt with a mask of sensors lost throughout. It remembers the latest masks."""
     lengths = None
     if excerpt.lengths is not None and excerpt.complete is not None:
@@ -83,7 +83,7 @@ def replay(scorer: Scorer, excerpt: Excerpt) -> Callable[[bytes], ScoreSeries]:
     return scores
 
 
-def returning(scorer: Scorer, excerpt: Excerpt) -> ScoreSeries:
+def returning(scorer: Scorer, excerpt: ReferenceSample) -> ScoreSeries:
     """The scores of the excerpt's rows, each after a past in which a random half of the sensors was lost."""
     rows, order = excerpt.rows, scorer.order
     windows = rows[np.maximum(np.arange(len(rows))[:, None] - np.arange(order, -1, -1), 0)].astype(float)
@@ -100,7 +100,9 @@ def has_returned(lost: Booleans, places: Integers, order: int) -> Booleans:
     return result
 
 
-def kept_of(rows: Floats, scores: Floats, layout: Layout, discrete: bool) -> tuple[ScoreSeries, Excerpt | None]:
+def series_and_reference(
+    rows: Floats, scores: Floats, layout: Layout, discrete: bool
+) -> tuple[ScoreSeries, ReferenceSample | None]:
     """Thresholds are set for complete rows, so those with losses are left out if enough others remain.
 
     Otherwise the series has all rows as they came, and there is no excerpt.
@@ -108,7 +110,7 @@ def kept_of(rows: Floats, scores: Floats, layout: Layout, discrete: bool) -> tup
     complete = ~np.isnan(rows).any(axis=1)
     if complete.mean() < 0.5 and complete.sum() < _ENOUGH_COMPLETE:
         return layout.series(finite(scores)), None
-    return layout.series(np.where(complete, finite(scores), np.nan)), Excerpt.of(rows, layout, discrete)
+    return layout.series(np.where(complete, finite(scores), np.nan)), ReferenceSample.of(rows, layout, discrete)
 
 
 def finite(scores: Floats) -> Floats:
@@ -123,7 +125,7 @@ class HeldOut(Value, kind="HeldOut"):
 
     series: tuple[ScoreSeries, ScoreSeries | None]
     """The score of each training row under a model that has not seen it. A detector without H1 has none there."""
-    excerpts: tuple[Excerpt | None, Excerpt | None]
+    excerpts: tuple[ReferenceSample | None, ReferenceSample | None]
     required: bool
     """Whether thresholds come from these scores even where they agree with the model."""
     openings: tuple[ScoreSeries, ...] | None = later()

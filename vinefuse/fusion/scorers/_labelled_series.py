@@ -20,7 +20,7 @@ _FEWEST_ROWS = 5  # of each hypothesis that a fold learns from
 _FAINT = 0.05  # a correlation between neighbours, under which their order is worth nothing even if it is sure
 
 
-class Course(NamedTuple):
+class LabelledSeries(NamedTuple):
     """The training rows of a detector."""
 
     readings: Table
@@ -29,7 +29,7 @@ class Course(NamedTuple):
     whats: tuple[str, str]
 
     @classmethod
-    def of(cls, rows: LabelledRows, ordered: bool) -> Course:
+    def of(cls, rows: LabelledRows, ordered: bool) -> LabelledSeries:
         """Copies are looked for under each hypothesis."""
         readings, lengths, events, whats, _ = rows
         layout, groups = Layout(len(events), lengths if ordered else None), np.arange(len(events))

@@ -70,7 +70,6 @@ class ScoreSeries(Value, kind="ScoreSeries"):
         values, pairs = Autocorrelation.of(self.scores, lengths)
         return Autocorrelation(values, pairs / (self.copies or 1))
 
-    @lazy
     def effective_size(self) -> float:
         """The number of independent rows whose mean would be as precise as that of these.
 
@@ -105,7 +104,7 @@ class ScoreSeries(Value, kind="ScoreSeries"):
         counts = [_BATCHES * 2**octave for octave in range(_SCALES)]
         times = [max(self.ranks._batch_time(count), 1) for count in counts]
         whole = np.polyfit(np.log(counts), np.log(times), 1, w=np.sqrt(counts))[1]
-        time = max(len(self.present) / self.ranks.effective_size, math.exp(whole) * (self.copies or 1))
+        time = max(len(self.present) / self.ranks.effective_size(), math.exp(whole) * (self.copies or 1))
         return min(time, len(self.present))
 
     def is_dependent(self, window: int = DEPENDENCE_LAGS) -> bool:

@@ -11,7 +11,7 @@ from ..._numerics.arrays import Floats, Integers
 from ...density._likelihood import series_logs
 from ...stationary._model import StationaryVine, folded_paths
 from ._folds import Layout
-from ._held_out import HeldOut, finite, kept_of
+from ._held_out import HeldOut, finite, series_and_reference
 from ._hypotheses import RawReadings
 from ._scorer import Decisions, State
 from ._sensor_model import Model, log_quotient
@@ -94,6 +94,6 @@ class SeriesModel(Model, kind="SeriesModel"):
             return z, Layout(length, np.array([length])), self.by_past(z, np.array([length]))
 
         paths = path(0, rows), path(1, min(rows, _EVENT_ROWS))
-        quiet, changed = (kept_of(z, scores[-1], layout, discrete=False) for z, layout, scores in paths)
+        quiet, changed = (series_and_reference(z, scores[-1], layout, discrete=False) for z, layout, scores in paths)
         openings = tuple(paths[0][1].series(finite(scores)) for scores in paths[0][2][:-1])
         return HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), True, openings, simulated=True)

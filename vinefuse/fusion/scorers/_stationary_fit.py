@@ -12,7 +12,7 @@ from ..._numerics.arrays import Floats
 from ...stationary._model import fitted_stationary
 from ...stationary._selection import HIGHEST_SELECTED
 from ._folds import Fold, Layout, cross_fit, split
-from ._held_out import HeldOut, finite, kept_of
+from ._held_out import HeldOut, finite, series_and_reference
 from ._stationary import SeriesModel, SeriesReadings
 from ._training import Training
 
@@ -53,6 +53,6 @@ def learn_vines(training: Training, memory: int | None) -> tuple[SeriesModel, He
         )
     scores = training.parted(cross_fit([score], folds, lambda fold: fold, training.controls.workers)[0][1])
     parts = zip(training.parted(rows), scores, training.layouts, strict=True)
-    quiet, changed = (kept_of(x, own[:, -1], part, discrete=False) for x, own, part in parts)
+    quiet, changed = (series_and_reference(x, own[:, -1], part, discrete=False) for x, own, part in parts)
     openings = tuple(quiet[0].like(finite(column)[~np.isnan(quiet[0].scores)]) for column in scores[0].T[:-1])
     return model, HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), True, openings)

@@ -17,8 +17,8 @@ from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.knots import knot_table
 from ...._numerics.threads import each
 from .._folds import Fold, Layout, cross_fit, evenly
-from .._held_out import HeldOut, kept_of
-from .._labelled_series import Course
+from .._held_out import HeldOut, series_and_reference
+from .._labelled_series import LabelledSeries
 from .._sensor_model import SensorModel
 from .._training import Training
 from ..novelty._levels import Levels
@@ -28,7 +28,7 @@ from ..stack._stack_fit import decision_rates
 from ..stack._trees import ExtraTrees
 from ..stack._weights import Labelled, fit_weights, squashed
 from ._features import LAGS, Features
-from ._memory_scorer import Blend, Coder, CourseModel, Opening, age_group, pieces
+from ._memory_scorer import Blend, Coder, CourseModel, StartupCorrection, age_group, pieces
 from ._tails import Tails
 
 MAX_SENSORS = 250  # as for the stack
@@ -59,7 +59,7 @@ class _Examples(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, course: Course, memory: int) -> _Examples:
+    def of(cls, course: LabelledSeries, memory: int) -> _Examples:
         young, places, rng = (
             [0, *(2**k for k in range((memory // 4).bit_length()))],
             course.places,
@@ -124,7 +124,7 @@ def _grow(codes: Integers, counts: Floats, fold: Fold) -> tuple[ExtraTrees, Floa
 class _CrossFit:
     """The models of the folds."""
 
-    def __init__(self, data: _Rows, course: Course, training: Training) -> None:
+    def __init__(self, data: _Rows, course: LabelledSeries, training: Training) -> None:
         self.data, self.folds, self.workers = data, course.folds(data.memory), training.controls.workers
         examples = _Examples.of(course, data.memory)
         among = [fold._replace(train=fold.train[examples.rows], held=fold.held[examples.rows]) for fold in self.folds]
@@ -182,7 +182,7 @@ class _CrossFit:
 
 
 def learn_course(
-    course: Course, training: Training, memory: int, instant: Instant | None
+    course: LabelledSeries, training: Training, memory: int, instant: Instant | None
 ) -> tuple[CourseModel, HeldOut]:
     """`training` has the same rows, those of H0 first, with their quantizers."""
     if training.sensors > MAX_SENSORS:
@@ -222,7 +222,9 @@ def learn_course(
         decision_rates(training),
     )
     parts = zip((~course.events, course.events), course.layouts, strict=True)
-    quiet, changed = (kept_of(decisions[own], scores[own], layout, model.levels is not None) for own, layout in parts)
+    quiet, changed = (
+        series_and_reference(decisions[own], scores[own], layout, model.levels is not None) for own, layout in parts
+    )
     settled = np.where(course.aftermath(memory)[~course.events], np.nan, quiet[0].scores)
     calm = (
         course.layouts[0].series(settled)
@@ -232,10 +234,12 @@ def learn_course(
     return model, HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), required=True, settled=calm)
 
 
-def _opening(young: Floats, old: Floats, ages: Integers) -> Opening:
+def _opening(young: Floats, old: Floats, ages: Integers) -> StartupCorrection:
     """From the scores of quiet rows at these ages, and those of the same rows with their whole past."""
     groups = age_group(ages)
     quantiles, usual = (
         np.array([np.quantile(x[groups == k], _LEVELS) for k in range(groups.max() + 1)]) for x in (young, old)
     )
-    return Opening(frozen(quantiles + 1e-9 * np.arange(len(_LEVELS))), frozen(np.maximum(quantiles - usual, 0)))
+    return StartupCorrection(
+        frozen(quantiles + 1e-9 * np.arange(len(_LEVELS))), frozen(np.maximum(quantiles - usual, 0))
+    )

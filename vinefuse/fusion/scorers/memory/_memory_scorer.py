@@ -85,7 +85,7 @@ class Blend:
 
 
 @dataclass(frozen=True, eq=False)
-class Opening(Value, kind="Opening"):
+class StartupCorrection(Value, kind="Opening"):
     """Lowers the scores of a recording's first rows, as far as it takes to keep their false-alarm rate.
 
     With little past, quiet rows look less surely quiet. Each group of ages has quantiles of its quiet scores, and by
@@ -122,7 +122,7 @@ class CourseModel(Model, kind="CourseModel"):
     instant: SensorModel | None
     """A model of single rows, whose score counts beside that of the trees."""
     weights: Floats
-    opening: Opening
+    opening: StartupCorrection
     tails: Tails | None
     """For raw readings. The sensor that lies farthest out adds its evidence."""
     rates: tuple[tuple[Floats, ...], tuple[Floats, ...]] | None

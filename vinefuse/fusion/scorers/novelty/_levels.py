@@ -77,8 +77,8 @@ class Levels(Value, kind="Levels"):
 def _drifts(series: ScoreSeries) -> bool:
     """Few rows are worth few even if they are independent, which is no drift."""
     return (
-        series.effective_size < _FEWEST_STATES
-        and series.ranks.effective_size < _FEWEST_STATES
+        series.effective_size() < _FEWEST_STATES
+        and series.ranks.effective_size() < _FEWEST_STATES
         and series.is_dependent()
     )
 

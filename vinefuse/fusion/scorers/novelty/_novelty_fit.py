@@ -21,7 +21,7 @@ from ...._numerics.arrays import Booleans, Floats, Integers
 from ...._numerics.threads import at_most
 from ....vine._controls import Controls
 from .._folds import Fold, Layout, cross_fit, evenly, in_stretches, split
-from .._held_out import HeldOut, kept_of
+from .._held_out import HeldOut, series_and_reference
 from ._evidence import Evidence, Terms
 from ._levels import Levels
 from ._linear import LinearView
@@ -173,5 +173,5 @@ def learn_quiet(quiet: Quiet, executor: Executor | None) -> tuple[NoveltyModel, 
         ((_, scores),) = cross_fit([score], folds, lambda fold: fold, 1, advance=advance)
         model = scorer(fitter.views(everything), everything)
         advance(1)
-    _, excerpt = kept_of(quiet.decisions, scores, layout, quiet.values is not None)
+    _, excerpt = series_and_reference(quiet.decisions, scores, layout, quiet.values is not None)
     return model, HeldOut((layout.series(scores), None), (excerpt, None), required=True), int((~fitter.usable).sum())

@@ -55,7 +55,7 @@ class Labelled(NamedTuple):
         sizes = []
         for own in (self.labels == 0, self.labels == 1):
             layout = Layout(own.sum(), own.sum(keepdims=True) if self.ordered else None, self.groups[own])
-            sizes.append(layout.series(special.expit(scores[own])).effective_size)
+            sizes.append(layout.series(special.expit(scores[own])).effective_size())
         return 4 / (1 / sizes[0] + 1 / sizes[1])
 
     def thinned(self, most: int) -> Labelled:

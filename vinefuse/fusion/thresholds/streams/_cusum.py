@@ -162,7 +162,7 @@ def _doubts(
         slow, length = series.rows_needed(math.ceil(min(climb, _STEEP_CLIMB))), quiet.length_needed(climb)
         needed = max(bursts, (alarms or _CLUSTERED_ALARMS) * run_length, slow)
     if quiet or series.copies:
-        worth = f", which are worth about {series.effective_size:.0f} independent ones"
+        worth = f", which are worth about {series.effective_size():.0f} independent ones"
     if needed <= rows and length is None:
         return []
     return [

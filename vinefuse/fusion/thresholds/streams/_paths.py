@@ -91,7 +91,7 @@ class RecordedScores:
     def cluster_size(self, threshold: float) -> float:
         """How many alarms of a CUSUM are worth one independent alarm, as when they all come on one bad day."""
         alarms = ScoreSeries(cusum(self.scores, 0.0, threshold) > threshold, self.lengths, self.series.copies)
-        return len(self.scores) / alarms.effective_size
+        return len(self.scores) / alarms.effective_size()
 
     def climb(self, threshold: float) -> float:
         """The mean number of rows in which a CUSUM rises from 0 to its alarms, or 1 without any."""

@@ -77,7 +77,9 @@ class _Side:
         assert self.series is not None
         rows = len(self.series.present)
         if self.recorded:
-            return self.limit * rows / (result.rows * (self.series.copies or 1) + rows / self.series.effective_size - 1)
+            return (
+                self.limit * rows / (result.rows * (self.series.copies or 1) + rows / self.series.effective_size() - 1)
+            )
         return self.limit * rows / (self.series.copies or 1)
 
     def widen(self, result: Passage) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from ...._core.messages import warn
 from ...._numerics.arrays import Booleans, Floats, Integers, by_mask
 from ...distributions.sums._atoms import TIE
-from ...scorers._held_out import Excerpt, has_returned, replay, returning
+from ...scorers._held_out import ReferenceSample, has_returned, replay, returning
 from ...scorers._score_series import ScoreSeries
 from ...scorers._scorer import Scorer
 from ..windows._losses import EXTRAPOLATED_LOSSES, FEW_SENSORS
@@ -32,7 +32,9 @@ _CACHED_SETS = 4096
 
 
 class LossWeights:
-    def __init__(self, scorer: Scorer, excerpts: Sequence[Excerpt], bounds: Sequence[float], design: Design) -> None:
+    def __init__(
+        self, scorer: Scorer, excerpts: Sequence[ReferenceSample], bounds: Sequence[float], design: Design
+    ) -> None:
         self._replays, self._bounds, self._design = [replay(scorer, x) for x in excerpts], np.array(bounds), design
         self._scorer, self._excerpts, self._sensors = scorer, excerpts, scorer.sensors
         self._needed = lru_cache(_CACHED_SETS)(lambda mask: self._redesign([scores(mask) for scores in self._replays]))

@@ -90,7 +90,7 @@ def _cluster_size(sums: ScoreSeries, limit: float) -> float:
         return sums.copies or 1.0
     ranks, count = sums.ranks, len(sums.present)
     highest = ranks.like(ranks.present > 1 - min(max(limit, _CLUSTER_ALARMS / count), 0.5))
-    return max(count / highest.effective_size, math.sqrt(count / ranks.effective_size))
+    return max(count / highest.effective_size(), math.sqrt(count / ranks.effective_size()))
 
 
 @dataclass(frozen=True, eq=False)

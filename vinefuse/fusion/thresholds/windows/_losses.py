@@ -24,7 +24,7 @@ from ...._numerics.folded import TINY
 from ..._statistic import held_out_of, model_of, scorer_of
 from ...distributions.sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
 from ...distributions.sums._boundary import QUICK, THOROUGH, Boundary
-from ...scorers._held_out import Excerpt, replay
+from ...scorers._held_out import ReferenceSample, replay
 from ...scorers._score_series import sliding_sums
 from ...scorers._scorer import Decisions
 from ...scorers._table import PatternTable, table_of
@@ -125,7 +125,7 @@ class ReplayedThresholds(LossThresholds):
     holds even if they all move together.
     """
 
-    def __init__(self, *arguments: Any, excerpt: Excerpt) -> None:
+    def __init__(self, *arguments: Any, excerpt: ReferenceSample) -> None:
         super().__init__(*arguments)
         self._series, self._replayed = replay(self.scorer, excerpt), lru_cache(_CACHED_BOUNDARIES)(self._replay)
 
@@ -149,7 +149,7 @@ class ReplayedThresholds(LossThresholds):
         no window, all instants count as those of the most dependent kind, which is cautious too.
         """
         parts = [(self._series(mask), count) for mask, count in kinds]
-        slowest = max((series for series, _ in parts), key=lambda x: x.present.var() / x.effective_size)
+        slowest = max((series for series, _ in parts), key=lambda x: x.present.var() / x.effective_size())
         sums = sliding_sums(parts, max(self.window // _STARTS_PER_WINDOW, 1)) if len(kinds) > 1 else None
         check = RateCheck(ObservedSums(slowest, self.window, self.scorer.memoryless, sums), self.method.limit)
         edge, _ = check.boundary(partial(self.find, effort=QUICK), max(self.scorer.highest, slowest.present.max()))

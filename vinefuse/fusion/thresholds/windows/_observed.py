@@ -20,7 +20,7 @@ WINDOWS_PER_RECORDING = 5
 _FEWEST_SUMS = 20  # however short the window, a tail needs so many sums to be fitted to
 
 
-class Evidence(NamedTuple):
+class RateEstimate(NamedTuple):
     """What the scores say about a rate."""
 
     rate: float
@@ -75,25 +75,25 @@ class ObservedSums:
     def _rows_for_a_trial(self) -> float:
         if not self.dependent:
             return self.series.copies or 1.0
-        return self.window - 1 + len(self.series.present) / self.series.effective_size
+        return self.window - 1 + len(self.series.present) / self.series.effective_size()
 
-    def evidence(self, edge: Boundary) -> Evidence:
+    def evidence(self, edge: Boundary) -> RateEstimate:
         """The rate of deciding H1 at this boundary."""
         trials = len(self.series.present) / self._rows_for_a_trial
         if self._sliding:
             fired = self._sliding.like(edge.chances(self._sample))
             rate = float(fired.present.mean())
-            error = math.sqrt(rate * (1 - rate) / fired.effective_size)
+            error = math.sqrt(rate * (1 - rate) / fired.effective_size())
         else:
             rate = float(finite_rate(self.instants, edge))
             error = _convolution_error(self.instants[0][0], len(self._sample), self._terms, edge)
             error *= math.sqrt(self._rows_for_a_trial)
         if error > 0 and 0 < rate < 1:
             trials = min(rate * (1 - rate) / error**2, len(self._sample) if self._terms == 1 else math.inf)
-            return Evidence(rate, math.sqrt(rate * (1 - rate) / trials), trials)
-        return Evidence(rate, 1 / max(trials, 1), trials)
+            return RateEstimate(rate, math.sqrt(rate * (1 - rate) / trials), trials)
+        return RateEstimate(rate, 1 / max(trials, 1), trials)
 
-    def rows_needed(self, limit: float, at_limit: Evidence) -> int | None:
+    def rows_needed(self, limit: float, at_limit: RateEstimate) -> int | None:
         """The rows that a check of this rate would take, or None if there are enough."""
         rows = len(self.series.present)
         needed = FEWEST_ALARMS / limit * (1 if self._sliding else self._rows_for_a_trial)
