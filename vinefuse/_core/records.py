@@ -1,8 +1,9 @@
 """Records: models as plain dicts and lists, which JSON can hold.
 
 A class that names a `kind` can be saved. Its record has an entry for each field, under the field's name without a
-leading underscore, and is read back by the fields' annotations. So kinds and field names are part of the file format.
-A class whose constructor takes something else than its fields overrides `_record` and `_from_record`.
+leading underscore or under the one that it is `saved_as`, and is read back by the fields' annotations. So kinds and those
+names are part of the file format. A class whose constructor takes something else than its fields overrides `_record`
+and `_from_record`.
 """
 
 from __future__ import annotations
@@ -61,8 +62,15 @@ def later() -> Any:
     return field(default=None, metadata={"later": True})
 
 
+def saved_as(key: str, *, absent_earlier: bool = False) -> Any:
+    """A field that files know by another name. If it is `absent_earlier`, it is also what `later` declares."""
+    if absent_earlier:
+        return field(default=None, metadata={"key": key, "later": True})
+    return field(metadata={"key": key})
+
+
 def _key(member: Field[Any]) -> str:
-    return member.name.lstrip("_")
+    return member.metadata.get("key", member.name.lstrip("_"))
 
 
 @cache

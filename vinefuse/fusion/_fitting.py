@@ -172,23 +172,12 @@ class _Learner(NamedTuple):
         return replace(training, quantizers=design_quantizers(self.settings, pairs, training.names, lambda: readings))
 
     def of_instants(self, training: Training) -> tuple[SensorModel, DeferredHeldOut]:
-        joint = isinstance(self.settings.thresholds, str) and self.settings.thresholds == "joint"
         learnt = MODELS[self.model](training)
         final = along_rays(training, _model_in(learnt))
-
-        def learn_again(part: Training) -> tuple[Training, SensorModel]:
-            part = replace(self.with_quantizers(part) if joint else part, selected=final.copulas)
-            return part, along_rays(part, _model_in(MODELS[self.model](part)))
-
-        def held_out() -> HeldOut | None:
-            own_scores = learnt.scores if isinstance(learnt, CrossFitted) else None
-            if own_scores is not None and isinstance(final, AlongRays):
-                # The final model has seen these rows, which under H1 would flatter the rays.
-                quiet, changed = training.parted(own_scores)
-                own_scores = np.append(final.raised(training.readings[0].values, quiet), changed)
-            return held_out_scores(training, final, own_scores, learn_again, joint)
-
-        return final, DeferredHeldOut(held_out if training.executor is None else held_out())  # it may soon be shut down
+        job = _CrossValidation(self, training, final, learnt.scores if isinstance(learnt, CrossFitted) else None)
+        if training.executor is not None:  # it may soon be shut down, so the job cannot wait
+            return final, DeferredHeldOut(job.run())
+        return final, DeferredHeldOut(job=job)
 
     def with_memory(
         self, course: LabelledSeries, training: Training, memory: int | None
@@ -218,6 +207,33 @@ class _Learner(NamedTuple):
         return plain
 
 
+class _CrossValidation(NamedTuple):
+    """The job that gives the held-out scores of a model of single rows."""
+
+    learner: _Learner
+    training: Training
+    final: SensorModel
+    own_scores: Floats | None
+    """Those of a model that has cross-fitted itself."""
+
+    @property
+    def _joint(self) -> bool:
+        thresholds = self.learner.settings.thresholds
+        return isinstance(thresholds, str) and thresholds == "joint"
+
+    def _learn_again(self, part: Training) -> tuple[Training, SensorModel]:
+        part = replace(self.learner.with_quantizers(part) if self._joint else part, selected=self.final.copulas)
+        return part, along_rays(part, _model_in(MODELS[self.learner.model](part)))
+
+    def run(self) -> HeldOut | None:
+        own_scores = self.own_scores
+        if own_scores is not None and isinstance(self.final, AlongRays):
+            # The final model has seen these rows, which under H1 would flatter the rays.
+            quiet, changed = self.training.parted(own_scores)
+            own_scores = np.append(self.final.raised(self.training.readings[0].values, quiet), changed)
+        return held_out_scores(self.training, self.final, own_scores, self._learn_again, self._joint)
+
+
 def _supported(course: LabelledSeries) -> list[int]:
     """The memories to try, longest first."""
     possible = (rows for rows in _MEMORIES if not course.shortfall(rows))
@@ -226,7 +242,8 @@ def _supported(course: LabelledSeries) -> list[int]:
 
 def _every_score(training: Training, model: Model, held_out: DeferredHeldOut) -> Floats:
     """The held-out scores, those of H0 first. A row that has none gets the model's own."""
-    series = held_out.result.series if held_out.result else ()
+    computed = held_out.computed()
+    series = computed.series if computed else ()
     scores = (
         np.concatenate([part.scores for part in series if part]) if series else np.full(len(training.labels), np.nan)
     )

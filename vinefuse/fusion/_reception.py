@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,22 +57,34 @@ def receive(
     if (scorer := reception.scorer(model, names)) is model or held_out is None:
         return reception, held_out
 
-    def scores() -> HeldOut | None:
-        if (clean := held_out.result) is None or (quiet := clean.excerpts[0]) is None:
-            return None
-        rng, (first, second), changed = np.random.default_rng([reception.seed, 1]), clean.series, clean.excerpts[1]
-        h0 = _sent_through(model, scorer, links, first, quiet, rng)
-        h1 = _sent_through(model, scorer, links, second, changed, rng) if second and changed else (None, None)
-        return HeldOut((h0[0], h1[0]), (h0[1], h1[1]), clean.required or reception.classes is not None)
-
+    job = _Transmission(model, scorer, links, held_out, reception)
     if isinstance(model, SensorModel):
-        return reception, DeferredHeldOut(scores)
-    if (found := scores()) is None or held_out.result is None:
+        return reception, DeferredHeldOut(job=job)
+    clean = held_out.computed()
+    if (found := job.run()) is None or clean is None:
         raise ValueError("too few of this detector's quiet training rows are complete to send them through a channel")
     quiet, changed = found.series
-    shift = max(float(quiet.present.mean() - held_out.result.series[0].present.mean()), 0.0)
+    shift = max(float(quiet.present.mean() - clean.series[0].present.mean()), 0.0)
     lowered = quiet.like(quiet.present - shift), changed and changed.like(changed.present - shift)
     return replace(reception, shift=shift), DeferredHeldOut(replace(found, series=lowered))
+
+
+class _Transmission(NamedTuple):
+    """The job that sends the reference samples through a channel, for the held-out scores behind it."""
+
+    model: Scorer
+    scorer: Scorer
+    links: tuple[Link, ...]
+    held_out: DeferredHeldOut
+    reception: Reception
+
+    def run(self) -> HeldOut | None:
+        if (clean := self.held_out.computed()) is None or (quiet := clean.excerpts[0]) is None:
+            return None
+        rng, (first, second), changed = np.random.default_rng([self.reception.seed, 1]), clean.series, clean.excerpts[1]
+        h0 = _sent_through(*self[:3], first, quiet, rng)
+        h1 = _sent_through(*self[:3], second, changed, rng) if second and changed else (None, None)
+        return HeldOut((h0[0], h1[0]), (h0[1], h1[1]), clean.required or self.reception.classes is not None)
 
 
 def _sent_through(

@@ -118,7 +118,7 @@ def model_of(statistic: Statistic, purpose: str = "the model's own distribution"
 
 def held_out_of(statistic: Statistic) -> HeldOut | None:
     """None unless the statistic was learnt from enough rows, by a release that keeps such scores."""
-    return None if (deferred := statistic._deferred_scores()) is None else deferred.result
+    return None if (deferred := statistic._deferred_scores()) is None else deferred.computed()
 
 
 def rig_of(statistic: Statistic) -> SensorMetadata | None:

@@ -19,15 +19,15 @@ import numpy as np
 
 from .._core.documents import MISFITS, parsed
 from .._core.records import Savable, from_record, to_record
-from . import _version1, _version2
+from . import _version1, _version2, _version4
 from ._streams import read_up_to, write_all
 
-FORMAT, VERSION = "vinefuse", 4
+FORMAT, VERSION = "vinefuse", 5
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
-_UPGRADES = (_version1.upgraded, _version2.upgraded)
-"""From each earlier version to the next. Version 4 has only added to version 3."""
+_UPGRADES = {1: _version1.upgraded, 2: _version2.upgraded, 4: _version4.upgraded}
+"""From an earlier version to the next. A record of version 3 is one of version 4 as it stands."""
 _GLIMPSE = 2**20  # a larger file is read whole only if one of its ends shows that it is ours
 _MARK = re.compile(rb'"format"\s*:\s*"vinefuse"')
 
@@ -63,7 +63,7 @@ def save(obj: Any, path: File) -> None:
     >>> file = io.StringIO()
     >>> vf.save(vf.PairCopula("clayton", [2.0]), file)
     >>> file.getvalue()[:36]
-    '{"format": "vinefuse", "version": 4,'
+    '{"format": "vinefuse", "version": 5,'
     """
     if not isinstance(obj, Savable):
         raise TypeError(f"save takes one of vinefuse's models, tests or live states, not {type(obj).__name__}")
@@ -158,8 +158,9 @@ def _read_file(file: IO[Any], what: str) -> Any:
         if version not in range(1, VERSION + 1) or document["sha256"] != checksum(record):
             raise ValueError("it is damaged or has been edited: its version or checksum is wrong")
     try:
-        for upgraded in _UPGRADES[int(version) - 1 :]:
-            record = upgraded(record)
+        for earlier, upgraded in _UPGRADES.items():
+            if version <= earlier:
+                record = upgraded(record)
         return from_record(record, Savable)
     except MISFITS as error:
         raise ValueError(

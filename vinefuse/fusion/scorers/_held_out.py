@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from threading import Lock
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..._core.records import later
+from ..._core.records import Record, from_record, later
 from ..._core.values import Value, lazy
 from ..._numerics.arrays import Booleans, Floats, Integers, frozen
 from ._folds import Layout, in_stretches
@@ -141,22 +141,41 @@ class HeldOut(Value, kind="HeldOut"):
         return "simulated" if self.simulated else "validated"
 
 
+class HeldOutJob(Protocol):
+    """The work of computing held-out scores, with all that it needs."""
+
+    def run(self) -> HeldOut | None:
+        """The scores, or None if the training rows do not allow for folds."""
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class DeferredHeldOut(Value, kind="DeferredHeldOut"):
-    """Held-out scores that are computed at their first use, so that a program which sets no threshold pays nothing.
+    """Held-out scores, or the job that will give them.
 
-    Saving, pickling and comparing are such uses. None means that the data did not allow for folds.
+    Cross-validation costs about as much as the fit itself, and a program that sets no threshold should not pay for it.
+    So the job waits until `computed` is first called. Saving, pickling and comparing call it too.
     """
 
-    result: HeldOut | None
+    _result: HeldOut | None
 
-    def __init__(self, result: HeldOut | Callable[[], HeldOut | None] | None) -> None:
-        self._set(**({"_compute": result, "_lock": Lock()} if callable(result) else {"result": result}))
+    def __init__(self, result: HeldOut | None = None, *, job: HeldOutJob | None = None) -> None:
+        self._set(_result=result, _job=job, _lock=Lock())
 
-    def __getattr__(self, name: str) -> Any:
-        if name != "result":
-            raise AttributeError(name)
-        with self._lock:
-            if "result" not in self.__dict__:
-                self._set(result=self._compute(), _compute=None)  # which lets go of the training rows
-        return self.result
+    def computed(self) -> HeldOut | None:
+        """Run the job if it is still waiting, and return the scores. None means that there were too few rows."""
+        state = vars(self)
+        if state.get("_job") is not None:
+            with state["_lock"]:
+                if state["_job"] is not None:  # unless another thread has run it meanwhile
+                    self._set(_result=state["_job"].run(), _job=None)  # which lets go of the training rows
+        return self._result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_result": self.computed()}
+
+    def _record(self) -> Record:
+        return {"result": self.computed()}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> DeferredHeldOut:
+        return cls(from_record(record["result"], HeldOut | None))
