@@ -27,18 +27,18 @@ from sklearn.metrics import roc_auc_score
 import vinefuse as vf
 from vinefuse.fusion.scorers import _copulas, _cross_validation, _near_copies
 from vinefuse.fusion.scorers._folds import Layout, split
-from vinefuse.fusion.scorers.stack import _scale, _stack, _stack_fit, _vine, _weights
+from vinefuse.fusion.scorers.stack import _member, _stack, _stack_fit
 from vinefuse.scenarios import Scenario
 
 SCORED_ROWS = 2000
 MEMBERS = ("independent sensors", "latent classes", "Gaussian mixtures", "gradient boosting", "extra trees")
 WEIGHTS = {
     "rows in time order taken as independent": partial(
-        patch.object, _weights.Labelled, "effective_rows", lambda held, _: 4 / (1 / np.bincount(held.labels)).sum()
+        patch.object, _stack.Labelled, "effective_rows", lambda held, _: 4 / (1 / np.bincount(held.labels)).sum()
     ),
-    "a ridge of 25, not 1": partial(patch.object, _weights, "_RIDGE", 25.0),
-    "a ridge of 1 on the sensors' terms, not 25": partial(patch.object, _weights, "_SIGNED_RIDGE", 1.0),
-    "no sensors' terms": partial(patch.object, _weights, "_SIGNED_RIDGE", 1e9),
+    "a ridge of 25, not 1": partial(patch.object, _stack, "_RIDGE", 25.0),
+    "a ridge of 1 on the sensors' terms, not 25": partial(patch.object, _stack, "_SIGNED_RIDGE", 1.0),
+    "no sensors' terms": partial(patch.object, _stack, "_SIGNED_RIDGE", 1e9),
 }
 GATES = {
     "no vine": {"_FEW_ROWS": np.inf},
@@ -84,23 +84,23 @@ def stack_variants(data: datasets.Recordings, **options) -> dict[str, np.ndarray
         detector = vf.Detector.fit(*data.train, model="auto", ordered=data.ordered, **options)
     (scales, members, _, (held, *_)), (x, labels) = weigh.call_args.args, stacked(data.rows.test)
     rows = detector.quantize(x).astype(float)
-    reports = _scale.scaled(rows, scales)
-    columns = np.hstack([np.mean([_weights.squashed(m.log_ratios(reports)) for m in fits], axis=0) for fits in members])
+    reports = _member.scaled(rows, scales)
+    columns = np.hstack([np.mean([_stack.squashed(m.log_ratios(reports)) for m in fits], axis=0) for fits in members])
     names = np.repeat([fits[0].name for fits in members], [fits[0].variants for fits in members])
     prior = np.concatenate([fits[0].prior for fits in members])
 
     def scores(without: str = "") -> np.ndarray:
         kept = names != without
-        weights = _weights.fit_weights(held._replace(columns=held.columns[:, kept]), prior[kept])
-        return _weights.combined(columns[:, kept], weights)
+        weights = _stack.fit_weights(held._replace(columns=held.columns[:, kept]), prior[kept])
+        return _stack.combined(columns[:, kept], weights)
 
     def with_vine(gates: dict) -> np.ndarray:
-        with patch.multiple(_vine, _fitted=fitted, **gates):
-            vine, _ = _vine.blend_vine(*blend.call_args.args[:3], lambda steps: None)
+        with patch.multiple(_stack_fit, _fitted=fitted, **gates):
+            vine, _ = _stack_fit.blend_vine(*blend.call_args.args[:3], lambda steps: None)
         both = vine and np.column_stack([plain, _stack.vine_scores(vine.model, rows)])
-        return _weights.combined(both, vine.weights) if vine else plain
+        return _stack.combined(both, vine.weights) if vine else plain
 
-    plain, fitted = scores(), once(_vine._fitted, lambda part: (part.tabulate, part.decisions.tobytes()))
+    plain, fitted = scores(), once(_stack_fit._fitted, lambda part: (part.tabulate, part.decisions.tobytes()))
     variants = {f"no {name}": scores(name) for name in MEMBERS}
     for name, change in WEIGHTS.items():
         with change():

@@ -14,13 +14,10 @@ from vinefuse._numerics.folded import fold
 from vinefuse.fusion.scorers._folds import Layout
 from vinefuse.fusion.scorers._hypotheses import DecisionBoxes, SweptBoxes
 from vinefuse.fusion.scorers._training import Training
-from vinefuse.fusion.scorers.stack._classes import LatentClasses
-from vinefuse.fusion.scorers.stack._gaussians import GaussianMixtures
-from vinefuse.fusion.scorers.stack._member import Examples
-from vinefuse.fusion.scorers.stack._scale import Reports, Scale, scaled
-from vinefuse.fusion.scorers.stack._sensors import IndependentSensors
+from vinefuse.fusion.scorers.stack._member import Examples, Reports, Scale, scaled
+from vinefuse.fusion.scorers.stack._mixtures import GaussianMixtures, IndependentSensors, LatentClasses
+from vinefuse.fusion.scorers.stack._stack import Labelled, fit_weights
 from vinefuse.fusion.scorers.stack._trees import ExtraTrees, GradientBoosting
-from vinefuse.fusion.scorers.stack._weights import Labelled, fit_weights
 from vinefuse.vine._controls import Controls
 
 

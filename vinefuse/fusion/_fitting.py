@@ -42,8 +42,8 @@ from .scorers._stationary import SeriesModel, SeriesReadings
 from .scorers._stationary_fit import learn_vines
 from .scorers._training import CrossFitted, Training
 from .scorers.memory._memory_fit import Instant, learn_course
+from .scorers.stack._stack import squashed
 from .scorers.stack._stack_fit import learn_stack
-from .scorers.stack._weights import squashed
 
 MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     "vine": learn_vine,

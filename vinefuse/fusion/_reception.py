@@ -17,7 +17,7 @@ from .scorers._received import ChannelModel, Decoded, stand_in
 from .scorers._score_series import ScoreSeries
 from .scorers._scorer import Scorer
 from .scorers._sensor_model import SensorModel
-from .scorers.stack._classes import LatentClasses
+from .scorers.stack._mixtures import LatentClasses
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,8 +24,8 @@ from ._hypotheses import DecisionModel
 from ._scorer import Decisions, Scorer, State, bounded
 from ._sensor_model import TABULATED_CELLS, SensorModel, log_quotient
 from ._table import PatternTable
-from .stack._classes import LatentClasses
-from .stack._scale import Reports
+from .stack._member import Reports
+from .stack._mixtures import LatentClasses
 
 _DRAWS, _CLASSES = 20_000, (16, 32, 64)  # some 300 draws for each class; the three mixtures are averaged
 _ROWS_AT_ONCE = 2048  # their products stay in the cache

@@ -23,13 +23,11 @@ from .._sensor_model import SensorModel
 from .._training import Training
 from ..novelty._levels import Levels
 from ..novelty._linear import LinearView
-from ..stack._scale import Scale
+from ..stack._member import Scale
+from ..stack._stack import Labelled, fit_weights, squashed
 from ..stack._stack_fit import decision_rates
 from ..stack._trees import ExtraTrees
-from ..stack._weights import Labelled, fit_weights, squashed
-from ._features import LAGS, Features
-from ._memory_scorer import Blend, Coder, CourseModel, StartupCorrection, age_group, pieces
-from ._tails import Tails
+from ._memory_scorer import LAGS, Blend, Coder, CourseModel, Features, StartupCorrection, Tails, age_group, pieces
 
 MAX_SENSORS = 250  # as for the stack
 

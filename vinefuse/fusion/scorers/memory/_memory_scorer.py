@@ -12,19 +12,147 @@ import numpy as np
 from ...._core.recordings import positions
 from ...._core.summary import Summary
 from ...._core.values import Value
-from ...._numerics.arrays import Floats, Integers
+from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.folded import TINY
 from ...._numerics.knots import MAX_KNOTS, interpolated
+from ...._numerics.smoothing import exponential_means
 from ...._numerics.threads import checkpoint
 from .._scorer import State
 from .._sensor_model import Model, SensorModel
 from ..novelty._levels import Levels
-from ..stack._scale import Reports
-from ..stack._stack import vine_scores
+from ..novelty._linear import LinearView
+from ..novelty._views import known_mean, lagged
+from ..stack._member import Reports
+from ..stack._stack import combined, squashed, vine_scores
 from ..stack._trees import ExtraTrees
-from ..stack._weights import combined, squashed
-from ._features import Features, Means
-from ._tails import Tails
+
+LAGS = 2  # of the quiet model; the means carry the longer past
+
+_FEATURE_SPANS = (1 / 32, 1 / 8, 1 / 2)  # of the memory
+_FADED = 0.1  # of the weight of one fresh row; a mean with less has lost its sensor
+_LEAST_SQUARE = 0.01  # keeps the logarithm finite in a row that is predicted exactly
+_SENSORS_PER_COPY = 6  # trees try features at random, so those of the whole row are repeated to keep their share
+_DECIMALS = 7  # so that the rounding of a matrix product cannot move a row across a cut
+
+
+class Means:
+    """Exponential means of the entries that are known, which start from a recording's first row."""
+
+    def __init__(self, spans: Floats) -> None:
+        self._spans = np.tile(np.maximum(spans, 1), 2)
+        self._least = _FADED * 2 / (np.maximum(spans, 1) + 1)
+        self.state_size = 2 * len(self._spans)
+
+    def __call__(self, x: Floats, places: Integers, state: State) -> tuple[Floats, Floats]:
+        both, state = exponential_means(np.concatenate([x, x == x], axis=1), self._spans, places, state)
+        sums, weights = both[:, : x.shape[1]], both[:, x.shape[1] :]
+        return sums / np.where(weights > self._least, weights, np.nan), state
+
+
+@dataclass(frozen=True, eq=False)
+class Features(Value, kind="CourseFeatures"):
+    """Each sensor's level, the means of that and of its changes, and the means of its residuals under H0."""
+
+    quiet: LinearView
+    memory: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.quiet.shape[1] <= self.memory:
+            raise ValueError("the quiet model must look back, and no further than the memory")
+
+    @property
+    def count(self) -> int:
+        sensors = self.quiet.shape[0]
+        return (4 + 2 * len(_FEATURE_SPANS)) * sensors + 2 * (1 + len(_FEATURE_SPANS)) * self._copies
+
+    @property
+    def _copies(self) -> int:
+        return max(self.quiet.shape[0] // _SENSORS_PER_COPY, 1)
+
+    @cached_property
+    def means(self) -> Means:
+        sensors, spans = self.quiet.shape[0], self.memory * np.array(_FEATURE_SPANS)
+        return Means(np.append(spans.repeat(2 * sensors + 2), spans[1].repeat(2 * sensors)))
+
+    def by_sensor(self, credits: Floats, z: Floats, places: Integers, rows: slice) -> Floats:
+        """From the credit of each feature in these rows to that of each sensor, along the second axis.
+
+        The features of the whole row are shared out by the sensors' squared residuals.
+        """
+        sensors, residuals = z.shape[1], self.quiet(z, places, rows)
+        own, whole = np.split(credits, [(4 + 2 * len(_FEATURE_SPANS)) * sensors], axis=1)
+        squares = np.nan_to_num(residuals["others"] ** 2 + residuals["all"] ** 2)
+        shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), _LEAST_SQUARE)
+        return (
+            own.reshape(len(own), -1, sensors, own.shape[2]).sum(axis=1)
+            + shares[..., None] * whole.sum(axis=1)[:, None]
+        )
+
+    def __call__(self, z: Floats, places: Integers, rows: slice, state: State) -> tuple[Floats, Floats]:
+        """For some rows of levels, after the state that the rows before have left. NaN is a feature that is lost."""
+        residuals, (now, before) = self.quiet(z, places, rows), lagged(z, places, 1, rows).swapaxes(0, 1)
+        others, everything, sensors = residuals["others"], residuals["all"], z.shape[1]
+        sizes = np.log(known_mean(np.array([others, everything]) ** 2, 2).T + _LEAST_SQUARE)
+        inputs = [
+            *[now, np.abs(now - before), sizes] * len(_FEATURE_SPANS),
+            np.arcsinh(others),
+            np.sqrt(np.abs(everything)),
+        ]
+        means, state = self.means(np.concatenate(inputs, axis=1), places[rows], state)
+        by_span = means[:, : -2 * sensors].reshape(len(means), len(_FEATURE_SPANS), -1)
+        own, whole = (part.reshape(len(means), -1) for part in (by_span[..., :-2], by_span[..., -2:]))
+        columns = [now, now - by_span[:, -1, :sensors], own, means[:, -2 * sensors :], *[sizes, whole] * self._copies]
+        return np.concatenate(columns, axis=1).round(_DECIMALS), state
+
+
+_EDGE = 0.001  # of the quiet rows lie beyond each edge, so that a few stray ones do not move it
+_FEWEST_BEYOND = 0.05  # of the event rows; fewer do not show that events lie on that side
+_MOST = 50.0  # what a normal tail gives ten spreads out, beyond which no real sensor follows one
+_SURE = 4.0  # log-odds; drift leaves the range too, so this evidence counts only as far as the trees see an event
+_LEAST_SPREAD = 0.05  # of that of all training rows, for a sensor that rests while all is quiet
+
+
+@dataclass(frozen=True, eq=False)
+class Tails(Value, kind="Tails"):
+    """On a side where the training events have left a sensor's quiet range, the quiet density falls as a normal one.
+
+    Without this, a plain event would take as long to raise an alarm as the strongest that trees can tell apart.
+    """
+
+    centres: Floats
+    spreads: Floats
+    edges: Floats
+    """Shape (2, sensors), in spreads below and above the centre. It is infinite on a side without events."""
+
+    def __post_init__(self) -> None:
+        shaped = self.edges.shape == (2, *self.centres.shape) == (2, *self.spreads.shape)
+        if not (shaped and np.isfinite(self.centres).all() and (self.spreads > 0).all() and (self.edges >= 0).all()):
+            raise ValueError("each sensor needs a finite centre, a positive spread and two edges")
+
+    @classmethod
+    def fit(cls, z: Floats, quiet: Booleans, events: Booleans) -> Tails:
+        """From the levels in the marked rows."""
+
+        def of_sensor(x: Floats) -> list[float]:
+            calm, changed = (x[own & ~np.isnan(x)] for own in (quiet, events))
+            if not (len(calm) and len(changed)):
+                return [0, 1, np.inf, np.inf]
+            (low, centre, high), spread = np.quantile(calm, [_EDGE, 0.5, 1 - _EDGE]), max(calm.std(), _LEAST_SPREAD)
+            beyond = np.mean([changed < low, changed > high], axis=1) >= _FEWEST_BEYOND
+            return [centre, spread, *np.where(beyond, [centre - low, high - centre], np.inf) / spread]
+
+        table = np.transpose(list(map(of_sensor, z.T)))
+        return cls(frozen(table[0]), frozen(table[1]), frozen(table[2:]))
+
+    def __call__(self, z: Floats, places: Integers, rows: Integers | slice, scores: Floats) -> Floats:
+        """Each sensor's evidence in these rows, whose other evidence is `scores`.
+
+        It is the lesser of two readings in turn, so that a spike has none.
+        """
+        x = (lagged(z, places, 1, rows) - self.centres) / self.spreads
+        excess = (x**2 - np.where(x < 0, self.edges[0], self.edges[1]) ** 2).min(axis=1) / 2
+        return _MOST * np.tanh(np.fmax(excess, 0) / _MOST) * (scores[:, None] / _SURE).clip(0, 1)
+
 
 _ROWS_AT_ONCE = 2048  # they stay in the cache while all trees pass over them
 _SPANS = (1 / 16, 1 / 4, 1)  # of the memory, for the means of the scores

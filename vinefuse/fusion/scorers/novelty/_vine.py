@@ -16,7 +16,7 @@ from ...._numerics.knots import interpolated, knot_table
 from ...._numerics.ranks import known_ranks
 from ....stationary._model import StationaryVine, fitted_stationary, folded_paths, lattice_of
 from ....vine._controls import Controls
-from ..stack._scale import Scale
+from ..stack._member import Scale
 from ._views import Residuals, View
 
 

@@ -13,11 +13,9 @@ from scipy import special
 
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.threads import checkpoint
-from ._growing import Growth, grow
-from ._member import Examples, Member, Panel
-from ._scale import Reports, Scale
-from ._walking import Trees
-from ._weights import squashed
+from ._member import Examples, Member, Panel, Reports, Scale
+from ._stack import squashed
+from ._tree_loops import Growth, Trees, grow
 
 _LEAVES = ((2, 30), (20, 15))
 """For fine trees and for coarse ones: the fewest rows in a leaf, and the number of trees."""
