@@ -25,7 +25,7 @@ from paper import NOISE, STRONG
 from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
-from vinefuse.fusion.scorers import _copulas, _cross_validation, _near_copies
+from vinefuse.fusion.scorers import _cross_validation, _model_fit, _raw_readings
 from vinefuse.fusion.scorers._folds import Layout, split
 from vinefuse.fusion.scorers.stack import _member, _stack, _stack_fit
 from vinefuse.scenarios import Scenario
@@ -205,10 +205,10 @@ def near_copies(arguments: Namespace) -> None:
     The simulated twins disagree in an event by twice their noise.
     """
     changes = {
-        "no sensor is set aside": partial(patch, f"{_near_copies.__name__}._CLOSE", 2.0),
-        "a correlation above 0.9, not 0.975": partial(patch, f"{_near_copies.__name__}._CLOSE", 0.9),
-        "a correlation above 0.999": partial(patch, f"{_near_copies.__name__}._CLOSE", 0.999),
-        "no test for evidence in the copy": partial(patch, f"{_near_copies.__name__}._adds_evidence", never),
+        "no sensor is set aside": partial(patch, f"{_raw_readings.__name__}._CLOSE", 2.0),
+        "a correlation above 0.9, not 0.975": partial(patch, f"{_raw_readings.__name__}._CLOSE", 0.9),
+        "a correlation above 0.999": partial(patch, f"{_raw_readings.__name__}._CLOSE", 0.999),
+        "no test for evidence in the copy": partial(patch, f"{_raw_readings.__name__}._adds_evidence", never),
     }
     cases, job = few_sensors(arguments), partial(partial, vine_variants, changes=changes, bits=None)
     kinds = {"As they are": unchanged, "Noise of 1%": partial(with_copy, 0.01), "Of 10%": partial(with_copy, 0.1)}
@@ -223,8 +223,8 @@ def coarse_readings(arguments: Namespace) -> None:
     the highest fifth of the quiet readings.
     """
     changes = {
-        "the table is always integrated": partial(patch, f"{_copulas.__name__}._FILL", np.inf),
-        "it always has the interval likelihood": partial(patch, f"{_copulas.__name__}._FILL", -np.inf),
+        "the table is always integrated": partial(patch, f"{_model_fit.__name__}._FILL", np.inf),
+        "it always has the interval likelihood": partial(patch, f"{_model_fit.__name__}._FILL", -np.inf),
     }
     cases, job = few_sensors(arguments), partial(partial, vine_variants, changes=changes)
     switches = [job(case, as_switches, thresholds=0.5) for case in cases]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from vinefuse.fusion.quantizers._joint import joint_cutoffs
+from vinefuse.fusion.quantizers._joint_design import joint_cutoffs
 
 GRID = np.linspace(-2, 3, 11)
 

@@ -11,7 +11,7 @@ from scipy import signal, stats
 import vinefuse as vf
 from tests.fusion.rates import assert_limit_holds, assert_run_length_holds
 from vinefuse._core.labelled import read_labelled
-from vinefuse.fusion.scorers._labelled_series import LabelledSeries
+from vinefuse.fusion.scorers._training import LabelledSeries
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The .* extrapolated|With these reports lost)")
 QUICK = {"families": ["gaussian"]}

@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import vinefuse as vf
 from tests.fusion.rates import assert_rate_holds, assert_run_length_holds
-from vinefuse.fusion.scorers.novelty._linear import LinearView
+from vinefuse.fusion.scorers.novelty._residual_models import LinearView
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The .* is extrapolated|With these reports lost)")
 QUICK = {"families": ["gaussian"]}

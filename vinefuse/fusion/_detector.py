@@ -37,13 +37,11 @@ from ._sensor_metadata import SensorMetadata
 from ._statistic import clock_of, model_of
 from .channels._channel import Channel
 from .distributions.sums._roc import Roc
-from .quantizers._design import QuantizerSettings
-from .quantizers._quantizer import Quantizer
+from .quantizers._quantizer import Quantizer, QuantizerSettings
 from .scorers._held_out import DeferredHeldOut
-from .scorers._labelled_series import LabelledSeries
-from .scorers._sensor_model import Model
+from .scorers._sensor_model import Model, table_of
 from .scorers._stationary import SeriesModel
-from .scorers._table import table_of
+from .scorers._training import LabelledSeries
 from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"

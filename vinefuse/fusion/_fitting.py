@@ -28,19 +28,15 @@ from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
 from ..vine._model import as_joint
 from .distributions.sums._roc import sample_roc
-from .quantizers._design import QuantizerSettings, design_quantizers
-from .quantizers._quantizer import Quantizer
-from .scorers._copulas import learn_independent, learn_standard, learn_subsets, learn_vine
-from .scorers._counted import learn_counts
+from .quantizers._quantizer import Quantizer, QuantizerSettings, design_quantizers
 from .scorers._cross_validation import held_out_scores
 from .scorers._held_out import DeferredHeldOut, HeldOut, finite
 from .scorers._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
-from .scorers._labelled_series import LabelledSeries
-from .scorers._rays import AlongRays, along_rays
+from .scorers._model_fit import learn_counts, learn_independent, learn_standard, learn_subsets, learn_vine
+from .scorers._raw_readings import AlongRays, along_rays
 from .scorers._sensor_model import TABULATED_CELLS, Model, SensorModel
-from .scorers._stationary import SeriesModel, SeriesReadings
-from .scorers._stationary_fit import learn_vines
-from .scorers._training import CrossFitted, Training
+from .scorers._stationary import SeriesModel, SeriesReadings, learn_vines
+from .scorers._training import CrossFitted, LabelledSeries, Training
 from .scorers.memory._memory_fit import Instant, learn_course
 from .scorers.stack._stack import squashed
 from .scorers.stack._stack_fit import learn_stack

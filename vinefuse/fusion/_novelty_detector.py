@@ -25,14 +25,12 @@ from ._network import SensorNetwork
 from ._reception import Reception
 from ._sensor_metadata import SensorMetadata
 from ._statistic import NoEventError
-from .quantizers._quantizer import Quantizer, quantized
-from .quantizers._quiet import decision_values, quiet_quantizers
+from .quantizers._quantizer import Quantizer, decision_values, quantized, quiet_quantizers
 from .scorers._folds import Layout
 from .scorers._held_out import DeferredHeldOut
-from .scorers.novelty._evidence import PLANS
 from .scorers.novelty._novelty_fit import MAX_SENSORS, Quiet, learn_quiet, read_memory
-from .scorers.novelty._novelty_scorer import NoveltyModel
-from .scorers.novelty._vine import VineView
+from .scorers.novelty._novelty_scorer import PLANS, NoveltyModel
+from .scorers.novelty._residual_models import VineView
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -20,7 +20,7 @@ from .decisions._choice import Request, requested_test
 from .decisions._window import FusionTest
 from .distributions.sums._boundary import window_moments
 from .distributions.sums._roc import Roc
-from .scorers._table import PatternTable
+from .scorers._sensor_model import PatternTable
 from .thresholds.windows._exact import table_roc, table_windows
 
 _SHOWN_PATTERNS = 32  # all those of five one-bit sensors, which fit on a screen

@@ -17,7 +17,7 @@ from ..fusion._rule import FusionRule
 from ..fusion._statistic import model_of
 from ..fusion.decisions._monitor import Monitor
 from ..fusion.distributions.sums._roc import Roc
-from ..fusion.scorers._table import table_of
+from ..fusion.scorers._sensor_model import table_of
 from ._canvas import axes_or_new, draw_legend, label_verbatim, legend_above, verbatim
 
 if TYPE_CHECKING:

@@ -26,8 +26,8 @@ from .._numerics.threads import at_most
 from ..fusion import Detector
 from ..fusion._fitting import MODELS, learn, warn_of_unused_families
 from ..fusion.decisions._window import excess_over_threshold
-from ..fusion.quantizers._design import QuantizerSettings
-from ..fusion.scorers._labelled_series import LabelledSeries
+from ..fusion.quantizers._quantizer import QuantizerSettings
+from ..fusion.scorers._training import LabelledSeries
 from ..vine._controls import Controls
 from ._base import SensorEstimator, hides_labels
 

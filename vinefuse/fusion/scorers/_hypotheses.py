@@ -29,8 +29,7 @@ from ...vine._engine import VineEngine
 from ...vine._model import Vine
 from ..quantizers._quantizer import Quantizer
 from ._scorer import Decisions, State
-from ._sensor_model import TABULATED_CELLS, SensorModel, log_quotient
-from ._table import PatternTable
+from ._sensor_model import TABULATED_CELLS, PatternTable, SensorModel, log_quotient
 
 _QUICK_EDGES = 45  # those of a whole vine of 10 sensors
 

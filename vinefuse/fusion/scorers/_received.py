@@ -22,8 +22,7 @@ from ..channels._channel import sent_over
 from ..channels._links import Link
 from ._hypotheses import DecisionModel
 from ._scorer import Decisions, Scorer, State, bounded
-from ._sensor_model import TABULATED_CELLS, SensorModel, log_quotient
-from ._table import PatternTable
+from ._sensor_model import TABULATED_CELLS, PatternTable, SensorModel, log_quotient
 from .stack._member import Reports
 from .stack._mixtures import LatentClasses
 

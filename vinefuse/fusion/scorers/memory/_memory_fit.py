@@ -18,11 +18,9 @@ from ...._numerics.knots import knot_table
 from ...._numerics.threads import each
 from .._folds import Fold, Layout, cross_fit, evenly
 from .._held_out import HeldOut, series_and_reference
-from .._labelled_series import LabelledSeries
 from .._sensor_model import SensorModel
-from .._training import Training
-from ..novelty._levels import Levels
-from ..novelty._linear import LinearView
+from .._training import LabelledSeries, Training
+from ..novelty._residual_models import Levels, LinearView
 from ..stack._member import Scale
 from ..stack._stack import Labelled, fit_weights, squashed
 from ..stack._stack_fit import decision_rates

@@ -19,9 +19,7 @@ from ...._numerics.smoothing import exponential_means
 from ...._numerics.threads import checkpoint
 from .._scorer import State
 from .._sensor_model import Model, SensorModel
-from ..novelty._levels import Levels
-from ..novelty._linear import LinearView
-from ..novelty._views import known_mean, lagged
+from ..novelty._residual_models import Levels, LinearView, known_mean, lagged
 from ..stack._member import Reports
 from ..stack._stack import combined, squashed, vine_scores
 from ..stack._trees import ExtraTrees

@@ -22,13 +22,8 @@ from ...._numerics.threads import at_most
 from ....vine._controls import Controls
 from .._folds import Fold, Layout, cross_fit, evenly, in_stretches, split
 from .._held_out import HeldOut, series_and_reference
-from ._evidence import Evidence, Terms
-from ._levels import Levels
-from ._linear import LinearView
-from ._neighbours import NeighbourView
-from ._novelty_scorer import ROWS_AT_ONCE, NoveltyModel, terms_of
-from ._views import View, known_mean
-from ._vine import VineView
+from ._novelty_scorer import ROWS_AT_ONCE, Evidence, NoveltyModel, Terms, terms_of
+from ._residual_models import Levels, LinearView, NeighbourView, View, VineView, known_mean
 
 MAX_SENSORS = 250  # with their lags, their covariance has over a million entries
 

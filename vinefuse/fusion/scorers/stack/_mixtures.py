@@ -18,8 +18,8 @@ from ...._numerics.compiler.cache import compiled
 from ...._numerics.knots import MAX_KNOTS
 from ...._numerics.threads import checkpoint
 from ....density._normal import Densities, NormalEM, NormalMixtures
-from .._copulas import learn_independent
 from .._folds import Layout
+from .._model_fit import learn_independent
 from .._training import Training
 from ._member import Examples, Member, Panel, Reports, Scale, Source, ratios_of_mixtures
 

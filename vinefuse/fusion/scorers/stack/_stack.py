@@ -18,8 +18,7 @@ from ...._numerics.compiler.cache import compiled
 from ...._numerics.threads import each
 from .._folds import Layout, evenly
 from .._scorer import CERTAIN, Decisions, bounded, by_masking
-from .._sensor_model import SensorModel
-from .._table import PatternTable
+from .._sensor_model import PatternTable, SensorModel
 from ._member import Member, Panel, Scale, Scales, Source, scaled
 
 _MAX_ROWS = 5000  # of each hypothesis, which is plenty for some thirty weights

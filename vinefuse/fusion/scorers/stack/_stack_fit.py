@@ -13,9 +13,9 @@ import numpy as np
 from ...._core.messages import warn
 from ...._core.optional import progress_bar
 from ...._numerics.arrays import Floats, Integers, distinct_rows, frozen
-from .._copulas import learn_independent, learn_vine
 from .._folds import Fold, cross_fit, evenly, split
 from .._hypotheses import DecisionModel, SweptBoxes
+from .._model_fit import learn_independent, learn_vine
 from .._sensor_model import TABULATED_CELLS, SensorModel
 from .._training import CrossFitted, Training
 from ._member import Examples, Member, Reports, Scale, Source, scaled

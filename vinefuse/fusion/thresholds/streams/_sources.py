@@ -15,7 +15,7 @@ from ..._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks
 from ...distributions.sums._atoms import FEWEST_ALARMS, UNSEEN, Atoms, with_tail
 from ...scorers._score_series import ScoreSeries
 from ...scorers._scorer import Scorer
-from ...scorers._table import table_of
+from ...scorers._sensor_model import table_of
 from ..windows._exact import Simulation, seed_from, table_windows
 from ._paths import RecordedScores
 

@@ -26,8 +26,7 @@ from ...scorers._folds import Layout
 from ...scorers._held_out import finite
 from ...scorers._score_series import ScoreSeries
 from ...scorers._scorer import Decisions
-from ...scorers._sensor_model import SensorModel
-from ...scorers._table import table_of
+from ...scorers._sensor_model import SensorModel, table_of
 from ._exact import Simulation, table_windows
 from ._losses import EXTRAPOLATED_LOSSES
 from ._method import OperatingPoint, ThresholdMethod

@@ -28,7 +28,7 @@ from ...distributions.sums._boundary import (
 )
 from ...distributions.sums._roc import Roc, exact_roc, normal_roc
 from ...scorers._scorer import Decisions
-from ...scorers._table import PatternTable, table_of
+from ...scorers._sensor_model import PatternTable, table_of
 from ._losses import SAMPLE_ROWS, LossThresholds, with_losses
 from ._method import OperatingPoint, ThresholdMethod
 

@@ -27,7 +27,7 @@ from ...distributions.sums._boundary import QUICK, THOROUGH, Boundary
 from ...scorers._held_out import ReferenceSample, replay
 from ...scorers._score_series import sliding_sums
 from ...scorers._scorer import Decisions
-from ...scorers._table import PatternTable, table_of
+from ...scorers._sensor_model import PatternTable, table_of
 from ._method import ThresholdMethod
 from ._observed import ObservedSums, RateCheck
 

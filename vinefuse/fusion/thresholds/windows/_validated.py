@@ -13,7 +13,7 @@ from ...._numerics.arrays import Booleans, Floats
 from ..._statistic import held_out_of, model_of, scorer_of
 from ...distributions.sums._boundary import Boundary, exact_boundary
 from ...scorers._held_out import HeldOut
-from ...scorers._table import table_of
+from ...scorers._sensor_model import table_of
 from ._exact import table_windows
 from ._losses import SAMPLE_ROWS, LossThresholds, with_losses
 from ._method import OperatingPoint, ThresholdMethod

@@ -1,0 +1,372 @@
+"""Models of the quiet state. Each turns the sensors' levels into residuals, which are about 1 in size while it holds.
+
+Levels are readings in units of their quiet spread, less any drift. A view takes levels with their `places` in their
+recordings, and gives the residuals of some `rows`. It uses no later row. NaN is a lost report, in its results too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import TypeAlias
+
+import numpy as np
+
+from ...._core.named import Names
+from ...._core.observations import Observations
+from ...._core.values import Value
+from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, frozen
+from ...._numerics.compiler.cache import compiled
+from ...._numerics.folded import ONE, ZERO, fold, from_normal_score, to_normal_score
+from ...._numerics.knots import interpolated, knot_table
+from ...._numerics.ranks import known_ranks
+from ...._numerics.smoothing import exponential_means
+from ....stationary._model import StationaryVine, fitted_stationary, folded_paths, lattice_of
+from ....vine._controls import Controls
+from .._folds import Layout, evenly
+from .._score_series import ScoreSeries
+from .._scorer import State
+from ..stack._member import Scale
+
+_LEFT = 10.0  # the level of a sensor that has left its one training value: plain evidence, and still finite
+_FARTHEST = 1e8  # spreads; squares and products of such levels stay far from overflow
+_ROUNDING = 1e-12  # of a value, within which a sensor has not moved
+_FEWEST_STATES = 15  # a sensor whose readings are worth fewer independent ones has not shown its range
+_DRIFT_SPAN = 0.5  # of the training rows, which is as slow as the drift that they can show
+_FOLLOWED = 0.75  # of a drift; the rest stays evidence, so that a lasting fault does not fade away
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Value, kind="Levels"):
+    values: tuple[Floats, ...] | None
+    """For each sensor, the reading that each of its decisions stands for. None for raw readings."""
+    centres: Floats
+    spreads: Floats
+    """0 for a sensor that was constant."""
+    drifting: Booleans
+    span: float
+    """Of the slow mean from which a drifting sensor is measured, in rows. It is 0 for a detector without memory."""
+
+    def __post_init__(self) -> None:
+        shapes = {self.centres.shape, self.spreads.shape, self.drifting.shape, (len(self.values or self.centres),)}
+        if len(shapes) > 1 or not (np.isfinite(self.centres).all() and (self.spreads >= 0).all()):
+            raise ValueError("each sensor needs a finite centre, and a spread that is not negative")
+
+    @classmethod
+    def fit(cls, rows: Floats, values: tuple[Floats, ...] | None, layout: Layout, follow: bool) -> Levels:
+        """Each sensor must have a report. Without `follow`, drift is found but stays in the levels."""
+        x = _readings(rows, values)
+        centres = np.nanmedian(x, axis=0)
+        reach = np.nanmax(np.abs(x - centres), axis=0)
+        moves = reach > _ROUNDING * np.abs(centres)
+        z, lengths = (x - centres) / np.where(moves, reach, 1), layout.series(np.zeros(len(x))).lengths
+        drifting = [moved and _drifts(ScoreSeries(own, lengths)) for own, moved in zip(z.T, moves, strict=True)]
+        spreads = np.nanstd(z, axis=0) * reach * moves
+        return cls(values, frozen(centres), frozen(spreads), frozen(drifting, bool), follow * _DRIFT_SPAN * len(x))
+
+    @cached_property
+    def state_size(self) -> int:
+        """Each slow mean is the ratio of two exponential ones."""
+        return 4 * int(self.drifting.sum()) if self.span else 0
+
+    def __call__(self, rows: Floats, places: Integers, state: State = None) -> tuple[Floats, Floats]:
+        """The levels, with NaN for a lost report, and the state after them."""
+        offsets = _readings(rows, self.values) - self.centres
+        with np.errstate(over="ignore"):
+            z = (offsets / np.where(self.spreads > 0, self.spreads, 1)).clip(-_FARTHEST, _FARTHEST)
+        if (still := self.spreads == 0).any():
+            moved = np.abs(offsets[:, still]) > _ROUNDING * np.abs(self.centres[still])
+            z[:, still] = _LEFT * np.sign(offsets[:, still]) * moved
+        if not self.state_size:
+            return z, np.empty(0)
+        own = z[:, self.drifting]
+        both, state = exponential_means(
+            np.hstack([own, ~np.isnan(own)]), np.full(2 * own.shape[1], self.span), places, state
+        )
+        sums, weights = np.split(both, 2, axis=1)
+        z[:, self.drifting] -= _FOLLOWED * sums / np.maximum(weights, 1e-300)
+        return z, state
+
+
+def _drifts(series: ScoreSeries) -> bool:
+    """Few rows are worth few even if they are independent, which is no drift."""
+    return (
+        series.effective_size() < _FEWEST_STATES
+        and series.ranks.effective_size() < _FEWEST_STATES
+        and series.is_dependent()
+    )
+
+
+def _readings(rows: Floats, values: tuple[Floats, ...] | None) -> Floats:
+    if values is None:
+        return rows
+    codes = np.nan_to_num(rows, nan=-1).astype(int)
+    return np.column_stack([np.append(table, np.nan)[column] for table, column in zip(values, codes.T, strict=True)])
+
+
+Residuals: TypeAlias = dict[str, Floats]
+
+
+def lagged(z: Floats, places: Integers, lags: int, rows: Integers | slice) -> Floats:
+    """Shape (rows, lags + 1, sensors): each row and those before it, with NaN where its recording had not begun."""
+    back, rows = np.arange(lags + 1), np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+    windows = z[np.maximum(rows[:, None] - back, 0)]
+    windows[np.minimum(places[rows], rows)[:, None] < back] = np.nan
+    return windows
+
+
+class View(Value):
+    def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The sensors that it takes, and the earlier rows."""
+        raise NotImplementedError
+
+
+def zero_filled(x: Floats) -> tuple[Booleans, Floats]:
+    """The losses, and the entries with 0 in their place."""
+    lost = np.isnan(x)
+    return lost, np.where(lost, 0.0, x) if lost.any() else x
+
+
+def known_mean(x: Floats, axis: int) -> Floats:
+    """Of the entries that are not NaN, and NaN without any."""
+    if not np.isnan(mean := x.sum(axis=axis) / (x.shape[axis] or np.nan)).any():
+        return mean
+    counts = (~np.isnan(x)).sum(axis=axis)
+    return np.nansum(x, axis=axis) / np.where(counts > 0, counts, np.nan)
+
+
+_LEAST_VARIANCE = 1e-4  # of a level given the others, so that a near copy still has a finite residual
+_RIDGE = 0.1  # times the squared ratio of variables to rows, which is about the noise in the smallest eigenvalues
+_ROWS_PER_PRODUCT = 2048  # their windows stay within some megabytes
+
+
+@dataclass(frozen=True, eq=False)
+class LinearView(View, kind="LinearView"):
+    """The normal distribution of a row and its predecessors. It keeps linear balances, and how far readings lie."""
+
+    means: Floats
+    """Shape (lags + 1, sensors)."""
+    covariance: Floats
+
+    def __post_init__(self) -> None:
+        if (
+            self.means.ndim != 2
+            or self.covariance.shape != (self.means.size,) * 2
+            or not np.isfinite(self.covariance).all()
+        ):
+            raise ValueError("a linear model needs a finite covariance for each two of its variables")
+
+    @classmethod
+    def fit(cls, z: Floats, places: Integers, rows: Integers, lags: int) -> LinearView:
+        """From whole windows if half of them are whole, and otherwise from the rows that each two variables share."""
+        whole = lagged(0 * z.sum(axis=1, keepdims=True), places, lags, rows).sum(axis=(1, 2)) == 0
+        rows = rows[whole] if whole.mean() >= 0.5 else rows
+        known = z[rows]
+        means = np.tile(np.nansum(known, axis=0) / np.maximum((~np.isnan(known)).sum(axis=0), 1), (lags + 1, 1))
+        products, pairs = np.zeros((2, means.size, means.size))
+        for part in np.array_split(rows, len(rows) // _ROWS_PER_PRODUCT + 1):
+            windows = (lagged(z, places, lags, part) - means).reshape(len(part), -1)
+            filled, seen = np.nan_to_num(windows), 1.0 * ~np.isnan(windows)
+            products += filled.T @ filled
+            pairs += len(part) if seen.all() else seen.T @ seen
+        values, vectors = np.linalg.eigh(products / np.maximum(pairs, 1))
+        values = np.maximum(values, -2 * values[0]) + _LEAST_VARIANCE + _RIDGE * (means.size / len(rows)) ** 2
+        return cls(frozen(means), frozen((vectors * values) @ vectors.T))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.means.shape[1], len(self.means) - 1
+
+    @cached_property
+    def _regressions(self) -> list[_GivenTheRest]:
+        """Within a row, and with its past."""
+        dim = self.shape[0]
+        return [_GivenTheRest(self.covariance[:size, :size], dim) for size in (dim, self.means.size)]
+
+    @cached_property
+    def _steps(self) -> Floats:
+        """The spread of each sensor's change from one row to the next."""
+        dim, own = self.shape[0], self.covariance.diagonal()
+        return np.sqrt(own[:dim] + own[dim : 2 * dim] - 2 * self.covariance.diagonal(dim)[:dim])
+
+    def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
+        lags = self.shape[1]
+        windows = lagged(z, places, lags, rows) - self.means
+        others = self._regressions[0](windows[:, 0])
+        if not lags:
+            return {"level": windows[:, 0], "all": others}
+        everything = self._regressions[1](windows.reshape(len(windows), -1))
+        return {
+            "level": windows[:, 0],
+            "change": (windows[:, 0] - windows[:, 1]) / self._steps,
+            "others": others,
+            "all": everything,
+        }
+
+
+class _GivenTheRest:
+    """Each of the first variables less its mean given all others that are known, over its spread given those."""
+
+    def __init__(self, covariance: Floats, dim: int) -> None:
+        self._precision, self._dim = np.linalg.inv(covariance), dim
+
+    def __call__(self, x: Floats) -> Floats:
+        """Leaving variables out turns the precision into its Schur complement."""
+        (lost, filled), dim = zero_filled(x), self._dim
+        pulls, precisions = filled @ self._precision[:, :dim], self._precision.diagonal()[:dim]
+        if not lost.any():
+            return pulls / np.sqrt(precisions)
+        lossy, precisions = np.flatnonzero(lost.any(axis=1)), np.tile(precisions, (len(x), 1))
+        for mask, group in by_mask(lost[lossy]):
+            rows, own = lossy[group], self._precision[mask]
+            gain = np.linalg.solve(own[:, mask], own[:, :dim])
+            pulls[rows] -= filled[rows] @ own.T @ gain
+            precisions[rows] -= np.where(mask[:dim], np.nan, (gain * own[:, :dim]).sum(axis=0))
+        return pulls / np.sqrt(precisions)
+
+
+_PROTOTYPES = 512  # four times as many detected no better in development, and cost as much more
+_NEIGHBOURS = 3  # so that one stray quiet row excuses nothing
+_STILL = 0.2  # of a sensor's usual change; it keeps the logarithm of no change finite
+_LIVELINESS = 0.5  # a doubling of the changes then counts as a third of a spread
+
+
+@dataclass(frozen=True, eq=False)
+class NeighbourView(View, kind="NeighbourView"):
+    """The distance to the nearest quiet rows, by their levels and by how lively these are. It follows regimes."""
+
+    prototypes: Floats
+    steps: Floats
+    """Each sensor's mean absolute change."""
+    lags: int
+
+    def __post_init__(self) -> None:
+        if self.prototypes.shape[1:] != (len(self.steps) * (1 + bool(self.lags)),) or not (self.steps > 0).all():
+            raise ValueError("the quiet rows do not match their sensors")
+
+    @classmethod
+    def fit(cls, z: Floats, places: Integers, rows: Integers, lags: int) -> NeighbourView:
+        windows = lagged(z, places, lags, evenly(rows, _PROTOTYPES))
+        steps = np.nan_to_num(known_mean(np.abs(np.diff(windows, axis=1)).reshape(-1, z.shape[1]), 0))
+        steps = np.where(steps > 0, steps, 1.0)
+        features = _features(windows, steps)
+        return cls(
+            frozen(np.where(np.isnan(features), np.nan_to_num(known_mean(features, 0)), features)), frozen(steps), lags
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.steps), self.lags
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, Floats, Floats]:
+        """What a row is multiplied by, the prototypes' squares, and the sums of those."""
+        return -2 * self.prototypes.T, self.prototypes.T**2, (self.prototypes**2).sum(axis=1)
+
+    def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
+        lost, filled = zero_filled(_features(lagged(z, places, self.lags, rows), self.steps))
+        doubled, squares, norms = self._factors
+        distances = filled @ doubled
+        if (lossy := lost.any(axis=1)).any():
+            distances[lossy] -= lost[lossy] @ squares
+        nearest = _mean_of_least(distances, norms, min(_NEIGHBOURS, len(norms)))
+        counts = (~lost).sum(axis=1)
+        total = np.maximum(nearest + np.einsum("rf,rf->r", filled, filled), 0)
+        return {"neighbours": np.sqrt(total / np.where(counts > 0, counts, np.nan))[:, None]}
+
+
+@compiled
+def _mean_of_least(table: Floats, added: Floats, count: int) -> Floats:
+    """For each row of `table + added`, the mean of so many of its least entries."""
+    result, least = np.zeros(len(table)), np.empty(count)
+    for i in range(len(table)):
+        for k in range(count):
+            least[k] = np.inf
+        for j in range(len(added)):
+            value, k = table[i, j] + added[j], count - 1
+            if value < least[k]:
+                while k > 0 and least[k - 1] > value:
+                    least[k], k = least[k - 1], k - 1
+                least[k] = value
+        for k in range(count):
+            result[i] += least[k] / count
+    return result
+
+
+def _features(windows: Floats, steps: Floats) -> Floats:
+    if windows.shape[1] == 1:
+        return windows[:, 0]
+    return np.hstack(
+        [windows[:, 0], _LIVELINESS * np.log(known_mean(np.abs(np.diff(windows, axis=1)), 1) / steps + _STILL)]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class VineView(View, kind="VineView"):
+    """The Rosenblatt transform of a vine, as normal scores. It sees dependence that no covariance can."""
+
+    scales: tuple[Scale, ...]
+    moving: Booleans
+    """The sensors in the vine. The others were constant, and keep their levels."""
+    vine: StationaryVine | None
+
+    def __post_init__(self) -> None:
+        if not len(self.scales) == self.moving.sum() == (self.vine.dim if self.vine else 0):
+            raise ValueError("a vine does not match its sensors")
+
+    @classmethod
+    def fit(cls, z: Floats, lengths: Integers, names: Names, lags: int, controls: Controls) -> VineView:
+        """BIC selects the order, up to `lags`.
+
+        Ties are broken at random, which is many times as fast as their intervals. The held-out scores allow for it.
+        """
+        moving = np.nan_to_num(np.fmax.reduce(z) - np.fmin.reduce(z)) > 0
+        if not moving.any():
+            return cls((), frozen(moving, bool), None)
+        x, labels = z[:, moving], tuple(compress(names or map(str, range(len(moving))), moving))
+        data = _with_losses(fold(np.nan_to_num(known_ranks(x, np.random.default_rng(0)))), np.isnan(x))
+        vine = fitted_stationary(replace(data, names=labels), lengths, "auto", controls, lags)
+        return cls(tuple(Scale.fit([column], None) for column in x.T), frozen(moving, bool), vine)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.moving), self.vine.order if self.vine else 0
+
+    @cached_property
+    def _tables(self) -> list[Floats]:
+        """The knots and the scores of all sensors."""
+        return [knot_table(x.knots for x in self.scales), knot_table(x.scores for x in self.scales)]
+
+    def path(self, rows: int) -> Floats:
+        """Levels that are drawn from the vine, always the same."""
+        z = np.zeros((rows, len(self.moving)))
+        if self.vine:
+            drawn = to_normal_score(folded_paths(self.vine, rows, None, np.random.default_rng(0)))
+            z[:, self.moving] = interpolated(drawn, *self._tables[::-1])
+        return z
+
+    def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
+        """Ranks end with the training range, so what lies beyond it is added.
+
+        The density of a complete row is given as a size that grows as it falls.
+        """
+        skipped = min(self.shape[1], rows.start)
+        z, places = z[rows.start - skipped : rows.stop], places[rows.start - skipped : rows.stop]
+        result, misfit = z.copy(), np.zeros(len(z))
+        if self.vine:
+            x, (knots, scores) = z[:, self.moving], self._tables
+            ends, u = knots[:, [0, -1]].T, from_normal_score(np.nan_to_num(interpolated(x, knots, scores), copy=False))
+            lengths = np.diff(np.flatnonzero(places[1:] == 0) + 1, prepend=0, append=len(z))
+            lattice = lattice_of(self.vine, _with_losses(u, np.isnan(x)), lengths)
+            result[:, self.moving] = to_normal_score(lattice.forward[0]) + x - x.clip(*ends)
+            misfit = -np.sum(lattice.logs, axis=0) / self.vine.dim + 0 * x.sum(axis=1)
+        return {"vine": result[skipped:], "density": np.exp(np.arcsinh(misfit[skipped:, None]) / 2)}
+
+
+def _with_losses(u: Floats, lost: Booleans) -> Observations:
+    return Observations(np.where(lost, ZERO, u), np.where(lost, ONE, u)) if lost.any() else Observations(u, u)
