@@ -124,29 +124,27 @@ def test_a_formula_that_is_redefined_in_one_process_is_compiled_again():
     assert [doubled(2.0), doubled(3.0)] == [2, 3]
 
 
-def test_the_rehearsal_runs():
-    result = python("-m", "vinefuse.fusion._rehearsal")
-    assert result.returncode == 0 and not result.stdout
+FIRST_FIT = """
+import sys
+import numpy as np
 
+STARTS = {"subprocess.Popen", "os.fork", "os.forkpty", "os.posix_spawn", "os.spawn", "os.exec", "os.system"}
+started = []
+sys.addaudithook(lambda event, arguments: started.append((event, arguments[:2])) if event in STARTS else None)
 
-AHEAD = """
-import pathlib, sys, time
-sys.path.append(sys.argv[1])
-from vinefuse._numerics.compiler.ahead import compile_ahead
-compile_ahead("helper")
-log, deadline = pathlib.Path(sys.argv[1], "log"), time.time() + float(sys.argv[2])
-while not (log.exists() and log.read_text()) and time.time() < deadline:
-    time.sleep(0.05)
+import vinefuse as vf
+
+x = np.random.default_rng(0).random((200, 2))
+vf.Detector.fit(x, x + 1, model="vine", families=["gaussian"], workers=2)
+print(vf.__file__, started, sep="\\n")
 """
 
 
-def test_a_helper_compiles_ahead_only_once_and_is_not_waited_for(tmp_path):
-    log = tmp_path / "log"
-    (tmp_path / "helper.py").write_text(
-        f"import pathlib, time; pathlib.Path({str(log)!r}).write_text('x'); time.sleep(1e5)"
-    )
-    python("-c", AHEAD, str(tmp_path), "60", NUMBA_CACHE_DIR=str(tmp_path))
-    assert log.read_text() == "x"
-    log.unlink()
-    python("-c", AHEAD, str(tmp_path), "0.5", NUMBA_CACHE_DIR=str(tmp_path))
-    assert not log.exists()
+def test_a_first_fit_starts_no_process_and_works_from_a_zip_file(copy, tmp_path_factory):
+    elsewhere = tmp_path_factory.mktemp("elsewhere")
+    source = shutil.make_archive(str(elsewhere / "package"), "zip", copy, "vinefuse")
+    result = python("-c", FIRST_FIT, folder=elsewhere, PYTHONPATH=source, NUMBA_CACHE_DIR=str(elsewhere / "cache"))
+    assert result.returncode == 0, result.stderr
+    location, started = result.stdout.splitlines()
+    assert location.startswith(source)
+    assert started == "[]"

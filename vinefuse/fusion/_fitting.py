@@ -18,8 +18,6 @@ from .._core.messages import warn
 from .._core.settings import choice, one_or_each, some_or_each
 from .._core.tables import Table
 from .._numerics.arrays import Floats, frozen
-from .._numerics.compiler.ahead import compile_ahead
-from .._numerics.threads import thread_count
 from ..joint._copula import JointCopula
 from ..margins._known import KnownMargin
 from ..pair._kinds import Families
@@ -147,8 +145,6 @@ def learn(
     _check_readings(first, known[0])
     _check_readings(second, known[1])
     _warn_of_labels(first, second)
-    if model == "vine" and thread_count(controls.workers) > 1:
-        compile_ahead(f"{__package__}._rehearsal")
     learner = _Learner(model, settings._replace(independent=model == "independent"))
     training = learner.with_quantizers(Training((first, second), course.layouts, known, controls, executor=executor))
     scorer: Model

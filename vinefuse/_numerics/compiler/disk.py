@@ -129,19 +129,6 @@ def _folders() -> list[Path]:
     return [_PACKAGE / "__pycache__" / "compiled", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
 
 
-def first_to_claim(job: str) -> bool:
-    """Whether no process has claimed this job since the package was installed, and the cache can be written to."""
-    name = f"{job}-{_short_hash((_PACKAGE / '__init__.py').stat().st_mtime, numba.__version__, sys.version)}"
-    for folder in _folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if (folder / name).exists():
-                return False
-            (folder / name).touch(exist_ok=False)
-            return True
-    return False
-
-
 class DiskCache(NullCache):
     """Takes the place of numba's own cache for one function."""
 
