@@ -1,13 +1,16 @@
-"""The quantizers and the model of a detector, from readings or from known distributions."""
+"""The steps of `Detector.fit` and `Detector.from_models`, which end with the fields of a detector.
+
+`learn` checks the training rows, designs the quantizers, and fits the model. Thresholds need held-out scores too. For a
+model of single rows it leaves those to a `CrossValidation`, which runs when the first threshold is asked for. A model
+with memory computes them during its fit. `assemble_known` has nothing to estimate, and so needs none.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,11 +30,10 @@ from ..vine._controls import Controls
 from ..vine._model import as_joint
 from .distributions.sums._roc import sample_roc
 from .quantizers._quantizer import Quantizer, QuantizerSettings, design_quantizers
-from .scorers._cross_validation import held_out_scores
-from .scorers._held_out import DeferredHeldOut, HeldOut, finite
+from .scorers._cross_validation import CrossValidation
+from .scorers._held_out import DeferredHeldOut, finite
 from .scorers._hypotheses import DecisionBoxes, DecisionModel, RawReadings, ReadingModel
-from .scorers._model_fit import learn_counts, learn_independent, learn_standard, learn_subsets, learn_vine
-from .scorers._raw_readings import AlongRays, along_rays
+from .scorers._model_fit import Recipe, learn_counts, learn_independent, learn_standard, learn_subsets, learn_vine
 from .scorers._sensor_model import TABULATED_CELLS, Model, SensorModel
 from .scorers._stationary import SeriesModel, SeriesReadings, learn_vines
 from .scorers._training import CrossFitted, LabelledSeries, Training
@@ -47,13 +49,14 @@ MODELS: dict[str, Callable[[Training], SensorModel | CrossFitted]] = {
     "vine-subsets": learn_subsets,
     **{family: partial(learn_standard, family) for family in STANDARD},
 }
-
-_WITH_A_VINE = ("vine", "auto", "vine-subsets")
+"""For each value of the argument `model`, the function that fits its model of single rows."""
 
 MAX_SENSORS = 1000  # a whole vine of so many has half a million edges
 
+_WITH_A_VINE = ("vine", "auto", "vine-subsets")
+
 _MEMORIES = (64, 32, 16, 8, 4)  # rows; in development, a longer one gained on some sets what it lost on others
-_MEMORY_STEP = 3  # the means of a memory span several octaves, so that the next to try is far shorter
+_MEMORY_STEP = 3  # the EWMAs of a memory span several octaves, so that the next to try is far shorter
 _WORTHWHILE = 0.002  # in held-out AUC; less does not pay for scores that linger, and that are no ratio
 
 _DESIGN_DRAWS = 50_000  # of known distributions, for joint cutoffs: ten for each cell of the largest context
@@ -69,60 +72,11 @@ class Network(NamedTuple):
     held_out: DeferredHeldOut | None = None
 
 
-def warn_of_unused_families(model: str, families: Families) -> None:
-    if families is not None and choice(model, "model", MODELS) not in _WITH_A_VINE:
-        warn(
-            f"families is ignored, since model={model!r} has no vine. The models with one are {', '.join(_WITH_A_VINE)}"
-        )
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, Sequence) and not isinstance(value, str) and len(value) == 2
-
-
-def _read_margins(margins: Any, width: int, names: Names) -> list[list[KnownMargin | None]]:
-    """For each hypothesis and sensor. The keys of an outer dict are text, since 0 and 1 might mean the hypotheses."""
-    if isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
-        for name, pair in margins.items():
-            if pair is not None and not _is_pair(pair):
-                raise ValueError(f"margins[{name!r}] must be a pair: that sensor's distribution under H0, and under H1")
-        sides = [{name: pair and pair[k] for name, pair in margins.items()} for k in (0, 1)]
-        return [some_or_each(side, "margins", width, names, KnownMargin.of) for side in sides]
-    if margins is not None and not _is_pair(margins):
-        raise ValueError(
-            "margins must be a pair: the sensors' distributions under H0, and those under H1. Or it is a dict of "
-            "such pairs by column name"
-        )
-    return [some_or_each(margins and margins[k], f"margins[{k}]", width, names, KnownMargin.of) for k in (0, 1)]
-
-
-def _warn_of_labels(h0: Table, h1: Table) -> None:
-    """A column that is constant under each hypothesis and differs between them. Each column must have a value."""
-    (low0, high0), (low1, high1) = ((np.nanmin(x.values, axis=0), np.nanmax(x.values, axis=0)) for x in (h0, h1))
-    if min(len(h0.values), len(h1.values)) > 1:
-        for j in np.flatnonzero((low0 == high0) & (low1 == high1) & (low0 != low1)).tolist():
-            warn(
-                f"{label(h1.names, j)} is always {low0[j]:g} under H0 and always {low1[j]:g} under H1, so it seems to "
-                "be the label and not a sensor. Drop it, or the detector will rest on it alone"
-            )
-
-
-def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> None:
-    for j, margin in enumerate(known):
-        z = readings.values[~np.isnan(readings.values[:, j]), j]
-        if not z.size:
-            raise ValueError(
-                f"{readings.what}: {label(readings.names, j)} has no value, since all its readings are lost"
-            )
-        if margin is not None and (outside := margin.logpdf(z) == -np.inf).any():
-            raise ValueError(
-                f"{readings.what}: {label(readings.names, j)} holds {z[outside][0]:g}, which is impossible "
-                f"under its margin, {margin.describe()}"
-            )
+# From training rows.
 
 
 def learn(
-    course: LabelledSeries,
+    series: LabelledSeries,
     model: str,
     margins: Any,
     settings: QuantizerSettings,
@@ -131,163 +85,255 @@ def learn(
     memory: Any = 0,
     executor: Executor | None = None,
 ) -> Network:
+    """Fit a detector to labelled rows. `model`, `margins` and `memory` come unchecked from `Detector.fit`."""
+    # 1. Check the arguments, and sort the rows by hypothesis.
     check_executor(executor)
-    model, (values, names, _), rows = choice(model, "model", MODELS), course.readings, course.read_memory(memory)
-    if values.shape[1] > MAX_SENSORS:
-        raise ValueError(
-            f"{course.whats[0]} has {values.shape[1]} columns, and a detector takes at most {MAX_SENSORS} sensors"
-        )
-    known = _read_margins(margins, values.shape[1], names)
-    first, second = (
-        Table(frozen(values[own]), names, what)
-        for own, what in zip((~course.events, course.events), course.whats, strict=True)
-    )
-    _check_readings(first, known[0])
-    _check_readings(second, known[1])
-    _warn_of_labels(first, second)
-    learner = _Learner(model, settings._replace(independent=model == "independent"))
-    training = learner.with_quantizers(Training((first, second), course.layouts, known, controls, executor=executor))
-    scorer: Model
-    if rows == 0 or (rows is None and not course.has_order()):
-        scorer, held_out = learner.of_instants(training)
+    model = choice(model, "model", MODELS)
+    memory_rows = series.read_memory(memory)
+    training = _by_hypothesis(series, margins, controls, executor)
+
+    # 2. Design the quantizers.
+    recipe = Recipe(MODELS[model], settings._replace(independent=model == "independent"))
+    training = recipe.with_quantizers(training)
+
+    # 3. Fit the model of what the sensors send.
+    fit: tuple[Model, DeferredHeldOut]
+    if memory_rows == 0 or (memory_rows is None and not series.has_order()):
+        fit = _fit_single_rows(recipe, training)
+    elif model == "vine" and training.quantizers is None:
+        fit = _fit_stationary_vines(recipe, series, training, memory_rows)
     else:
-        scorer, held_out = learner.with_memory(course, training, rows)
-    return Network(model, names, training.quantizers, scorer, held_out)
+        # A stack without a table would take several times as long for each row, so the memory's trees do its job.
+        builds_on_single_rows = model != "auto" or _has_table(training.quantizers)
+        fit = _fit_with_memory(recipe, series, training, memory_rows, builds_on_single_rows)
+    return Network(model, training.names, training.quantizers, *fit)
 
 
-class _Learner(NamedTuple):
-    model: str
-    settings: QuantizerSettings
-
-    def with_quantizers(self, training: Training) -> Training:
-        pairs, readings = list(zip(*training.cumulative_margins, strict=True)), [x.values for x in training.readings]
-        return replace(training, quantizers=design_quantizers(self.settings, pairs, training.names, lambda: readings))
-
-    def of_instants(self, training: Training) -> tuple[SensorModel, DeferredHeldOut]:
-        learnt = MODELS[self.model](training)
-        final = along_rays(training, _model_in(learnt))
-        job = _CrossValidation(self, training, final, learnt.scores if isinstance(learnt, CrossFitted) else None)
-        if training.executor is not None:  # it may soon be shut down, so the job cannot wait
-            return final, DeferredHeldOut(job.run())
-        return final, DeferredHeldOut(job=job)
-
-    def with_memory(
-        self, course: LabelledSeries, training: Training, memory: int | None
-    ) -> tuple[Model, DeferredHeldOut]:
-        """Without a `memory`, the longest of a few is taken whose held-out scores beat those of single rows."""
-        vines = self.model == "vine" and training.quantizers is None
-        levels = [quantizer.levels for quantizer in training.quantizers or ()]
-        # The trees do the job of a stack without a table, which would take several times as long for each row.
-        blended = not vines and (self.model != "auto" or (bool(levels) and math.prod(levels) <= TABULATED_CELLS))
-        plain = self.of_instants(training) if blended or memory is None else None
-        alone = None if plain is None else course.in_order(_every_score(training, *plain))
-        instant = Instant(plain[0], squashed(alone)) if plain and blended and alone is not None else None
-
-        def learnt(rows: int | None) -> tuple[Model, DeferredHeldOut]:
-            model, held_out = (
-                learn_vines(training, rows) if vines or rows is None else learn_course(course, training, rows, instant)
-            )
-            return model, DeferredHeldOut(held_out)
-
-        if plain is None or alone is None or memory is not None:
-            return learnt(memory)
-        for rows in [None] if vines else _supported(course):
-            candidate = learnt(rows)
-            scores = course.in_order(_every_score(training, *candidate))
-            if candidate[0].memory and _area(course, scores) > _area(course, alone) + _WORTHWHILE:
-                return candidate
-        return plain
+def _fit_single_rows(recipe: Recipe, training: Training) -> tuple[SensorModel, DeferredHeldOut]:
+    """The model that scores each row alone, and the cross-validation that will give its held-out scores."""
+    model, own_scores = recipe.fit(training)
+    job = CrossValidation(recipe, training, model, own_scores)
+    if training.executor is not None:  # it may soon be shut down, so the job cannot wait
+        return model, DeferredHeldOut(job.run())
+    return model, DeferredHeldOut(job=job)
 
 
-class _CrossValidation(NamedTuple):
-    """The job that gives the held-out scores of a model of single rows."""
+def _fit_stationary_vines(
+    recipe: Recipe, series: LabelledSeries, training: Training, memory: int | None
+) -> tuple[Model, DeferredHeldOut]:
+    """Stationary vines of at most this order. With None for "auto", they must beat the vines of single rows."""
+    if memory is not None:
+        model, held_out = learn_vines(training, memory)
+        return model, DeferredHeldOut(held_out)
 
-    learner: _Learner
-    training: Training
-    final: SensorModel
-    own_scores: Floats | None
-    """Those of a model that has cross-fitted itself."""
-
-    @property
-    def _joint(self) -> bool:
-        thresholds = self.learner.settings.thresholds
-        return isinstance(thresholds, str) and thresholds == "joint"
-
-    def _learn_again(self, part: Training) -> tuple[Training, SensorModel]:
-        part = replace(self.learner.with_quantizers(part) if self._joint else part, selected=self.final.copulas)
-        return part, along_rays(part, _model_in(MODELS[self.learner.model](part)))
-
-    def run(self) -> HeldOut | None:
-        own_scores = self.own_scores
-        if own_scores is not None and isinstance(self.final, AlongRays):
-            # The final model has seen these rows, which under H1 would flatter the rays.
-            quiet, changed = self.training.parted(own_scores)
-            own_scores = np.append(self.final.raised(self.training.readings[0].values, quiet), changed)
-        return held_out_scores(self.training, self.final, own_scores, self._learn_again, self._joint)
+    single = _fit_single_rows(recipe, training)
+    single_scores = _held_out_in_order(series, training, *single)
+    model, held_out = learn_vines(training, None)
+    candidate = model, DeferredHeldOut(held_out)
+    return candidate if _memory_pays(series, training, candidate, single_scores) else single
 
 
-def _supported(course: LabelledSeries) -> list[int]:
-    """The memories to try, longest first."""
-    possible = (rows for rows in _MEMORIES if not course.shortfall(rows))
-    return list(islice(possible, 0, None, _MEMORY_STEP))
+def _fit_with_memory(
+    recipe: Recipe, series: LabelledSeries, training: Training, memory: int | None, builds_on_single_rows: bool
+) -> tuple[Model, DeferredHeldOut]:
+    """The scorer with this memory. With None for "auto", the longest of a few that beats the model of single rows.
+
+    If it `builds_on_single_rows`, the score of that model is one of its inputs.
+    """
+    if memory is not None and not builds_on_single_rows:
+        return _fit_memory_scorer(series, training, memory, None)
+
+    single_model, single_held_out = _fit_single_rows(recipe, training)
+    single_scores = _held_out_in_order(series, training, single_model, single_held_out)
+    instant = Instant(single_model, squashed(single_scores)) if builds_on_single_rows else None
+    if memory is not None:
+        return _fit_memory_scorer(series, training, memory, instant)
+
+    supported = [rows for rows in _MEMORIES if not series.shortfall(rows)]
+    for rows in supported[::_MEMORY_STEP]:
+        candidate = _fit_memory_scorer(series, training, rows, instant)
+        if _memory_pays(series, training, candidate, single_scores):
+            return candidate
+    return single_model, single_held_out
 
 
-def _every_score(training: Training, model: Model, held_out: DeferredHeldOut) -> Floats:
-    """The held-out scores, those of H0 first. A row that has none gets the model's own."""
+def _fit_memory_scorer(
+    series: LabelledSeries, training: Training, memory: int, instant: Instant | None
+) -> tuple[Model, DeferredHeldOut]:
+    model, held_out = learn_course(series, training, memory, instant)
+    return model, DeferredHeldOut(held_out)
+
+
+def _has_table(quantizers: Sequence[Quantizer] | None) -> bool:
+    """Whether the patterns of decisions are few enough for a table of them all."""
+    return quantizers is not None and math.prod(quantizer.levels for quantizer in quantizers) <= TABULATED_CELLS
+
+
+def _memory_pays(
+    series: LabelledSeries, training: Training, candidate: tuple[Model, DeferredHeldOut], single_scores: Floats
+) -> bool:
+    """Whether a model uses earlier rows, and its held-out AUC clearly beats that of the scores of single rows."""
+    model, held_out = candidate
+    if not model.memory:
+        return False
+    scores = _held_out_in_order(series, training, model, held_out)
+    return _mean_auc(series, scores) > _mean_auc(series, single_scores) + _WORTHWHILE
+
+
+def _held_out_in_order(series: LabelledSeries, training: Training, model: Model, held_out: DeferredHeldOut) -> Floats:
+    """A held-out score for each row of the series, shape (rows,). A row that has none gets its in-sample score."""
     computed = held_out.computed()
-    series = computed.series if computed else ()
-    scores = (
-        np.concatenate([part.scores for part in series if part]) if series else np.full(len(training.labels), np.nan)
-    )
-    if (missing := np.isnan(scores)).any():
-        lengths = np.concatenate([part.lengths for part in training.layouts if part.lengths is not None])
-        scores[missing] = finite(
-            np.nan_to_num(model.score_each(training.decisions, lengths), posinf=np.inf, neginf=-np.inf)
-        )[missing]
-    return scores
+    if computed is None:
+        scores = np.full(len(series.events), np.nan)
+    else:
+        scores = np.concatenate([part.scores for part in computed.series if part is not None])
+    missing = np.isnan(scores)
+    if missing.any():
+        in_sample = model.score_each(training.decisions, training.lengths)
+        in_sample = np.nan_to_num(in_sample, posinf=np.inf, neginf=-np.inf)  # `finite` takes care of infinities
+        scores[missing] = finite(in_sample)[missing]
+    return series.in_order(scores)
 
 
-def _area(course: LabelledSeries, scores: Floats) -> float:
+def _mean_auc(series: LabelledSeries, scores: Floats) -> float:
     """The mean AUC within the folds. Pooled, it would count the offsets between their models against them."""
-    parts = [(scores[fold.held & ~course.events], scores[fold.held & course.events]) for fold in course.folds(0)]
-    return float(np.mean([sample_roc(*pair, 1).auc for pair in parts if all(map(len, pair))] or [0.5]))
+    areas = []
+    for fold in series.folds(0):
+        h0 = scores[fold.held & ~series.events]
+        h1 = scores[fold.held & series.events]
+        if len(h0) and len(h1):
+            areas.append(sample_roc(h0, h1, 1).auc)
+    return float(np.mean(areas)) if areas else 0.5
 
 
-def _model_in(learnt: SensorModel | CrossFitted) -> SensorModel:
-    return learnt.model if isinstance(learnt, CrossFitted) else learnt
+# The checks of the training rows and their arguments.
+
+
+def warn_of_unused_families(model: str, families: Families) -> None:
+    if families is not None and choice(model, "model", MODELS) not in _WITH_A_VINE:
+        warn(
+            f"families is ignored, since model={model!r} has no vine. The models with one are {', '.join(_WITH_A_VINE)}"
+        )
+
+
+def _by_hypothesis(series: LabelledSeries, margins: Any, controls: Controls, executor: Executor | None) -> Training:
+    """The checked rows of each hypothesis with their known margins, as yet without quantizers."""
+    values = series.readings.values
+    names = series.readings.names
+    sensors = values.shape[1]
+    if sensors > MAX_SENSORS:
+        raise ValueError(f"{series.whats[0]} has {sensors} columns, and a detector takes at most {MAX_SENSORS} sensors")
+    known = _read_margins(margins, sensors, names)
+    h0 = Table(frozen(values[~series.events]), names, series.whats[0])
+    h1 = Table(frozen(values[series.events]), names, series.whats[1])
+    _check_readings(h0, known[0])
+    _check_readings(h1, known[1])
+    _warn_of_label_columns(h0, h1)
+    return Training((h0, h1), series.layouts, known, controls, executor=executor)
+
+
+def _read_margins(margins: Any, sensors: int, names: Names) -> list[list[KnownMargin | None]]:
+    """The known margin for each hypothesis and sensor, or None where it is to be learnt."""
+    # A dict of pairs by sensor must have text for keys, since 0 and 1 might mean the hypotheses.
+    if isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
+        by_hypothesis: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
+        for name, pair in margins.items():
+            if pair is not None and not _is_pair(pair):
+                raise ValueError(f"margins[{name!r}] must be a pair: that sensor's distribution under H0, and under H1")
+            by_hypothesis[0][name], by_hypothesis[1][name] = pair or (None, None)
+        return [some_or_each(given, "margins", sensors, names, KnownMargin.of) for given in by_hypothesis]
+
+    if margins is None:
+        margins = (None, None)
+    if not _is_pair(margins):
+        raise ValueError(
+            "margins must be a pair: the sensors' distributions under H0, and those under H1. Or it is a dict of "
+            "such pairs by column name"
+        )
+    return [some_or_each(margins[k], f"margins[{k}]", sensors, names, KnownMargin.of) for k in (0, 1)]
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str) and len(value) == 2
+
+
+def _check_readings(readings: Table, known: Sequence[KnownMargin | None]) -> None:
+    """Refuse a sensor that has no reading at all, or one that its known margin rules out."""
+    for j, margin in enumerate(known):
+        column = readings.values[:, j]
+        observed = column[~np.isnan(column)]
+        sensor = f"{readings.what}: {label(readings.names, j)}"
+        if not observed.size:
+            raise ValueError(f"{sensor} has no value, since all its readings are lost")
+        if margin is None:
+            continue
+        impossible = observed[margin.logpdf(observed) == -np.inf]
+        if impossible.size:
+            raise ValueError(
+                f"{sensor} holds {impossible[0]:g}, which is impossible under its margin, {margin.describe()}"
+            )
+
+
+def _warn_of_label_columns(h0: Table, h1: Table) -> None:
+    """Warn of target leakage: a column that is constant under each hypothesis, and differs between them."""
+    if min(len(h0.values), len(h1.values)) <= 1:
+        return
+    lowest0 = np.nanmin(h0.values, axis=0)
+    lowest1 = np.nanmin(h1.values, axis=0)
+    constant = (lowest0 == np.nanmax(h0.values, axis=0)) & (lowest1 == np.nanmax(h1.values, axis=0))
+    for j in np.flatnonzero(constant & (lowest0 != lowest1)).tolist():
+        warn(
+            f"{label(h1.names, j)} is always {lowest0[j]:g} under H0 and always {lowest1[j]:g} under H1, so it seems "
+            "to be the label and not a sensor. Drop it, or the detector will rest on it alone"
+        )
+
+
+# From known distributions.
 
 
 def assemble_known(given: Sequence[Any], margins: Sequence[Any], settings: QuantizerSettings) -> Network:
-    first, second = copulas = [as_joint(copula) for copula in given]
+    """A detector for known distributions. `given` has the user's two copulas, and `margins` the margins of each."""
+    copulas = [as_joint(copula) for copula in given]
     if not all(isinstance(copula, JointCopula | StationaryVine) for copula in copulas):
         raise ValueError("copula0 and copula1 must each be a Vine, a StandardCopula, a PairCopula or a StationaryVine")
-    in_time = any(isinstance(copula, StationaryVine) for copula in copulas)
-    if in_time and settings.bits is not None:
+    dependent_in_time = any(isinstance(copula, StationaryVine) for copula in copulas)
+    if dependent_in_time and settings.bits is not None:
         raise ValueError(
             "a StationaryVine gives the likelihood of raw readings, so it needs bits=None. For decisions that are "
             "taken as independent in time, give its cross_section"
         )
+    first, second = copulas
     if first.dim != second.dim or (first.names and second.names and first.names != second.names):
-        found = [copula.names or copula.dim for copula in copulas]
         raise ValueError(
-            f"the two copulas must have the same variables in the same order, not {found[0]} and {found[1]}"
+            "the two copulas must have the same variables in the same order, not "
+            f"{first.names or first.dim} and {second.names or second.dim}"
         )
-    keys = (tuple(side) for side in margins if isinstance(side, Mapping) and len(side) == first.dim)
-    names = first.names or second.names or next((own for own in keys if all(isinstance(k, str) for k in own)), None)
+    names = first.names or second.names or _names_of_margins(margins, first.dim)
     known = [one_or_each(margins[k], f"margins{k}", first.dim, names, KnownMargin.of) for k in (0, 1)]
-    raw = _readings(first, known[0]), _readings(second, known[1])
+    raw = _known_readings(first, known[0]), _known_readings(second, known[1])
 
-    def samples() -> list[Floats]:
-        return [hypothesis.sample(_DESIGN_DRAWS, np.random.default_rng(k)) for k, hypothesis in enumerate(raw)]
-
+    # A joint design counts patterns, so it needs draws in place of training rows.
+    samples = []
+    if settings.joint and settings.bits is not None:
+        samples = [raw[k].sample(_DESIGN_DRAWS, np.random.default_rng(k)) for k in (0, 1)]
     quantizers = design_quantizers(settings, list(zip(*known, strict=True)), names, samples)
+
     if quantizers is None:
-        return Network("known", names, None, SeriesModel(raw) if in_time else ReadingModel(raw))
-    boxes = (DecisionBoxes.of(copulas[k], quantizers, known[k]) for k in (0, 1))
-    return Network("known", names, quantizers, DecisionModel.of(*boxes))
+        return Network("known", names, None, SeriesModel(raw) if dependent_in_time else ReadingModel(raw))
+    h0 = DecisionBoxes.of(first, quantizers, known[0])
+    h1 = DecisionBoxes.of(second, quantizers, known[1])
+    return Network("known", names, quantizers, DecisionModel.of(h0, h1))
 
 
-def _readings(copula: JointCopula | StationaryVine, margins: Sequence[KnownMargin]) -> RawReadings:
+def _names_of_margins(margins: Sequence[Any], sensors: int) -> Names:
+    """The keys of the first hypothesis whose margins are a dict that names every sensor."""
+    for given in margins:
+        if isinstance(given, Mapping) and len(given) == sensors and all(isinstance(key, str) for key in given):
+            return tuple(given)
+    return None
+
+
+def _known_readings(copula: JointCopula | StationaryVine, margins: Sequence[KnownMargin]) -> RawReadings:
     if isinstance(copula, StationaryVine):
         return SeriesReadings(copula.cross_section, tuple(margins), copula)
     return RawReadings(copula, tuple(margins))

@@ -15,7 +15,10 @@ _OF_THRESHOLDS: dict[str, Record] = {}
 
 # The scorers of single rows, and their channels.
 
-_OF_SINGLE_ROWS: dict[str, Record] = {}
+_OF_SINGLE_ROWS: dict[str, Record] = {
+    "AlongRays": {"tuning": {"kind": "RayTuning", "depths": [1.0, 0.8, 0.6, 0.4], "growth": 1.5}},
+    "Reception": {"tuning": {"kind": "ChannelTuning", "doubtful": 0.2, "tabulated_cells": 4096}},
+}
 
 # The scorer of novelty.
 

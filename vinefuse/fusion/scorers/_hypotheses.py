@@ -1,7 +1,7 @@
-"""What the sensors send under one hypothesis, and the models that are one such distribution for each.
+"""The distribution of what the sensors send under one hypothesis, and the models that compare two of them.
 
-A decision is an interval of a sensor's reading, and a pattern is a box under the copula. A raw reading is an
-interval of no width unless it is an atom, and a lost report is the whole line.
+On the copula scale a decision is an interval, and a pattern of decisions is a box. A raw reading is an interval of no
+width unless it is an atom, and a missing report is the whole unit interval. docs/method/overview.md has the formulas.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ..._core.copula import uniforms
 from ..._core.observations import Observations
 from ..._core.tables import Table
 from ..._core.values import Value
-from ..._numerics.arrays import Booleans, Floats, frozen
+from ..._numerics.arrays import Booleans, Floats, Integers, by_mask, frozen
 from ..._numerics.folded import ONE, TINY, ZERO, intervals_between, tail, unfold, width
 from ...density._likelihood import ROUGH, log_dependence, log_integrated, on_copula_scale
 from ...joint._copula import JointCopula, engine_of
@@ -36,6 +36,8 @@ _QUICK_EDGES = 45  # those of a whole vine of 10 sensors
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis(Value):
+    """The joint distribution of one row: the sensors' margins, which a subclass holds, joined by a copula."""
+
     copula: JointCopula | None
     """None for independent sensors."""
 
@@ -56,31 +58,41 @@ class Hypothesis(Value):
         return self.copula is not None
 
     def log_probability(self, decisions: Floats) -> Floats:
-        """Of each row, with its NaN entries integrated out."""
-        alone, data = self._independent(decisions)
-        lost = np.isnan(decisions)
+        """The log-probability or log-density of each row of shape (sensors,), with missing values integrated out."""
+        if_independent, intervals = self._independent(decisions)
         if self.copula is None:
-            return alone
+            return if_independent
+        missing = np.isnan(decisions)
         if self.swept:
-            return alone + log_dependence(self.copula, data, lost, ROUGH)
-        return self._integrated(self.copula, alone, data, lost)
+            return if_independent + log_dependence(self.copula, intervals, missing, ROUGH)
+        return self._integrated(self.copula, if_independent, intervals, missing)
 
     def _independent(self, decisions: Floats) -> tuple[Floats, Observations]:
-        """Each row's log-probability for independent sensors, and its intervals on the copula scale."""
+        """Each row's log-probability if the sensors were independent, and its intervals on the copula scale."""
         raise NotImplementedError
 
-    def _integrated(self, copula: JointCopula, alone: Floats, data: Observations, lost: Booleans) -> Floats:
-        return alone + log_integrated(copula, data, lost)
+    def _integrated(
+        self, copula: JointCopula, if_independent: Floats, intervals: Observations, missing: Booleans
+    ) -> Floats:
+        """`log_probability` by integrating the copula's density over the intervals. It may reuse `if_independent`."""
+        return if_independent + log_integrated(copula, intervals, missing)
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        """Draws of what the sensors send, shape (n, sensors)."""
         raise NotImplementedError
 
     def _uniforms(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draws from the copula, shape (n, sensors)."""
         return self.copula.sample(n, rng) if self.copula else uniforms(n, self.sensors, rng)
+
+
+# Raw readings.
 
 
 @dataclass(frozen=True, eq=False)
 class RawReadings(Hypothesis, kind="RawReadings"):
+    """The density of readings that are not quantized."""
+
     margins: tuple[DensityMargin, ...]
 
     @property
@@ -91,17 +103,23 @@ class RawReadings(Hypothesis, kind="RawReadings"):
     def costly(self) -> bool:
         return super().costly and any(margin.has_atoms for margin in self.margins)
 
-    def comparable(self, z: Floats, rival: RawReadings) -> Floats:
-        """Clip the sensors that have one learnt margin: in its tails, the known one would win by default."""
-        pairs = list(zip(self.margins, rival.margins, strict=True))
-        for j, (own, other) in enumerate(pairs):
+    def comparable(self, readings: Floats, rival: RawReadings) -> Floats:
+        """The readings, clipped to where the margins of this hypothesis and its `rival` can be compared.
+
+        That limits a sensor with just one learnt margin, in whose tails the known margin would win by default.
+        """
+        lowest = np.full(self.sensors, -np.inf)
+        highest = np.full(self.sensors, np.inf)
+        for j, (own, other) in enumerate(zip(self.margins, rival.margins, strict=True)):
             if isinstance(own, KnownMargin) and isinstance(other, KnownMargin) and own.has_atoms != other.has_atoms:
                 raise ValueError(
                     f"sensor {j} is {own.describe()} under one hypothesis and {other.describe()} under the other. "
                     "The probability of a raw reading cannot be compared with a density: quantize it with bits="
                 )
-        learnt = ([margin for margin in pair if isinstance(margin, KernelMargin)] for pair in pairs)
-        return np.clip(z, *np.transpose([some[0].core if len(some) == 1 else (-np.inf, np.inf) for some in learnt]))
+            learnt = [margin for margin in (own, other) if isinstance(margin, KernelMargin)]
+            if len(learnt) == 1:
+                lowest[j], highest[j] = learnt[0].core
+        return np.clip(readings, lowest, highest)
 
     def _independent(self, decisions: Floats) -> tuple[Floats, Observations]:
         return on_copula_scale(self.margins, decisions)
@@ -124,33 +142,42 @@ class TiedReadings(RawReadings, kind="TiedReadings"):
 
 
 def fitted_readings(copula: JointCopula | None, margins: tuple[DensityMargin, ...]) -> RawReadings:
-    tied = copula and isinstance(engine_of(copula), VineEngine) and any(margin.has_atoms for margin in margins)
-    return (TiedReadings if tied else RawReadings)(copula, margins)
+    """The distribution for a copula that was fitted to the same readings as the margins."""
+    is_vine = copula is not None and isinstance(engine_of(copula), VineEngine)
+    if is_vine and any(margin.has_atoms for margin in margins):
+        return TiedReadings(copula, margins)
+    return RawReadings(copula, margins)
+
+
+# Decisions.
 
 
 @dataclass(frozen=True, eq=False)
 class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
+    """The distribution of quantized readings. A pattern's probability is the copula's mass in its box."""
+
     cuts: tuple[Floats, ...]
-    """Each sensor's cutoffs on the copula scale, folded."""
+    """Each sensor's cutoffs on the copula scale, as folded probabilities of shape (levels - 1,)."""
     above: tuple[bool, ...]
+    """Whether each sensor's decisions rise with its readings."""
 
     rough: ClassVar[bool] = False
+    """Whether boxes are integrated on few points."""
     counted: ClassVar[bool] = False
+    """Whether the dependence comes from counted patterns, and not from the copula."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        rising = (
-            x.ndim == 1 and (tail(x) <= 0.5).all() and (width(*intervals_between(x)) >= 0).all() for x in self.cuts
-        )
-        if len(self.above) != self.sensors or not all(rising):
+        if len(self.above) != self.sensors or not all(map(_are_rising_probabilities, self.cuts)):
             raise ValueError("each sensor needs a direction, and cuts that are rising probabilities")
 
     @classmethod
     def of(
         cls, copula: JointCopula | None, quantizers: Sequence[Quantizer], margins: Sequence[CumulativeMargin]
     ) -> Self:
-        cuts = (frozen(margin.cuts(q.cutoffs)) for q, margin in zip(quantizers, margins, strict=True))
-        return cls(copula, tuple(cuts), tuple(q.above for q in quantizers))
+        """The distribution of the decisions that these quantizers make of readings with these margins."""
+        cuts = [frozen(margin.cuts(quantizer.cutoffs)) for quantizer, margin in zip(quantizers, margins, strict=True)]
+        return cls(copula, tuple(cuts), tuple(quantizer.above for quantizer in quantizers))
 
     @property
     def sensors(self) -> int:
@@ -162,7 +189,7 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
 
     @cached_property
     def _intervals(self) -> list[Floats]:
-        """For each sensor, the two ends of each decision, and last those of a lost report."""
+        """For each sensor, shape (levels + 1, 2): the ends of each decision, and last those of a missing report."""
         result = []
         for cuts, above in zip(self.cuts, self.above, strict=True):
             ends = np.column_stack(intervals_between(cuts))
@@ -172,64 +199,140 @@ class DecisionBoxes(Hypothesis, kind="DecisionBoxes"):
     @cached_property
     def rates(self) -> list[Floats]:
         """For each sensor, the probability of each decision. It is 0 outside a known margin's support."""
-        return [np.where(x > TINY, x, 0.0) for x in (width(*ends[:-1].T) for ends in self._intervals)]
+        widths = [width(ends[:-1, 0], ends[:-1, 1]) for ends in self._intervals]
+        return [np.where(own > TINY, own, 0.0) for own in widths]
 
     def _independent(self, decisions: Floats) -> tuple[Floats, Observations]:
+        # A missing report gets the index -1, where it finds the probability 1 and the whole interval.
         columns = np.where(np.isnan(decisions), -1, decisions).astype(int).T
         with np.errstate(divide="ignore"):
-            logs = np.sum([np.append(np.log(p), 0)[k] for p, k in zip(self.rates, columns, strict=True)], axis=0)
-        low, high = np.stack([ends[k].T for ends, k in zip(self._intervals, columns, strict=True)], axis=-1)
-        return logs, Observations(low, high)
+            logs = [np.append(np.log(rates), 0)[column] for rates, column in zip(self.rates, columns, strict=True)]
+        ends = [intervals[column].T for intervals, column in zip(self._intervals, columns, strict=True)]
+        low, high = np.stack(ends, axis=-1)
+        return np.sum(logs, axis=0), Observations(low, high)
 
-    def _integrated(self, copula: JointCopula, alone: Floats, data: Observations, lost: Booleans) -> Floats:
-        """Every side is an interval, so all rows go through one integration of boxes, whatever they have lost."""
-        if (joint := ((~lost).sum(axis=1) > 1) & (alone > -np.inf)).any():
-            alone[joint] = engine_of(copula).log_boxes(np.hstack([data.low[joint], data.high[joint]]), self.rough)
-        return alone
+    def _integrated(
+        self, copula: JointCopula, if_independent: Floats, intervals: Observations, missing: Booleans
+    ) -> Floats:
+        """Every side is an interval, so all rows go through one integration of boxes, whatever they are missing."""
+        logs = if_independent  # which is exact for a row with a single report, and for an impossible one
+        needs_copula = ((~missing).sum(axis=1) > 1) & (logs > -np.inf)
+        if needs_copula.any():
+            boxes = np.hstack([intervals.low[needs_copula], intervals.high[needs_copula]])
+            logs[needs_copula] = engine_of(copula).log_boxes(boxes, self.rough)
+        return logs
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
         u = self._uniforms(n, rng)
-        reached = np.column_stack([np.searchsorted(unfold(cuts), x) for cuts, x in zip(self.cuts, u.T, strict=True)])
-        return np.where(self.above, reached, [len(cuts) for cuts in self.cuts] - reached).astype(np.uint8)
+        reached = np.column_stack([np.searchsorted(unfold(cuts), u[:, j]) for j, cuts in enumerate(self.cuts)])
+        not_reached = [len(cuts) for cuts in self.cuts] - reached
+        return np.where(self.above, reached, not_reached).astype(np.uint8)
 
     def table(self) -> Floats:
+        """The probability of every pattern, with an axis for each sensor."""
         if self.copula is None:
             return reduce(np.multiply.outer, self.rates)
+        cells = engine_of(self.copula).cells(self.cuts, None).value
         possible = reduce(np.multiply.outer, [rates > 0 for rates in self.rates])
-        return self.oriented(engine_of(self.copula).cells(self.cuts, None).value) * possible
+        return self.oriented(cells) * possible
 
     def interval_table(self, rows: int) -> Floats:
-        """`table` by the likelihood that a vine has been fitted to so many rows of intervals with.
+        """`table` by the interval likelihood, for a vine that was fitted with it to so many rows.
 
-        Such a fit all but rules out the patterns that it has not seen. One imaginary row of independent sensors keeps
-        them from being overwhelming evidence.
+        Such a fit all but rules out the patterns that it has not seen. One pseudo-observation of independent sensors
+        keeps them from being overwhelming evidence.
         """
         assert self.copula is not None
         patterns = np.indices(self.levels).reshape(self.sensors, -1).T
-        logs = log_dependence(self.copula, self._independent(patterns)[1], np.zeros(patterns.shape, bool))
-        independent = reduce(np.multiply.outer, self.rates)
-        table = (np.exp(logs).reshape(self.levels) + 1 / rows) * independent
+        _, intervals = self._independent(patterns)
+        dependence = np.exp(log_dependence(self.copula, intervals, np.zeros(patterns.shape, bool)))
+        if_independent = reduce(np.multiply.outer, self.rates)
+        table = (dependence.reshape(self.levels) + 1 / rows) * if_independent
         return table / table.sum()
 
     def oriented(self, cells: Floats) -> Floats:
-        """From a copula's cells to patterns of decisions."""
+        """Turn a table of the copula's cells, in the order of rising readings, into one of patterns of decisions."""
         return np.flip(cells, tuple(j for j, above in enumerate(self.above) if not above))
 
 
+def _are_rising_probabilities(cuts: Floats) -> bool:
+    return bool(cuts.ndim == 1 and (tail(cuts) <= 0.5).all() and (width(*intervals_between(cuts)) >= 0).all())
+
+
 class RoughBoxes(DecisionBoxes):
-    """For the model of a fold. Only the distribution of its scores counts, which a small error hardly widens."""
+    """The boxes of a fold's model. Only the distribution of its scores counts, which a small error hardly widens."""
 
     rough = True
 
 
 @dataclass(frozen=True, eq=False)
 class SweptBoxes(DecisionBoxes, kind="SweptBoxes"):
-    """For a member of a stack. The sweep is far faster than the integral, and the closer to it the more bits."""
+    """The boxes of a stack's vine. The sweep is far faster than the integral, and the closer to it the more bits."""
 
     swept = True
 
 
+@dataclass(frozen=True, eq=False)
+class CountedPatterns(DecisionBoxes, kind="CountedPatterns"):
+    """The frequencies of n training patterns, shrunk towards independent sensors with the same rates.
+
+    This is the mean under a Dirichlet prior that is worth sqrt(n) rows. The base class, without a copula, is that
+    prior's mean.
+    """
+
+    patterns: Integers
+    """Shape (n, sensors)."""
+
+    counted = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (
+            self.patterns.dtype != np.uint8
+            or self.patterns.shape[1:] != (self.sensors,)
+            or (self.patterns >= self.levels).any()
+        ):
+            raise ValueError("the counted patterns do not match the sensors")
+
+    @property
+    def _prior_rows(self) -> float:
+        return math.sqrt(len(self.patterns))
+
+    def log_probability(self, decisions: Floats) -> Floats:
+        # Count the training patterns that agree with each row on the sensors that it has, by binary search.
+        counts = np.empty(len(decisions))
+        for missing, rows in by_mask(np.isnan(decisions)):
+            wanted = _as_keys(decisions[rows], missing)
+            known = np.sort(_as_keys(self.patterns, missing))
+            counts[rows] = np.searchsorted(known, wanted, "right") - np.searchsorted(known, wanted)
+        with np.errstate(divide="ignore"):
+            log_prior_counts = math.log(self._prior_rows) + super().log_probability(decisions)
+            log_counts = np.logaddexp(np.log(counts), log_prior_counts)
+        return log_counts - math.log(len(self.patterns) + self._prior_rows)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        rows = (rng.random(n) * (len(self.patterns) + self._prior_rows)).astype(int)
+        from_training = rows < len(self.patterns)
+        resampled = self.patterns[np.where(from_training, rows, 0)]
+        return np.where(from_training[:, None], resampled, super().sample(n, rng))
+
+    def table(self) -> Floats:
+        counts = self._prior_rows * super().table()
+        np.add.at(counts, tuple(self.patterns.T), 1)
+        return counts / counts.sum()
+
+
+def _as_keys(patterns: Decisions, missing: Booleans) -> Decisions:
+    """Each row as one string of bytes that can be sorted, with 0 for the `missing` sensors. Shape (rows,)."""
+    return np.where(missing, 0, patterns).astype(np.uint8).view(f"V{len(missing)}").ravel()
+
+
+# The models.
+
+
 class LikelihoodModel(SensorModel):
+    """The log-likelihood ratio of two distributions."""
+
     hypotheses: tuple[Hypothesis, Hypothesis]
 
     def __post_init__(self) -> None:
@@ -252,12 +355,13 @@ class LikelihoodModel(SensorModel):
         return self.hypotheses[hypothesis].sample(n, rng)
 
     def log_ratio(self, rows: Floats) -> Floats:
-        return log_quotient(*(hypothesis.log_probability(rows) for hypothesis in self.hypotheses))
+        h0, h1 = self.hypotheses
+        return log_quotient(h0.log_probability(rows), h1.log_probability(rows))
 
 
 @dataclass(frozen=True, eq=False)
 class ReadingModel(LikelihoodModel, kind="ReadingModel"):
-    """For sensors that send their raw readings."""
+    """The model of sensors that send their raw readings."""
 
     hypotheses: tuple[RawReadings, RawReadings]
 
@@ -272,12 +376,13 @@ class ReadingModel(LikelihoodModel, kind="ReadingModel"):
 
 @dataclass(frozen=True, eq=False)
 class DecisionModel(LikelihoodModel, kind="DecisionModel"):
-    """For sensors that quantize."""
+    """The model of sensors that quantize."""
 
     hypotheses: tuple[DecisionBoxes, DecisionBoxes]
     table: PatternTable | None
     """Where there is one, all scores come from it."""
     repaired: tuple[float, float] | None = None
+    """The negative probability that was taken out of each hypothesis's table, for the paper's Algorithm 2."""
 
     def __post_init__(self) -> None:
         if any(part.levels != self.levels for part in (self.hypotheses[1], self.table) if part):
@@ -285,8 +390,10 @@ class DecisionModel(LikelihoodModel, kind="DecisionModel"):
 
     @classmethod
     def of(cls, h0: DecisionBoxes, h1: DecisionBoxes) -> DecisionModel:
-        small = math.prod(h0.levels) <= TABULATED_CELLS
-        return cls((h0, h1), PatternTable(h0.table(), h1.table()) if small else None)
+        """The model for two distributions, with a table if their patterns are few enough."""
+        if math.prod(h0.levels) > TABULATED_CELLS:
+            return cls((h0, h1), None)
+        return cls((h0, h1), PatternTable(h0.table(), h1.table()))
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -305,7 +412,10 @@ class DecisionModel(LikelihoodModel, kind="DecisionModel"):
         return self.table is not None
 
     def tables(self) -> tuple[Floats, Floats]:
-        return self.table.tables() if self.table else (self.hypotheses[0].table(), self.hypotheses[1].table())
+        if self.table:
+            return self.table.tables()
+        h0, h1 = self.hypotheses
+        return h0.table(), h1.table()
 
     def decision_rates(self, hypothesis: int) -> list[Floats]:
         return self.hypotheses[hypothesis].rates

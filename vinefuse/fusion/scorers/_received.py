@@ -1,24 +1,29 @@
 """The scorers of what the fusion centre receives through a channel.
 
 The probability of what is received is a sum over the patterns that may have been sent. A table gives that sum exactly.
-Beyond a table, mixtures of independent sensors stand in for the model, and for those the sum factorises.
+Beyond a table, mixtures of independent sensors (latent class models) stand in for the model, and for those the sum
+factorises. docs/method/channels.md describes the method.
+
+`likelihoods` is always a list with an array of shape (rows, levels) for each sensor: the likelihood of each decision
+that it may have sent, given what was received.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from ..._core.messages import warn
 from ..._core.tables import Table
+from ..._core.tuning import Tuning, tuned
 from ..._numerics.arrays import Floats, Integers, distinct_rows, frozen
 from ..._numerics.folded import TINY
 from ..._numerics.threads import checkpoint
-from ..channels._channel import sent_over
+from ..channels._channel import is_symbol, sent_over
 from ..channels._links import Link
 from ._hypotheses import DecisionModel
 from ._scorer import Decisions, Scorer, State, bounded
@@ -26,14 +31,25 @@ from ._sensor_model import TABULATED_CELLS, PatternTable, SensorModel, log_quoti
 from .stack._member import Reports
 from .stack._mixtures import LatentClasses
 
-_DRAWS, _CLASSES = 20_000, (16, 32, 64)  # some 300 draws for each class; the three mixtures are averaged
+_CLASSES = (16, 32, 64)  # of three mixtures, which are averaged
+_DRAWS = 20_000  # some 300 for each class of the largest mixture
 _ROWS_AT_ONCE = 2048  # their products stay in the cache
 _RESCALE = 16  # so many factors of a mixture cannot underflow
-_DOUBTFUL = 0.2  # the probability of the likeliest pattern under which the model itself is not asked about it
+_LEAST_POSTERIOR = 1e-100  # of a class, so that the next sensors can still revive it
 _FEWEST_BITS = 20  # whole numbers that are all 0 or 1, and so are decisions rather than ratios
 
 
+@dataclass(frozen=True, eq=False)
+class ChannelTuning(Tuning, kind="ChannelTuning"):
+    doubtful: float = tuned(0.2, 0, 0.99)
+    """The posterior probability of the likeliest pattern under which the model itself is not asked about it."""
+    tabulated_cells: int = tuned(TABULATED_CELLS, 1, 2**16)
+    """Up to so many patterns of symbols get a table, from which thresholds are then exact."""
+
+
 class Received(Scorer):
+    """A scorer of received symbols, built on the `source` that scores the decisions which were sent."""
+
     source: Scorer
     links: tuple[Link, ...]
 
@@ -42,76 +58,93 @@ class Received(Scorer):
         return len(self.links)
 
     @cached_property
+    def _symbols(self) -> tuple[int, ...]:
+        """How many different symbols each link delivers. It is 0 for one that delivers the log-ratio of a bit."""
+        return tuple(link.outputs or 0 for link in self.links)
+
+    @cached_property
     def levels(self) -> tuple[int, ...] | None:
-        outputs = tuple(link.outputs or 0 for link in self.links)
-        return outputs if all(outputs) else None
+        return self._symbols if all(self._symbols) else None
+
+    @property
+    def _sent_levels(self) -> tuple[int, ...]:
+        assert self.source.levels is not None
+        return self.source.levels
 
     def checked(self, decisions: Table) -> Floats:
-        """The ratio of a bit may be infinite."""
-        values, symbols = decisions.values.astype(float, copy=False), [link.outputs or 0 for link in self.links]
-        if any(symbols):
-            valid = np.isnan(values) | ((values >= 0) & (values < symbols) & (values == np.floor(values)))
+        """Only symbols are checked. The log-ratio of a bit may be any number, even an infinite one."""
+        values = decisions.values.astype(float, copy=False)
+        if any(self._symbols):
+            invalid = ~is_symbol(values, self._symbols) & (np.array(self._symbols) > 0)
             advice = "Symbols are whole numbers from 0, as Channel.transmit gives them, or NaN for a lost report"
-            decisions.refuse(~valid & (np.array(symbols) > 0), "is no symbol of its channel", advice)
+            decisions.refuse(invalid, "is no symbol of its channel", advice)
         elif decisions.values.dtype.kind != "f" and values.size >= _FEWEST_BITS and np.isin(values, (0, 1)).all():
             warn("These look like decisions. This detector takes the ratio of each bit, as Channel.transmit gives it")
         return values.reshape(-1, self.sensors)
 
     def likelihoods(self, rows: Floats) -> list[Floats]:
-        """For each sensor, of each of its decisions in each row. The largest is 1, unless all are 0."""
-        found = (link.likelihoods(x)[:, :n] for link, x, n in zip(self.links, rows.T, self._sent, strict=True))
-        return [x / np.maximum(x.max(axis=1, keepdims=True), TINY) for x in found] if self._has_symbols else list(found)
-
-    @cached_property
-    def _has_symbols(self) -> bool:
-        return any(link.outputs for link in self.links)
-
-    @property
-    def _sent(self) -> tuple[int, ...]:
-        assert self.source.levels is not None
-        return self.source.levels
+        """The `likelihoods` for checked rows, scaled so that a sensor's largest in each row is 1, unless all are 0."""
+        result = []
+        for link, received, levels in zip(self.links, rows.T, self._sent_levels, strict=True):
+            result.append(link.likelihoods(received)[:, :levels])
+        if not any(self._symbols):  # those of bits come scaled
+            return result
+        return [own / np.maximum(own.max(axis=1, keepdims=True), TINY) for own in result]
 
 
 def _likeliest(likelihoods: Sequence[Floats]) -> Floats:
-    """The decisions that were most likely sent. One about which nothing was learnt is lost."""
-    return np.column_stack([np.where(x.min(axis=1) < x.max(axis=1), x.argmax(axis=1), np.nan) for x in likelihoods])
+    """Maximum-likelihood decoding, shape (rows, sensors). A decision about which nothing was learnt is missing."""
+    columns = []
+    for own in likelihoods:
+        informative = own.min(axis=1) < own.max(axis=1)
+        columns.append(np.where(informative, own.argmax(axis=1), np.nan))
+    return np.column_stack(columns)
 
 
 @dataclass(frozen=True, eq=False)
 class Decoded(Received):
-    """For scores that are no ratio of single rows. They are those of the likeliest decisions."""
+    """Scores the likeliest decisions. It serves a source whose scores are no likelihood ratio of single rows."""
 
     source: Scorer
     links: tuple[Link, ...]
     shift: float
-    """By how much errors raise the mean quiet score. It is taken off, so that a monitor's sum still falls."""
+    """By how much errors raise the mean score under H0. It is taken off, so that a CUSUM statistic still falls."""
 
     @property
     def memoryless(self) -> bool:
         return self.source.memoryless
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
-        scores, state = self.source.advance(_likeliest(self.likelihoods(rows)), state)
+        scores, state = self.source.advance(self._decoded(rows), state)
         return scores - self.shift, state
 
     def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
-        return self.source.score_recordings(_likeliest(self.likelihoods(rows)), lengths) - self.shift
+        return self.source.score_recordings(self._decoded(rows), lengths) - self.shift
 
     def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
-        return self.source.evidence_by_sensor(_likeliest(self.likelihoods(rows)), lengths)
+        return self.source.evidence_by_sensor(self._decoded(rows), lengths)
+
+    def _decoded(self, rows: Floats) -> Floats:
+        return _likeliest(self.likelihoods(rows))
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelModel(Received, SensorModel):
+    """The log-likelihood ratio of what is received, with the decisions that were sent summed out."""
+
     source: SensorModel
     links: tuple[Link, ...]
     classes: LatentClasses | None
-    """Of `stand_in`."""
+    """The mixtures that `stand_in` gives for the source, or None if the sum is exact."""
+    tuning: ChannelTuning
 
     def __post_init__(self) -> None:
-        if (self.classes is None) != _sums_exactly(self.source) or (
-            self.classes and self.classes.rates.shape[1:3] != (self.sensors, max(self._sent))
-        ):
+        if self.classes is None:
+            matches = _sums_exactly(self.source)
+        else:
+            shaped = self.classes.rates.shape[1:3] == (self.sensors, max(self._sent_levels))
+            matches = shaped and not _sums_exactly(self.source)
+        if not matches:
             raise ValueError("the mixtures of a channel do not match its detector")
 
     @property
@@ -120,20 +153,21 @@ class ChannelModel(Received, SensorModel):
 
     @cached_property
     def tabulated(self) -> bool:
-        return self.source.tabulated and math.prod(self.levels or [math.inf]) <= TABULATED_CELLS
+        if not self.source.tabulated or self.levels is None:
+            return False
+        return math.prod(self.levels) <= self.tuning.tabulated_cells
 
     @property
     def highest(self) -> float:
         return super().highest if self.tabulated else self.source.highest
 
     def tables(self) -> tuple[Floats, Floats]:
-        def received(table: Floats) -> Floats:
-            for link in self.links:
-                table = np.tensordot(table, link.coarse[: len(table)], (0, 0))
-            return table
-
-        first, second = map(received, self.source.tables())
-        return first, second
+        p0, p1 = self.source.tables()
+        for link in self.links:  # each product takes the first axis of decisions, and appends one of symbols
+            matrix = link.coarse[: len(p0)]
+            p0 = np.tensordot(p0, matrix, (0, 0))
+            p1 = np.tensordot(p1, matrix, (0, 0))
+        return p0, p1
 
     @cached_property
     def _table(self) -> PatternTable:
@@ -149,78 +183,107 @@ class ChannelModel(Received, SensorModel):
         scores = np.empty(len(rows))
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             checkpoint()
+            chunk = slice(start, start + _ROWS_AT_ONCE)
             with np.errstate(divide="ignore", invalid="ignore"):
-                scores[start : start + _ROWS_AT_ONCE] = self._method(
-                    self.likelihoods(rows[start : start + _ROWS_AT_ONCE])
-                )
+                likelihoods = self.likelihoods(rows[chunk])
+                if self.classes is not None:
+                    scores[chunk] = self._by_mixtures(likelihoods)
+                elif self.source.tabulated:
+                    scores[chunk] = self._by_table(likelihoods)
+                else:
+                    scores[chunk] = self._by_sensor(likelihoods)
         return np.where(np.isnan(rows).all(axis=1), 0.0, scores)
 
-    @property
-    def _method(self) -> Callable[[list[Floats]], Floats]:
-        return self._by_mixtures if self.classes else self._by_table if self.source.tabulated else self._by_sensor
-
     def _by_table(self, likelihoods: list[Floats]) -> Floats:
-        """With the sensors in two halves the table is a matrix, and the sum is a product with a vector on each side."""
-        half = int(np.searchsorted(np.cumprod(self._sent), math.sqrt(math.prod(self._sent)), "right"))
-        ones = np.ones((len(likelihoods[0]), 1))
-        left, right = (reduce(_outer, part, ones) for part in (likelihoods[:half], likelihoods[half:]))
-        sums = (np.einsum("ra,ra->r", left @ x.reshape(left.shape[1], -1), right) for x in self.source.tables())
-        return log_quotient(*map(np.log, sums))
+        """The exact sum over the source's table.
+
+        With the sensors in two halves the table is a matrix, and a row's sum is a bilinear form in the likelihoods of
+        the two halves' patterns.
+        """
+        rows = len(likelihoods[0])
+        levels = self._sent_levels
+        half = int(np.searchsorted(np.cumprod(levels), math.sqrt(math.prod(levels)), "right"))
+        left = _of_patterns(likelihoods[:half], rows)
+        right = _of_patterns(likelihoods[half:], rows)
+        p0, p1 = (np.einsum("ra,ra->r", left @ p.reshape(left.shape[1], -1), right) for p in self.source.tables())
+        return log_quotient(np.log(p0), np.log(p1))
 
     def _by_sensor(self, likelihoods: list[Floats]) -> Floats:
-        rates = zip(likelihoods, *map(self.source.decision_rates, (0, 1)), strict=True)
-        return np.sum([np.log(x @ p1) - np.log(x @ p0) for x, p0, p1 in rates], axis=0)
+        """The exact sum for independent sensors, which has a factor for each."""
+        rates0 = self.source.decision_rates(0)
+        rates1 = self.source.decision_rates(1)
+        terms = [np.log(own @ p1) - np.log(own @ p0) for own, p0, p1 in zip(likelihoods, rates0, rates1, strict=True)]
+        return np.sum(terms, axis=0)
 
     def _by_mixtures(self, likelihoods: list[Floats]) -> Floats:
-        """Where one pattern is likely, the model corrects the mixtures' ratio of it. A clear row gets the model's."""
-        sent = _likeliest(likelihoods)
-        clear = [
-            np.where(np.isnan(u)[:, None], 1.0, u[:, None] == np.arange(n))
-            for u, n in zip(sent.T, self._sent, strict=True)
+        """The sum under the mixtures, corrected by the source itself where one pattern was probably sent."""
+        of_received = self._mixture_logs(likelihoods)
+        scores = of_received[1] - of_received[0]
+
+        # The posterior probability of the likeliest pattern, when both hypotheses are equally likely.
+        decoded = _likeliest(likelihoods)
+        indicators = [
+            np.where(np.isnan(column)[:, None], 1.0, column[:, None] == np.arange(levels))
+            for column, levels in zip(decoded.T, self._sent_levels, strict=True)
         ]
-        logs, own = self._mixture_logs(likelihoods), self._mixture_logs(clear)
-        trust = (np.exp(np.logaddexp(*own) - np.logaddexp(*logs)) - _DOUBTFUL) / (1 - _DOUBTFUL)
-        scores = logs[1] - logs[0]
-        if (likely := trust > 0).any():
-            scores[likely] += trust[likely] * (
-                bounded(self.source.score_each(sent[likely])) - (own[1] - own[0])[likely]
-            )
+        of_decoded = self._mixture_logs(indicators)
+        posterior = np.exp(np.logaddexp(*of_decoded) - np.logaddexp(*of_received))
+
+        # Add the mixtures' error on that pattern, with a weight that rises to 1: a clear row gets the source's score.
+        doubtful = self.tuning.doubtful
+        weights = (posterior - doubtful) / (1 - doubtful)
+        likely = weights > 0
+        if likely.any():
+            errors = bounded(self.source.score_each(decoded[likely])) - (of_decoded[1] - of_decoded[0])[likely]
+            scores[likely] += weights[likely] * errors
         return scores
 
     def _mixture_logs(self, likelihoods: list[Floats]) -> Floats:
-        """The log-probability of each row under H0 and under H1."""
+        """The log-probability of each row under the mixtures, shape (2 hypotheses, rows)."""
         assert self.classes is not None
-        logs, joint = np.zeros((2, len(likelihoods[0]))), self.classes.weights[:, None].astype(float)
-        for j, x in enumerate(likelihoods):
-            joint = joint * (x @ self._rates[:, j, : x.shape[1]])
-            if (j + 1) % _RESCALE == 0 or j + 1 == self.sensors:
-                logs += np.log(total := joint.sum(axis=2))
-                joint = np.maximum(joint / total[..., None], 1e-100)
+        logs = np.zeros((2, len(likelihoods[0])))
+        by_class = self.classes.weights[:, None].astype(float)  # grows to shape (2, rows, classes)
+        for j, own in enumerate(likelihoods):
+            by_class = by_class * (own @ self._class_rates[:, j, : own.shape[1]])
+            if (j + 1) % _RESCALE == 0 or j + 1 == self.sensors:  # move the product so far into the logarithms
+                total = by_class.sum(axis=2)
+                logs += np.log(total)
+                by_class = np.maximum(by_class / total[..., None], _LEAST_POSTERIOR)
         return logs
 
     @cached_property
-    def _rates(self) -> Floats:
+    def _class_rates(self) -> Floats:
+        """Each decision's probability in each class, shape (2, sensors, levels, classes), normalised in doubles."""
         assert self.classes is not None
         return self.classes.rates / self.classes.rates.sum(axis=2, keepdims=True, dtype=float)
 
 
-def _outer(first: Floats, second: Floats) -> Floats:
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+def _of_patterns(likelihoods: Sequence[Floats], rows: int) -> Floats:
+    """The likelihood of every pattern of some sensors, shape (rows, patterns): a Kronecker product in each row."""
+    product = np.ones((rows, 1))
+    for own in likelihoods:
+        product = (product[:, :, None] * own[:, None]).reshape(rows, -1)
+    return product
 
 
 def _sums_exactly(model: SensorModel) -> bool:
-    parts = model.hypotheses if isinstance(model, DecisionModel) else ()
-    return model.tabulated or (bool(parts) and not any(part.copula or part.counted for part in parts))
+    """Whether the model has a table, or has independent sensors."""
+    if model.tabulated:
+        return True
+    return isinstance(model, DecisionModel) and not any(part.copula or part.counted for part in model.hypotheses)
 
 
 def stand_in(model: SensorModel) -> LatentClasses | None:
-    """Mixtures of independent sensors that are fitted to draws from the model, unless it needs none."""
+    """Mixtures of independent sensors that are fitted to draws from the model, or None if it needs none."""
     if _sums_exactly(model):
         return None
     rng = np.random.default_rng(0)
+    # Each hypothesis is drawn just before its mixtures are fitted, which take their starts from the same generator.
+    samples = (_counted_draws(model, hypothesis, rng) for hypothesis in (0, 1))
+    return LatentClasses.of(samples, np.array(model.levels), _CLASSES, rng)
 
-    def drawn(hypothesis: int) -> tuple[Reports, Floats]:
-        codes, position = distinct_rows(model.sample(hypothesis, _DRAWS, rng).astype(np.int16))
-        return Reports(frozen([]), codes), np.bincount(position).astype(float)
 
-    return LatentClasses.of(map(drawn, (0, 1)), np.array(model.levels), _CLASSES, rng)
+def _counted_draws(model: SensorModel, hypothesis: int, rng: np.random.Generator) -> tuple[Reports, Floats]:
+    """The distinct patterns among draws from the model, and how often each was drawn."""
+    patterns, pattern_of_draw = distinct_rows(model.sample(hypothesis, _DRAWS, rng).astype(np.int16))
+    return Reports(frozen([]), patterns), np.bincount(pattern_of_draw).astype(float)

@@ -1,9 +1,14 @@
-"""The likelihood ratio of a dependent stream of raw readings, under a stationary vine for each hypothesis."""
+"""The likelihood ratio of a dependent stream of raw readings, under a stationary vine for each hypothesis.
+
+A stationary vine of order p is a Markov model. A row's score is its log-likelihood ratio given the p rows before it, so
+that the scores of a recording add up to the ratio of the whole.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +18,7 @@ from ..._numerics.arrays import Floats, Integers
 from ...density._likelihood import series_logs
 from ...stationary._model import StationaryVine, fitted_stationary, folded_paths
 from ...stationary._selection import HIGHEST_SELECTED
-from ._folds import Fold, Layout, cross_fit, split
+from ._folds import Fold, Layout, out_of_fold, split
 from ._held_out import HeldOut, finite, series_and_reference
 from ._hypotheses import RawReadings
 from ._scorer import Decisions, State
@@ -21,11 +26,13 @@ from ._sensor_model import Model, log_quotient
 from ._training import Training
 
 _EVENT_ROWS = 100_000  # they give a detection rate to about a hundredth, even for a window of 20 dependent rows
+_FOLDS = 2  # as for the vines of single rows
+_BLOCKS = 4  # in each fold, likewise
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesReadings(RawReadings, kind="SeriesReadings"):
-    """Its `copula` is the cross-section of the series."""
+    """The distribution of a stream of readings under one hypothesis. Its `copula` is the cross-section of `series`."""
 
     series: StationaryVine
 
@@ -34,13 +41,14 @@ class SeriesReadings(RawReadings, kind="SeriesReadings"):
             raise ValueError("a copula does not match the sensors")
 
     def sample(self, n: int, rng: np.random.Generator) -> Decisions:
+        """One path of consecutive rows, shape (n, sensors)."""
         u = folded_paths(self.series, n, None, rng)
         return np.column_stack([margin.inverse(column) for margin, column in zip(self.margins, u.T, strict=True)])
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesModel(Model, kind="SeriesModel"):
-    """Its state is the latest rows. One of the hypotheses may take the instants as independent."""
+    """Scores each row given those before it, which are its state. One hypothesis may take the rows as independent."""
 
     hypotheses: tuple[RawReadings, RawReadings]
 
@@ -60,8 +68,8 @@ class SeriesModel(Model, kind="SeriesModel"):
 
     @property
     def copulas(self) -> tuple[Any, Any]:
-        first, second = (part.series if isinstance(part, SeriesReadings) else part.copula for part in self.hypotheses)
-        return first, second
+        h0, h1 = (part.series if isinstance(part, SeriesReadings) else part.copula for part in self.hypotheses)
+        return h0, h1
 
     @property
     def memory(self) -> int:
@@ -72,74 +80,85 @@ class SeriesModel(Model, kind="SeriesModel"):
         return self.memory
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
-        known = rows if state is None else np.vstack([state, rows])
-        scores = self.score_recordings(known, np.array([len(known)]))
-        return scores[len(known) - len(rows) :], known[max(len(known) - self.memory, 0) :].copy()
+        with_past = rows if state is None else np.vstack([state, rows])
+        scores = self.score_recordings(with_past, np.array([len(with_past)]))
+        latest = with_past[max(len(with_past) - self.memory, 0) :]
+        return scores[len(with_past) - len(rows) :], latest.copy()
 
     def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
         return self.by_past(rows, lengths)[-1]
 
     def by_past(self, rows: Floats, lengths: Integers) -> Floats:
-        """Shape (order + 1, rows): the ratio of each row given at most 0, 1, ... of the rows before it."""
-        rows = self.hypotheses[0].comparable(rows, self.hypotheses[1])
+        """Shape (order + 1, rows): the log-likelihood ratio of each row given at most 0, 1, ... rows before it."""
+        h0, h1 = self.hypotheses
+        rows = h0.comparable(rows, h1)
+        return log_quotient(self._log_densities(h0, rows, lengths), self._log_densities(h1, rows, lengths))
 
-        def logs(part: RawReadings) -> Floats:
-            if not isinstance(part, SeriesReadings):
-                return np.tile(part.log_probability(rows), (self.memory + 1, 1))
-            return series_logs(part.margins, part.series, rows, lengths).take(range(self.memory + 1), 0, mode="clip")
-
-        return log_quotient(*map(logs, self.hypotheses))
+    def _log_densities(self, hypothesis: RawReadings, rows: Floats, lengths: Integers) -> Floats:
+        """The conditional log-densities under one hypothesis, in the shape of `by_past`."""
+        if not isinstance(hypothesis, SeriesReadings):
+            return np.tile(hypothesis.log_probability(rows), (self.memory + 1, 1))
+        return _up_to_order(series_logs(hypothesis.margins, hypothesis.series, rows, lengths), self.memory)
 
     def simulated(self, rows: int, seed: int) -> HeldOut:
-        """The scores of a path under each hypothesis, which serve thresholds as those of training rows would."""
+        """The scores of a simulated path under each hypothesis, which serve thresholds as held-out scores would."""
+        path0, layout0, scores0 = self._scored_path(0, rows, seed)
+        path1, layout1, scores1 = self._scored_path(1, min(rows, _EVENT_ROWS), seed)
+        series0, reference0 = series_and_reference(path0, scores0[-1], layout0, discrete=False)
+        series1, reference1 = series_and_reference(path1, scores1[-1], layout1, discrete=False)
+        start_up = tuple(layout0.series(finite(scores)) for scores in scores0[:-1])
+        return HeldOut((series0, series1), (reference0, reference1), True, start_up, simulated=True)
 
-        def path(hypothesis: int, length: int) -> tuple[Floats, Layout, Floats]:
-            z = self.hypotheses[hypothesis].sample(length, np.random.default_rng([seed, hypothesis]))
-            return z, Layout(length, np.array([length])), self.by_past(z, np.array([length]))
-
-        paths = path(0, rows), path(1, min(rows, _EVENT_ROWS))
-        quiet, changed = (series_and_reference(z, scores[-1], layout, discrete=False) for z, layout, scores in paths)
-        openings = tuple(paths[0][1].series(finite(scores)) for scores in paths[0][2][:-1])
-        return HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), True, openings, simulated=True)
+    def _scored_path(self, hypothesis: int, length: int, seed: int) -> tuple[Floats, Layout, Floats]:
+        """A simulated recording, its layout, and its scores `by_past`."""
+        path = self.hypotheses[hypothesis].sample(length, np.random.default_rng([seed, hypothesis]))
+        lengths = np.array([length])
+        return path, Layout(length, lengths), self.by_past(path, lengths)
 
 
-_FOLDS, _BLOCKS = 2, 4  # as for the vines of single instants
-
-
-def _fitted(training: Training, most: Sequence[int]) -> SeriesModel:
-    """BIC selects the order of each hypothesis, up to the `most`."""
-
-    def readings(k: int) -> SeriesReadings:
-        lengths = training.layouts[k].lengths
-        assert lengths is not None
-        series = fitted_stationary(training.observations(k), lengths, "auto", training.controls, most[k])
-        return SeriesReadings(series.cross_section, training.density_margins(k), series)
-
-    return SeriesModel((readings(0), readings(1)))
+def _up_to_order(by_past: Floats, order: int) -> Floats:
+    """Extend the first axis to order + 1 entries. A past beyond a model's own order changes nothing."""
+    return by_past.take(range(order + 1), 0, mode="clip")
 
 
 def learn_vines(training: Training, memory: int | None) -> tuple[SeriesModel, HeldOut]:
-    """The orders are at most the memory. None leaves them to BIC alone."""
-    model = _fitted(training, [min(memory or HIGHEST_SELECTED, HIGHEST_SELECTED)] * 2)
-    orders, rows = [copula.order for copula in model.copulas], training.decisions
-    layout = Layout(len(rows), np.concatenate([part.lengths for part in training.layouts if part.lengths is not None]))
-    quietly = replace(training, controls=replace(training.controls, progress=False))
-
-    def score(fold: Fold) -> tuple[None, Floats]:
-        with silenced():
-            own, near = _fitted(quietly.subset(fold.train), orders), layout.near(fold.held, model.memory)
-        lengths = layout.take(near).lengths
-        assert lengths is not None
-        scores = own.by_past(rows[near], lengths).take(range(model.memory + 1), 0, mode="clip")
-        return None, scores.T[fold.held[near]]
+    """A stationary vine for each hypothesis, and the held-out scores. BIC selects the orders, up to any `memory`."""
+    highest_order = min(memory or HIGHEST_SELECTED, HIGHEST_SELECTED)
+    model = _fit(training, [highest_order, highest_order])
 
     folds = [fold for fold in split(training.layouts, _FOLDS, _BLOCKS, model.memory) if fold.held.any()]
-    if not all(part.any() for fold in folds for part in training.parted(fold.train)):
-        raise ValueError(
-            f"{min(part.rows for part in training.layouts)} rows are too few for folds of stationary vines"
-        )
-    scores = training.parted(cross_fit([score], folds, lambda fold: fold, training.controls.workers)[0][1])
-    parts = zip(training.parted(rows), scores, training.layouts, strict=True)
-    quiet, changed = (series_and_reference(x, own[:, -1], part, discrete=False) for x, own, part in parts)
-    openings = tuple(quiet[0].like(finite(column)[~np.isnan(quiet[0].scores)]) for column in scores[0].T[:-1])
-    return model, HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), True, openings)
+    if not training.supports(folds):
+        fewest_rows = min(layout.rows for layout in training.layouts)
+        raise ValueError(f"{fewest_rows} rows are too few for folds of stationary vines")
+    scores = out_of_fold(partial(_score_fold, training, model), folds, training.controls.workers)
+    whole_past = training.held_out(scores[:, -1], required=True)
+
+    # The first rows of a recording have a shorter past. The start-up correction needs the null scores for each length.
+    null_series = whole_past.series[0]
+    present = ~np.isnan(null_series.scores)
+    null_scores, _ = training.parted(scores)
+    start_up = tuple(null_series.like(finite(column)[present]) for column in null_scores.T[:-1])
+    return model, HeldOut(whole_past.series, whole_past.excerpts, True, start_up)
+
+
+def _fit(training: Training, highest_orders: Sequence[int]) -> SeriesModel:
+    hypotheses = []
+    for k, layout in enumerate(training.layouts):
+        assert layout.lengths is not None
+        vine = fitted_stationary(training.observations(k), layout.lengths, "auto", training.controls, highest_orders[k])
+        hypotheses.append(SeriesReadings(vine.cross_section, training.density_margins(k), vine))
+    return SeriesModel((hypotheses[0], hypotheses[1]))
+
+
+def _score_fold(training: Training, final: SeriesModel, fold: Fold) -> Floats:
+    """Shape (held rows, order + 1): the scores by past under vines from the fold's other rows, of no higher orders."""
+    with silenced():
+        model = _fit(training.for_folds().subset(fold.train), [copula.order for copula in final.copulas])
+
+    # The held rows are scored together with the rows that lead up to them.
+    layout = Layout(len(training.decisions), training.lengths)
+    needed = layout.near(fold.held, final.memory)
+    lengths = layout.take(needed).lengths
+    assert lengths is not None
+    scores = _up_to_order(model.by_past(training.decisions[needed], lengths), final.memory)
+    return scores.T[fold.held[needed]]
