@@ -22,7 +22,33 @@ _OF_SINGLE_ROWS: dict[str, Record] = {
 
 # The scorer of novelty.
 
-_OF_NOVELTY: dict[str, Record] = {}
+_OF_NOVELTY: dict[str, Record] = {
+    "Levels": {"tuning": {"kind": "LevelsTuning", "left": 10.0, "farthest": 1e8, "rounding": 1e-12, "followed": 0.75}},
+    "NeighbourView": {"tuning": {"kind": "NeighbourTuning", "neighbours": 3, "still": 0.2, "liveliness": 0.5}},
+    "NoveltyModel": {
+        "tuning": {
+            "kind": "NoveltyTuning",
+            "auto_sizes": [1 / 64, 1 / 32, 1 / 32, 1 / 8, 1 / 4],
+            "auto_shifts": [1 / 64, 1 / 16, 1 / 4, 1 / 2],
+            "auto_spreads": [1 / 8, 1.0],
+            "vine_sizes": [1 / 32, 1 / 2],
+            "vine_shifts": [1 / 64, 1 / 16, 1 / 2],
+            "vine_spreads": [1 / 8, 1.0],
+            "linear": 3.0,
+            "carried": 6.0,
+            "least_square": 0.01,
+            "least_spread": 0.1,
+            "calm_from": 2.0,
+            "calm_slope": 2.0,
+            "calmest": 9.0,
+            "softness": 2.0,
+            "most_terms": 20.0,
+            "path_rows": 5000,
+            "least_variance": 1e-4,
+            "ridge": 0.1,
+        }
+    },
+}
 
 # The stack, and the scorer with memory.
 

@@ -8,7 +8,7 @@ found first, and are left out of all that is estimated. They keep their held-out
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ...._numerics.threads import at_most
 from ....vine._controls import Controls
 from .._folds import Fold, Layout, cross_fit, evenly, in_stretches, split
 from .._held_out import HeldOut, series_and_reference
-from ._novelty_scorer import ROWS_AT_ONCE, Evidence, NoveltyModel, Terms, terms_of
+from ._novelty_scorer import ROWS_AT_ONCE, Evidence, NoveltyModel, NoveltyTuning, Terms, terms_of
 from ._residual_models import Levels, LinearView, NeighbourView, View, VineView, known_mean
 
 MAX_SENSORS = 250  # with their lags, their covariance has over a million entries
@@ -69,6 +69,7 @@ class Quiet:
     model: str
     memory: int
     controls: Controls
+    tuning: NoveltyTuning = field(default_factory=NoveltyTuning)
 
     @property
     def lags(self) -> int:
@@ -138,7 +139,8 @@ class _Fitter:
         """The views without a fold beside the form of their terms, and the terms of its rows."""
         quiet, views = self.quiet, self.views(fold.train)
         rows = quiet.layout.near(fold.held, quiet.lags)
-        pieces = terms_of(views, quiet.model, quiet.memory, self._usable_levels[rows], _places(quiet.layout.take(rows)))
+        places = _places(quiet.layout.take(rows))
+        pieces = terms_of(views, quiet.model, quiet.memory, quiet.tuning, self._usable_levels[rows], places)
         terms = [part for _, part in pieces]
         return (views, terms[0]), np.vstack([part.values for part in terms])[fold.held[rows]]
 
@@ -154,7 +156,7 @@ def learn_quiet(quiet: Quiet, executor: Executor | None) -> tuple[NoveltyModel, 
     def scorer(views: tuple[View, ...], train: Booleans) -> NoveltyModel:
         counted = (train & fitter.usable)[sample]
         evidence = Evidence.fit(terms, _places(layout.take(sample)), counted if counted.any() else ~counted)
-        return NoveltyModel(quiet.model, quiet.memory, fitter.scale, views, evidence)
+        return NoveltyModel(quiet.model, quiet.memory, fitter.scale, views, evidence, quiet.tuning)
 
     def score(fold: Fold) -> tuple[None, Floats]:
         """By views and spreads that have not seen the fold. The means run in from the rows before it."""

@@ -7,7 +7,7 @@ score is a soft maximum of them. So a fault that one member sees is not drowned 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,16 +16,17 @@ import numpy as np
 from scipy import special
 
 from ...._core.recordings import positions
+from ...._core.tuning import Tuning, tuned
 from ...._core.values import Value
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.smoothing import exponential_means
 from ...._numerics.threads import checkpoint
 from .._scorer import Scorer, State
-from ._residual_models import Levels, LinearView, Residuals, View, VineView, known_mean
+from ._residual_models import LEAST_VARIANCE, RIDGE, Levels, LinearView, Residuals, View, VineView, known_mean
 
 
 class Plan(NamedTuple):
-    """Each entry names a residual, and the span of its mean as a share of the memory."""
+    """Each entry names a residual, and the span of its mean in rows."""
 
     sizes: tuple[tuple[str, float], ...]
     """The log of the mean square over the sensors. Each is a member."""
@@ -35,33 +36,81 @@ class Plan(NamedTuple):
     """Each sensor's root of the absolute value, which is about normal. Its falls make the member for calm."""
 
 
-# What shows in a single row gets a short span, which lets it end with the event. Saved models depend on these.
 PLANS = {
-    "auto": Plan(
-        (("neighbours", 1 / 64), ("level", 1 / 32), ("others", 1 / 32), ("all", 1 / 8), ("vine", 1 / 4)),
-        (("all", 1 / 64), ("all", 1 / 16), ("all", 1 / 4), ("level", 1 / 2)),
-        (("all", 1 / 8), ("change", 1)),
-    ),
-    "vine": Plan(
-        (("vine", 1 / 32), ("vine", 1 / 2)),
-        (("vine", 1 / 64), ("vine", 1 / 16), ("vine", 1 / 2)),
-        (("vine", 1 / 8), ("vine", 1)),
-    ),
+    "auto": (("neighbours", "level", "others", "all", "vine"), ("all", "all", "all", "level"), ("all", "change")),
+    "vine": (("vine", "vine"), ("vine", "vine", "vine"), ("vine", "vine")),
 }
+"""For each model, the residuals of its sizes, its shifts and its spreads. `NoveltyTuning` has the span of each."""
 
-_LINEAR = 3.0  # a larger residual counts by its logarithm, so that one spike does not linger in the means
-_CARRIED = 6.0  # spreads; a larger mean lasts only while the latest rows bear it out, so that an event ends with them
-_LEAST_SQUARE = 0.01  # keeps the logarithm finite in a row that is predicted exactly
-_LEAST_SPREAD = 0.1  # of what independent residuals give a term; one that never moved in training gets this
 _UPPER = 0.95  # with the median it sets a member's scale, below where a few unlabelled events lie
 _LEAST_SCALE = 0.01  # of a member that has next to no spread, as with few one-bit sensors
-_CALM_FROM, _CALM_SLOPE, _CALMEST = 2.0, 2.0, 9.0
-"""Quiet rigs often rest, and quantizers saturate. So calm counts only from two spreads on, and up to a bound that stays
-under strong events. In between it counts double, since no sensor can do more than stand still."""
-_SOFTNESS = 2.0  # in spreads: members that differ by less all count
 _ZERO = 0.9  # the quiet quantile at which the score is 0, so that a monitor's sum falls while all is quiet
-_MOST_TERMS = 20.0  # a sum of squares; on simulated faults, more blamed the neighbours of strong ones
 _LEAST_FALL = 0.3  # a row, on average, where a few large scores hold the mean above that quantile
+
+
+@dataclass(frozen=True, eq=False)
+class NoveltyTuning(Tuning, kind="NoveltyTuning"):
+    # The spans of the EWMAs, as shares of the memory and in the order of `PLANS`. What shows in a single row gets a
+    # short span, which lets it end with the event.
+    auto_sizes: tuple[float, ...] = tuned((1 / 64, 1 / 32, 1 / 32, 1 / 8, 1 / 4), 0, 1)
+    auto_shifts: tuple[float, ...] = tuned((1 / 64, 1 / 16, 1 / 4, 1 / 2), 0, 1)
+    auto_spreads: tuple[float, ...] = tuned((1 / 8, 1.0), 0, 1)
+    vine_sizes: tuple[float, ...] = tuned((1 / 32, 1 / 2), 0, 1)
+    vine_shifts: tuple[float, ...] = tuned((1 / 64, 1 / 16, 1 / 2), 0, 1)
+    vine_spreads: tuple[float, ...] = tuned((1 / 8, 1.0), 0, 1)
+
+    linear: float = tuned(3.0, 0.1, 100)
+    """A larger residual counts by its logarithm, so that one spike does not linger in the EWMAs."""
+    carried: float = tuned(6.0, 0.1, 1e3)
+    """In standard deviations. A larger EWMA lasts only while the latest rows bear it out, so events end with them."""
+    least_square: float = tuned(0.01, 1e-6, 10)
+    """Keeps the logarithm finite in a row that is predicted exactly."""
+    least_spread: float = tuned(0.1, 1e-3, 10)
+    """The standard deviation of a term that never moved in training, as a share of that for independent residuals."""
+
+    # Quiet machines often rest, and quantizers saturate. So a decrease of variance counts only from two standard
+    # deviations on, and up to a bound that stays under strong events. In between it counts double, since no sensor can
+    # do more than stand still.
+    calm_from: float = tuned(2.0, 0, 100)
+    calm_slope: float = tuned(2.0, 0.1, 100)
+    calmest: float = tuned(9.0, 0.1, 1e3)
+
+    softness: float = tuned(2.0, 0.01, 100)
+    """Of the soft maximum, in standard deviations: members that differ by less all count."""
+    most_terms: float = tuned(20.0, 0.1, 1e6)
+    """Bounds a sum of squares in an explanation. On simulated faults, more blamed the neighbours of strong ones."""
+
+    # A vine that stands alone is explained by a linear model, which is fitted to a path from it.
+    path_rows: int = tuned(5000, 100, 20_000)
+    """They give the vine's correlations to about a hundredth."""
+    least_variance: float = tuned(LEAST_VARIANCE, 1e-8, 1)
+    ridge: float = tuned(RIDGE, 0, 100)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for model, names in PLANS.items():
+            if list(map(len, self._shares(model))) != list(map(len, names)):
+                raise ValueError("each term of a novelty detector needs one span")
+
+    def _shares(self, model: str) -> tuple[tuple[float, ...], ...]:
+        if model == "vine":
+            return self.vine_sizes, self.vine_shifts, self.vine_spreads
+        return self.auto_sizes, self.auto_shifts, self.auto_spreads
+
+    def plan(self, model: str, memory: int, available: Collection[str]) -> Plan:
+        """The terms of a model whose views give the `available` residuals.
+
+        Without memory there is no spread, and the vine's density takes the place of the levels' size. It tells the most
+        about one row's dependence. Its mean over time mostly follows regimes, and so is left out.
+        """
+        sizes, shifts, spreads = (
+            [(name, max(share * memory, 1)) for name, share in zip(names, shares, strict=True) if name in available]
+            for names, shares in zip(PLANS[model], self._shares(model), strict=True)
+        )
+        if memory <= 1:
+            sizes = [(name, span) for name, span in (*sizes, ("density", 1)) if name in available and name != "level"]
+            spreads = []
+        return Plan(tuple(dict.fromkeys(sizes)), tuple(dict.fromkeys(shifts)), tuple(spreads))
 
 
 class Terms(NamedTuple):
@@ -71,28 +120,23 @@ class Terms(NamedTuple):
     spans: Floats
     counts: tuple[int, int, int]
     """Of the entries of each field of the plan."""
+    tuning: NoveltyTuning
+    """That of the model whose terms these are. `Evidence` reads it from here."""
 
     @classmethod
-    def of(cls, residuals: Residuals, model: str, memory: int) -> Terms:
-        """Without memory there is no spread, and the vine's density takes the place of the levels' size.
-
-        It tells the most about one row's dependence. Its mean over time mostly follows regimes, and so is left out.
-        """
-        sizes, shifts, spreads = (
-            [(name, max(share * memory, 1)) for name, share in part if name in residuals] for part in PLANS[model]
-        )
-        sizes, shifts = list(dict.fromkeys(sizes)), list(dict.fromkeys(shifts))
-        if memory <= 1:
-            sizes, spreads = [size for size in (*sizes, ("density", 1)) if size[0] in residuals.keys() - {"level"}], []
-        bent = {name: _bent(residuals[name]) for name in dict(shifts + spreads)}
-        logs = {name: np.log(known_mean(residuals[name] ** 2, 1) + _LEAST_SQUARE)[:, None] for name in dict(sizes)}
+    def of(cls, residuals: Residuals, model: str, memory: int, tuning: NoveltyTuning) -> Terms:
+        sizes, shifts, spreads = tuning.plan(model, memory, residuals)
+        bent = {name: _bent(residuals[name], tuning.linear) for name in dict(shifts + spreads)}
+        logs = {
+            name: np.log(known_mean(residuals[name] ** 2, 1) + tuning.least_square)[:, None] for name in dict(sizes)
+        }
         columns = [
             *(logs[name] for name, _ in sizes),
             *(bent[name] for name, _ in shifts),
             *(np.sqrt(np.abs(bent[name])) for name, _ in spreads),
         ]
         spans = np.repeat([span for _, span in sizes + shifts + spreads], [x.shape[1] for x in columns])
-        return cls(np.hstack(columns), spans, (len(sizes), len(shifts), len(spreads)))
+        return cls(np.hstack(columns), spans, (len(sizes), len(shifts), len(spreads)), tuning)
 
     def members(self, means: Floats) -> Floats:
         """From the standardised means of the terms."""
@@ -105,8 +149,8 @@ class Terms(NamedTuple):
         )
 
 
-def _bent(residuals: Floats) -> Floats:
-    return _LINEAR * np.arcsinh(residuals / _LINEAR)
+def _bent(residuals: Floats, linear: float) -> Floats:
+    return linear * np.arcsinh(residuals / linear)
 
 
 def _squares(terms: Floats) -> Floats:
@@ -141,7 +185,8 @@ class Evidence(Value, kind="Evidence"):
         """From the `kept` rows. The others pass through the means, but do not count."""
         centres = np.nan_to_num(known_mean(terms.values[kept], 0))
         means = exponential_means(terms.values - centres, terms.spans, places)[0][kept]
-        spreads = np.sqrt(np.maximum(np.einsum("rt,rt->t", means, means) / len(means), _LEAST_SPREAD**2 / terms.spans))
+        least_variances = terms.tuning.least_spread**2 / terms.spans
+        spreads = np.sqrt(np.maximum(np.einsum("rt,rt->t", means, means) / len(means), least_variances))
         members = terms.members(means / spreads)
         origins, upper = np.quantile(members, [0.5, _UPPER], axis=0)
         scales = np.maximum(
@@ -153,10 +198,8 @@ class Evidence(Value, kind="Evidence"):
 
     def __call__(self, terms: Terms, places: Integers, before: State) -> tuple[Floats, Floats]:
         """The scores, and the state of the means. A mean starts from its centre, and a lost report counts so."""
-        if len(terms.spans) != len(self.centres):
-            raise ValueError("the terms of this detector do not match its models")
         means, state = exponential_means(
-            terms.values - self.centres, terms.spans, places, before, _CARRIED * self.spreads
+            terms.values - self.centres, terms.spans, places, before, terms.tuning.carried * self.spreads
         )
         return self._combined(terms.members(means / self.spreads), terms), state
 
@@ -168,34 +211,38 @@ class Evidence(Value, kind="Evidence"):
         """
         sizes, shifts, spreads = terms.counts
         own = slice(sizes - len(terms.spans), None)
-        centred, limits = terms.values[:, own] - self.centres[own], _CARRIED * self.spreads[own]
+        centred, limits = terms.values[:, own] - self.centres[own], terms.tuning.carried * self.spreads[own]
         means, state = exponential_means(centred, terms.spans[own], places, before, limits)
         squares = _squares((means / self.spreads[own]).reshape(len(means), shifts + spreads, -1))
         squares *= sum(map(len, PLANS["auto"][1:])) / (shifts + spreads)  # a short memory has fewer terms
-        plain = np.nan_to_num([_bent(residuals[name]) ** 2 for name in ("level", "change") if name in residuals])
-        total = squares / (1 + squares.sum(axis=1, keepdims=True) / _MOST_TERMS) + plain.mean(axis=0)
+        own_residuals = [residuals[name] for name in ("level", "change") if name in residuals]
+        plain = np.nan_to_num([_bent(values, terms.tuning.linear) ** 2 for values in own_residuals])
+        total = squares / (1 + squares.sum(axis=1, keepdims=True) / terms.tuning.most_terms) + plain.mean(axis=0)
         return total / 2 * ~np.isnan(residuals["level"]), state
 
     def _combined(self, members: Floats, terms: Terms) -> Floats:
+        tuning = terms.tuning
         z = (members - self.origins) / self.scales
         if terms.counts[2]:
-            calm = _CALM_SLOPE * (z[:, -1] - _CALM_FROM)
-            z[:, -1] = np.minimum(calm, _CALMEST * np.tanh(calm / _CALMEST))
-        return _SOFTNESS * np.logaddexp.reduce(z / _SOFTNESS, axis=1) - self.zero
+            calm = tuning.calm_slope * (z[:, -1] - tuning.calm_from)
+            z[:, -1] = np.minimum(calm, tuning.calmest * np.tanh(calm / tuning.calmest))
+        return tuning.softness * np.logaddexp.reduce(z / tuning.softness, axis=1) - self.zero
 
 
 ROWS_AT_ONCE = 512  # their terms and distances stay in the processor's cache
-_PATH_ROWS = 5000  # they give the vine's correlations to about a hundredth
 
 
 def terms_of(
-    views: Sequence[View], name: str, memory: int, z: Floats, places: Integers, first: int = 0
+    views: Sequence[View], name: str, memory: int, tuning: NoveltyTuning, z: Floats, places: Integers, first: int = 0
 ) -> Iterator[tuple[slice, Terms]]:
     """The terms of the rows from `first` on, piece by piece. BLAS has its threads, and ours would only hinder them."""
     for start in range(first, len(z), ROWS_AT_ONCE):
         checkpoint()
         rows = slice(start, min(start + ROWS_AT_ONCE, len(z)))
-        yield rows, Terms.of({key: r for view in views for key, r in view(z, places, rows).items()}, name, memory)
+        yield (
+            rows,
+            Terms.of({key: r for view in views for key, r in view(z, places, rows).items()}, name, memory, tuning),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +254,7 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
     scale: Levels
     views: tuple[View, ...]
     evidence: Evidence
+    tuning: NoveltyTuning
 
     standardised = True
 
@@ -217,6 +265,12 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
             or self.lags > self.memory
         ):
             raise ValueError("the models of the quiet state do not match their sensors or their memory")
+        available = [name for view in self.views for name in view.residual_names]
+        sizes, shifts, spreads = map(len, self.tuning.plan(self.name, self.memory, available))
+        terms = sizes + self.sensors * (shifts + spreads)
+        members = sizes + 1 + (spreads > 0)
+        if len(self.evidence.centres) != terms or len(self.evidence.origins) != members:
+            raise ValueError("the terms of this detector do not match its models")
 
     @property
     def sensors(self) -> int:
@@ -263,7 +317,7 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
         for start in range(0, len(z), ROWS_AT_ONCE):
             checkpoint()
             residuals = view(z, places, part := slice(start, min(start + ROWS_AT_ONCE, len(z))))
-            terms = Terms.of(residuals, "auto", self.memory)
+            terms = Terms.of(residuals, "auto", self.memory, self.tuning)
             found[part], means = evidence.by_sensor(terms, residuals, places[part], means)
         return found
 
@@ -272,15 +326,18 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
         """A vine's own residuals depend on the order of its sensors. So one that stands alone lends a path instead."""
         if not isinstance(view := self.views[0], VineView):
             return view, self.evidence
-        z, places = view.path(_PATH_ROWS), np.arange(_PATH_ROWS)
-        linear = LinearView.fit(z, places, places, min(self.memory, max(self.lags, 1)))
-        terms = Terms.of(linear(z, places, slice(0, len(z))), "auto", self.memory)
+        tuning = self.tuning
+        z = view.path(tuning.path_rows)
+        places = np.arange(tuning.path_rows)
+        lags = min(self.memory, max(self.lags, 1))
+        linear = LinearView.fit(z, places, places, lags, least_variance=tuning.least_variance, ridge=tuning.ridge)
+        terms = Terms.of(linear(z, places, slice(0, len(z))), "auto", self.memory, self.tuning)
         return linear, Evidence.fit(terms, places, places >= 0)
 
     def of_levels(self, z: Floats, places: Integers, first: int = 0, means: State = None) -> tuple[Floats, Floats]:
         """The scores from the row `first` on, and the means of the terms after them."""
         scores = np.empty(len(z))
-        for rows, terms in terms_of(self.views, self.name, self.memory, z, places, first):
+        for rows, terms in terms_of(self.views, self.name, self.memory, self.tuning, z, places, first):
             scores[rows], means = self.evidence(terms, places[rows], means)
         assert means is not None
         return scores[first:], means

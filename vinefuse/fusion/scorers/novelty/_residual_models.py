@@ -6,7 +6,7 @@ recordings, and gives the residuals of some `rows`. It uses no later row. NaN is
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import TypeAlias
@@ -15,6 +15,7 @@ import numpy as np
 
 from ...._core.named import Names
 from ...._core.observations import Observations
+from ...._core.tuning import Tuning, tuned
 from ...._core.values import Value
 from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, frozen
 from ...._numerics.compiler.cache import compiled
@@ -29,12 +30,20 @@ from .._score_series import ScoreSeries
 from .._scorer import State
 from ..stack._member import Scale
 
-_LEFT = 10.0  # the level of a sensor that has left its one training value: plain evidence, and still finite
-_FARTHEST = 1e8  # spreads; squares and products of such levels stay far from overflow
-_ROUNDING = 1e-12  # of a value, within which a sensor has not moved
 _FEWEST_STATES = 15  # a sensor whose readings are worth fewer independent ones has not shown its range
 _DRIFT_SPAN = 0.5  # of the training rows, which is as slow as the drift that they can show
-_FOLLOWED = 0.75  # of a drift; the rest stays evidence, so that a lasting fault does not fade away
+
+
+@dataclass(frozen=True, eq=False)
+class LevelsTuning(Tuning, kind="LevelsTuning"):
+    left: float = tuned(10.0, 0, 1e3)
+    """The z-score of a sensor that has left its one training value: plain evidence, and still finite."""
+    farthest: float = tuned(1e8, 1, 1e8)
+    """The bound on z-scores, under which their squares and products stay far from overflow."""
+    rounding: float = tuned(1e-12, 0, 1e-3)
+    """The share of its value within which a sensor has not moved."""
+    followed: float = tuned(0.75, 0, 1)
+    """The share of a drift that is taken off. The rest stays evidence, so that a lasting fault does not fade away."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,7 @@ class Levels(Value, kind="Levels"):
     drifting: Booleans
     span: float
     """Of the slow mean from which a drifting sensor is measured, in rows. It is 0 for a detector without memory."""
+    tuning: LevelsTuning = field(default_factory=LevelsTuning)
 
     def __post_init__(self) -> None:
         shapes = {self.centres.shape, self.spreads.shape, self.drifting.shape, (len(self.values or self.centres),)}
@@ -56,14 +66,16 @@ class Levels(Value, kind="Levels"):
     @classmethod
     def fit(cls, rows: Floats, values: tuple[Floats, ...] | None, layout: Layout, follow: bool) -> Levels:
         """Each sensor must have a report. Without `follow`, drift is found but stays in the levels."""
+        tuning = LevelsTuning()
         x = _readings(rows, values)
         centres = np.nanmedian(x, axis=0)
         reach = np.nanmax(np.abs(x - centres), axis=0)
-        moves = reach > _ROUNDING * np.abs(centres)
+        moves = reach > tuning.rounding * np.abs(centres)
         z, lengths = (x - centres) / np.where(moves, reach, 1), layout.series(np.zeros(len(x))).lengths
         drifting = [moved and _drifts(ScoreSeries(own, lengths)) for own, moved in zip(z.T, moves, strict=True)]
         spreads = np.nanstd(z, axis=0) * reach * moves
-        return cls(values, frozen(centres), frozen(spreads), frozen(drifting, bool), follow * _DRIFT_SPAN * len(x))
+        span = follow * _DRIFT_SPAN * len(x)
+        return cls(values, frozen(centres), frozen(spreads), frozen(drifting, bool), span, tuning)
 
     @cached_property
     def state_size(self) -> int:
@@ -72,12 +84,13 @@ class Levels(Value, kind="Levels"):
 
     def __call__(self, rows: Floats, places: Integers, state: State = None) -> tuple[Floats, Floats]:
         """The levels, with NaN for a lost report, and the state after them."""
+        tuning = self.tuning
         offsets = _readings(rows, self.values) - self.centres
         with np.errstate(over="ignore"):
-            z = (offsets / np.where(self.spreads > 0, self.spreads, 1)).clip(-_FARTHEST, _FARTHEST)
+            z = (offsets / np.where(self.spreads > 0, self.spreads, 1)).clip(-tuning.farthest, tuning.farthest)
         if (still := self.spreads == 0).any():
-            moved = np.abs(offsets[:, still]) > _ROUNDING * np.abs(self.centres[still])
-            z[:, still] = _LEFT * np.sign(offsets[:, still]) * moved
+            moved = np.abs(offsets[:, still]) > tuning.rounding * np.abs(self.centres[still])
+            z[:, still] = tuning.left * np.sign(offsets[:, still]) * moved
         if not self.state_size:
             return z, np.empty(0)
         own = z[:, self.drifting]
@@ -85,7 +98,7 @@ class Levels(Value, kind="Levels"):
             np.hstack([own, ~np.isnan(own)]), np.full(2 * own.shape[1], self.span), places, state
         )
         sums, weights = np.split(both, 2, axis=1)
-        z[:, self.drifting] -= _FOLLOWED * sums / np.maximum(weights, 1e-300)
+        z[:, self.drifting] -= tuning.followed * sums / np.maximum(weights, 1e-300)
         return z, state
 
 
@@ -125,6 +138,11 @@ class View(Value):
         """The sensors that it takes, and the earlier rows."""
         raise NotImplementedError
 
+    @property
+    def residual_names(self) -> tuple[str, ...]:
+        """The keys of the residuals that it gives."""
+        raise NotImplementedError
+
 
 def zero_filled(x: Floats) -> tuple[Booleans, Floats]:
     """The losses, and the entries with 0 in their place."""
@@ -140,8 +158,8 @@ def known_mean(x: Floats, axis: int) -> Floats:
     return np.nansum(x, axis=axis) / np.where(counts > 0, counts, np.nan)
 
 
-_LEAST_VARIANCE = 1e-4  # of a level given the others, so that a near copy still has a finite residual
-_RIDGE = 0.1  # times the squared ratio of variables to rows, which is about the noise in the smallest eigenvalues
+LEAST_VARIANCE = 1e-4  # of a level given the others, so that a near copy still has a finite residual
+RIDGE = 0.1  # times the squared ratio of variables to rows, which is about the noise in the smallest eigenvalues
 _ROWS_PER_PRODUCT = 2048  # their windows stay within some megabytes
 
 
@@ -162,7 +180,16 @@ class LinearView(View, kind="LinearView"):
             raise ValueError("a linear model needs a finite covariance for each two of its variables")
 
     @classmethod
-    def fit(cls, z: Floats, places: Integers, rows: Integers, lags: int) -> LinearView:
+    def fit(
+        cls,
+        z: Floats,
+        places: Integers,
+        rows: Integers,
+        lags: int,
+        *,
+        least_variance: float = LEAST_VARIANCE,
+        ridge: float = RIDGE,
+    ) -> LinearView:
         """From whole windows if half of them are whole, and otherwise from the rows that each two variables share."""
         whole = lagged(0 * z.sum(axis=1, keepdims=True), places, lags, rows).sum(axis=(1, 2)) == 0
         rows = rows[whole] if whole.mean() >= 0.5 else rows
@@ -175,12 +202,16 @@ class LinearView(View, kind="LinearView"):
             products += filled.T @ filled
             pairs += len(part) if seen.all() else seen.T @ seen
         values, vectors = np.linalg.eigh(products / np.maximum(pairs, 1))
-        values = np.maximum(values, -2 * values[0]) + _LEAST_VARIANCE + _RIDGE * (means.size / len(rows)) ** 2
+        values = np.maximum(values, -2 * values[0]) + least_variance + ridge * (means.size / len(rows)) ** 2
         return cls(frozen(means), frozen((vectors * values) @ vectors.T))
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.means.shape[1], len(self.means) - 1
+
+    @property
+    def residual_names(self) -> tuple[str, ...]:
+        return ("level", "change", "others", "all") if self.shape[1] else ("level", "all")
 
     @cached_property
     def _regressions(self) -> list[_GivenTheRest]:
@@ -231,9 +262,16 @@ class _GivenTheRest:
 
 
 _PROTOTYPES = 512  # four times as many detected no better in development, and cost as much more
-_NEIGHBOURS = 3  # so that one stray quiet row excuses nothing
-_STILL = 0.2  # of a sensor's usual change; it keeps the logarithm of no change finite
-_LIVELINESS = 0.5  # a doubling of the changes then counts as a third of a spread
+
+
+@dataclass(frozen=True, eq=False)
+class NeighbourTuning(Tuning, kind="NeighbourTuning"):
+    neighbours: int = tuned(3, 1, 100)
+    """How many of the nearest rows count. With several, one stray quiet row excuses nothing."""
+    still: float = tuned(0.2, 1e-6, 10)
+    """A share of a sensor's usual change, which is added so that the logarithm of no change stays finite."""
+    liveliness: float = tuned(0.5, 0, 10)
+    """The weight of that logarithm. A doubling of the changes then counts as a third of a standard deviation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,6 +282,7 @@ class NeighbourView(View, kind="NeighbourView"):
     steps: Floats
     """Each sensor's mean absolute change."""
     lags: int
+    tuning: NeighbourTuning = field(default_factory=NeighbourTuning)
 
     def __post_init__(self) -> None:
         if self.prototypes.shape[1:] != (len(self.steps) * (1 + bool(self.lags)),) or not (self.steps > 0).all():
@@ -254,14 +293,22 @@ class NeighbourView(View, kind="NeighbourView"):
         windows = lagged(z, places, lags, evenly(rows, _PROTOTYPES))
         steps = np.nan_to_num(known_mean(np.abs(np.diff(windows, axis=1)).reshape(-1, z.shape[1]), 0))
         steps = np.where(steps > 0, steps, 1.0)
-        features = _features(windows, steps)
+        tuning = NeighbourTuning()
+        features = _features(windows, steps, tuning)
         return cls(
-            frozen(np.where(np.isnan(features), np.nan_to_num(known_mean(features, 0)), features)), frozen(steps), lags
+            frozen(np.where(np.isnan(features), np.nan_to_num(known_mean(features, 0)), features)),
+            frozen(steps),
+            lags,
+            tuning,
         )
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.steps), self.lags
+
+    @property
+    def residual_names(self) -> tuple[str, ...]:
+        return ("neighbours",)
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats, Floats]:
@@ -269,12 +316,12 @@ class NeighbourView(View, kind="NeighbourView"):
         return -2 * self.prototypes.T, self.prototypes.T**2, (self.prototypes**2).sum(axis=1)
 
     def __call__(self, z: Floats, places: Integers, rows: slice) -> Residuals:
-        lost, filled = zero_filled(_features(lagged(z, places, self.lags, rows), self.steps))
+        lost, filled = zero_filled(_features(lagged(z, places, self.lags, rows), self.steps, self.tuning))
         doubled, squares, norms = self._factors
         distances = filled @ doubled
         if (lossy := lost.any(axis=1)).any():
             distances[lossy] -= lost[lossy] @ squares
-        nearest = _mean_of_least(distances, norms, min(_NEIGHBOURS, len(norms)))
+        nearest = _mean_of_least(distances, norms, min(self.tuning.neighbours, len(norms)))
         counts = (~lost).sum(axis=1)
         total = np.maximum(nearest + np.einsum("rf,rf->r", filled, filled), 0)
         return {"neighbours": np.sqrt(total / np.where(counts > 0, counts, np.nan))[:, None]}
@@ -298,11 +345,14 @@ def _mean_of_least(table: Floats, added: Floats, count: int) -> Floats:
     return result
 
 
-def _features(windows: Floats, steps: Floats) -> Floats:
+def _features(windows: Floats, steps: Floats, tuning: NeighbourTuning) -> Floats:
     if windows.shape[1] == 1:
         return windows[:, 0]
     return np.hstack(
-        [windows[:, 0], _LIVELINESS * np.log(known_mean(np.abs(np.diff(windows, axis=1)), 1) / steps + _STILL)]
+        [
+            windows[:, 0],
+            tuning.liveliness * np.log(known_mean(np.abs(np.diff(windows, axis=1)), 1) / steps + tuning.still),
+        ]
     )
 
 
@@ -336,6 +386,10 @@ class VineView(View, kind="VineView"):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.moving), self.vine.order if self.vine else 0
+
+    @property
+    def residual_names(self) -> tuple[str, ...]:
+        return ("vine", "density")
 
     @cached_property
     def _tables(self) -> list[Floats]:
