@@ -20,7 +20,7 @@ from common import mixed_vine, run, save, table, timed
 import vinefuse as vf
 from tests.fusion.streams import recording
 from vinefuse import plot
-from vinefuse.fusion._statistic import held_out_of
+from vinefuse.fusion._statistic import pipeline_of
 from vinefuse.scenarios import Scenario
 
 BITS = {"1 bit": 1, "3 bits": 3, "raw": None}
@@ -89,7 +89,7 @@ def cost(arguments: Namespace) -> None:
     def row(name, sent):
         data = datasets.suite(arguments.data, name)
         fits = [timed(partial(vf.Detector.fit, *data.train, bits=BITS[sent], ordered=False), 1) for _ in range(2)]
-        times = ((fitting, timed(partial(held_out_of, detector), 1)[0]) for fitting, detector in fits)
+        times = ((fitting, timed(pipeline_of(detector).held_out, 1)[0]) for fitting, detector in fits)
         return [name, sent, *(f"{min(both):.2f}" for both in zip(*times, strict=True))]
 
     if has_data(arguments):

@@ -188,7 +188,7 @@ def test_damage_is_a_value_error_even_under_a_matching_checksum(tmp_path, data):
     try:
         assert not np.isnan(behaviour(model)).any()
     except ValueError as error:
-        assert re.search("impossible under both|different columns|shape|needs held-out", str(error))
+        assert re.search("impossible under both|different columns|shape|needs held-out|model of the event", str(error))
 
 
 @given(st.binary())

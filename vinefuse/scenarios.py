@@ -17,7 +17,7 @@ from ._core.summary import Summary
 from ._core.values import Shown
 from ._numerics.arrays import Floats, Seed
 from .fusion._detector import Detector
-from .fusion._statistic import window_sums
+from .fusion._statistic import pipeline_of
 from .fusion.distributions.sums._roc import Roc, sample_roc
 from .joint._copula import JointCopula
 
@@ -173,7 +173,7 @@ class Scenario(Shown):
         readings = (self.sample(count * window, k, rng).reshape(count, window, -1) for k in (0, 1))
         sent = (detector.quantize(z) for z in readings)
         received = (detector.channel.transmit(x, rng) if detector.channel else x for x in sent)
-        return np.array([window_sums(detector, x, window) for x in received])
+        return np.array([pipeline_of(detector).scorer.window_sums(x, window) for x in received])
 
     def _summary(self) -> Summary:
         shown = ["signal", "noise", *{"fading": ["fading"], "signal": ["spread"]}.get(self.case, [])]

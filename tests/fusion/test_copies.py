@@ -63,5 +63,5 @@ def test_copies_add_no_information():
         for make in (lambda d: d.test(0.005), lambda d: d.monitor(500), lambda d: d.sequential(0.005, 0.9)):
             with pytest.warns(UserWarning, match="extrapolated"):
                 make(detector)
-    with pytest.warns(UserWarning, match="8000 of them are worth about 400"):
+    with pytest.warns(UserWarning, match="8000 of them have an effective sample size of about 400"):
         once.test(0.05, calibration=[recording(400, seed=2)] * 20)

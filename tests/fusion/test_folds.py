@@ -9,7 +9,7 @@ from sklearn.model_selection import cross_val_predict
 
 import vinefuse as vf
 from tests.fusion.streams import recording
-from vinefuse.fusion._statistic import held_out_of
+from vinefuse.fusion._statistic import pipeline_of
 from vinefuse.fusion.scorers._folds import Layout, cross_fit, split
 from vinefuse.fusion.scorers._hypotheses import LikelihoodModel
 from vinefuse.fusion.scorers._score_series import ScoreSeries
@@ -59,7 +59,9 @@ def test_the_driver_agrees_with_scikit_learn():
 def test_the_cost_of_a_model_does_not_change_its_held_out_scores(monkeypatch):
     def held_out(costly):
         monkeypatch.setattr(LikelihoodModel, "costly", costly)
-        return held_out_of(vf.Detector.fit(recording(12_000), recording(3000, 1), model="independent", bits=None))
+        return pipeline_of(
+            vf.Detector.fit(recording(12_000), recording(3000, 1), model="independent", bits=None)
+        ).held_out()
 
     assert held_out(True) == held_out(False)
 

@@ -12,7 +12,9 @@ import vinefuse as vf
 from tests.fusion.rates import assert_rate_holds, assert_run_length_holds
 from tests.fusion.streams import recording
 from vinefuse._core.summary import Summary
+from vinefuse.fusion._pipeline import Pipeline
 from vinefuse.fusion._streaming import Streaming
+from vinefuse.fusion._tuning import DESIGN_TUNING
 from vinefuse.fusion.decisions._choice import Request, requested_test
 from vinefuse.fusion.scorers._held_out import DeferredHeldOut, HeldOut
 from vinefuse.fusion.scorers._score_series import ScoreSeries
@@ -61,8 +63,8 @@ class Watcher(Streaming, kind="test-watcher"):
     _held_out: DeferredHeldOut
     names = None
 
-    def _deferred_scores(self):
-        return self._held_out
+    def _assembled(self):
+        return Pipeline(None, self._model, DESIGN_TUNING, cross_validation=self._held_out)
 
     def _summary(self):
         return Summary("Watcher")

@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import vinefuse as vf
 from vinefuse._core.tables import Table
-from vinefuse.fusion._statistic import model_of
+from vinefuse.fusion._statistic import pipeline_of
 from vinefuse.fusion.scorers._folds import Layout
 from vinefuse.fusion.scorers._training import Training
 from vinefuse.fusion.scorers.stack._stack_fit import learn_stack
@@ -22,6 +22,10 @@ from vinefuse.vine._controls import Controls
 
 # Two regimes under each hypothesis, with the same margins under both. The last sensor is noise.
 CENTRES = 0.9 * np.array([[[1, 1, 1, 1, 0], [-1, -1, -1, -1, 0]], [[1, -1, 1, -1, 0], [-1, 1, -1, 1, 0]]])
+
+
+def model_of(detector):
+    return pipeline_of(detector).sensor_model()
 
 
 def regimes(n, seed):

@@ -8,7 +8,8 @@ import vinefuse as vf
 from tests.fusion.normal_noise import draw, normal
 from tests.fusion.rates import assert_limit_holds
 from tests.models import one_factor_cells
-from vinefuse.fusion.thresholds.windows._exact import Simulation
+from vinefuse.fusion._statistic import pipeline_of
+from vinefuse.fusion.distributions._scores import Simulation
 
 
 @pytest.mark.parametrize(("rate", "rows"), [(0.1, 10_000), (0.01, 60_000)])
@@ -52,4 +53,4 @@ def test_many_tied_sensors_are_simulated_sparingly():
     """Each row passes as intervals through every edge, so that 100,000 draws would take minutes."""
     h0, h1 = (np.round(stats.norm.ppf(normal(11, 0.3).sample(200, rng=k)) + k) for k in (0, 1))
     detector = vf.Detector.fit(h0, h1, bits=None, families=["gaussian"])
-    assert Simulation.of(detector, None, seed=0, limit=0.05, window=1).draws == 2000
+    assert Simulation.of(pipeline_of(detector).scorer, None, seed=0, limit=0.05, window=1).draws == 2000

@@ -12,7 +12,7 @@ import vinefuse as vf
 from benchmarks import datasets
 from tests.fusion.rates import assert_limit_holds, assert_rate_holds
 from tests.fusion.streams import fresh, learnt, lose, recording
-from vinefuse.fusion._statistic import held_out_of
+from vinefuse.fusion._statistic import pipeline_of
 from vinefuse.scenarios import Scenario
 
 CLAYTON = Scenario("noise", vf.StandardCopula("clayton", 5, theta=3), signal=[1.2, 1, 0.8, 0.6, 0.4])
@@ -237,7 +237,7 @@ def test_the_shortcuts_of_the_folds_keep_the_scores_those_of_fresh_rows():
     """The folds keep the final structure, and integrate their patterns roughly."""
     detector = vf.Detector.fit(*(CLAYTON.sample(2000, k, rng=k) for k in (0, 1)), bits=3, ordered=False)
     scores = detector.llr(detector.quantize(CLAYTON.sample(4000, 0, rng=2)))
-    assert stats.ks_2samp(held_out_of(detector).series[0].present, scores).pvalue > 0.01
+    assert stats.ks_2samp(pipeline_of(detector).held_out().series[0].present, scores).pvalue > 0.01
 
 
 def test_errors_quote_what_was_asked():

@@ -1,9 +1,9 @@
 """Records: models as plain dicts and lists, which JSON can hold.
 
 A class that names a `kind` can be saved. Its record has an entry for each field, under the field's name without a
-leading underscore or under the one that it is `saved_as`, and is read back by the fields' annotations. So kinds and those
-names are part of the file format. A class whose constructor takes something else than its fields overrides `_record`
-and `_from_record`.
+leading underscore or under the one that it is `saved_as`, and is read back by the fields' annotations. So kinds and
+those names are part of the file format. A class whose constructor takes something else than its fields overrides
+`_record` and `_from_record`.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._core.values import Shown, lazy
 from .._numerics.arrays import Integers, frozen
 from ._network import SensorNetwork
 from ._sensor_metadata import Limits, SensorMetadata
-from ._statistic import Statistic, clock_of, rig_of
+from ._statistic import Statistic, pipeline_of
 from .decisions._live import Live
 from .decisions._monitor import Monitor, read_run_length, statistic_of
 from .events._monitors import LiveWatching, Watching, watch_of
@@ -56,29 +56,46 @@ def combine(*detectors: Any, **named: SensorNetwork) -> Combination:
     return Combination(titles, (*detectors, *named.values()))
 
 
-def _layout(
-    titles: Sequence[str | int], detectors: Sequence[Statistic]
-) -> tuple[Names, list[Integers], SensorMetadata]:
-    """The sensors of all detectors, the columns of each among them, and their common rig."""
+class _Layout(NamedTuple):
+    """The sensors of several detectors together."""
+
+    names: Names
+    columns: list[Integers]
+    """For each detector, where its sensors stand among all."""
+    metadata: SensorMetadata
+
+
+def _layout(titles: Sequence[str | int], detectors: Sequence[Statistic]) -> _Layout:
+    """Match the sensors of the detectors, or say why they cannot watch the same readings."""
     if not 1 <= len(detectors) == len(titles) == len(set(titles)) <= MAX_DETECTORS:
         raise ValueError(
             f"combine takes from 1 to {MAX_DETECTORS} detectors with different names, not {len(detectors)}"
         )
-    names = tuple(dict.fromkeys(name for x in detectors for name in x.names or ())) or None
-    sensors = len(names) if names else detectors[0].sensors
-    clocks = [clock for x in detectors if (clock := clock_of(x))]
-    for clock in (clock for clock in clocks if not clocks[0].agrees_with(clock)):
-        found = " and ".join(spoken(x.interval) for x in (clocks[0], clock))
-        raise ValueError(f"the detectors have learnt from rows with different sampling intervals, {found}")
-    columns, limits = [], np.array([Limits()] * sensors)
-    for title, x in zip(titles, detectors, strict=True):
-        if not x.names and x.sensors != sensors:
-            raise ValueError(f"detector {title!r} has {x.sensors} sensors without names, and the others have {sensors}")
-        columns.append(np.array([names.index(name) for name in x.names]) if names and x.names else np.arange(sensors))
-    for x, own in zip(detectors[::-1], columns[::-1], strict=True):  # the first that knows a sensor judges its health
-        if rig := rig_of(x):
-            limits[own] = rig.limits
-    return names, columns, SensorMetadata(clocks[0] if clocks else None, frozen(limits))
+    pipelines = [pipeline_of(detector) for detector in detectors]
+    clocks = [pipeline.clock for pipeline in pipelines if pipeline.clock]
+    for clock in clocks:
+        if not clocks[0].agrees_with(clock):
+            found = f"{spoken(clocks[0].interval)} and {spoken(clock.interval)}"
+            raise ValueError(f"the detectors have learnt from rows with different sampling intervals, {found}")
+    # Sensors with names are matched by those, and the others by position.
+    names = tuple(dict.fromkeys(name for pipeline in pipelines for name in pipeline.names or ())) or None
+    sensors = len(names) if names else pipelines[0].sensors
+    columns = []
+    for title, pipeline in zip(titles, pipelines, strict=True):
+        if names and pipeline.names:
+            columns.append(np.array([names.index(name) for name in pipeline.names]))
+        elif pipeline.sensors == sensors:
+            columns.append(np.arange(sensors))
+        else:
+            raise ValueError(
+                f"detector {title!r} has {pipeline.sensors} sensors without names, and the others have {sensors}"
+            )
+    # The first detector that knows a sensor judges its health.
+    limits = np.array([Limits()] * sensors)
+    for pipeline, own in zip(pipelines[::-1], columns[::-1], strict=True):
+        if pipeline.metadata:
+            limits[own] = pipeline.metadata.limits
+    return _Layout(names, columns, SensorMetadata(clocks[0] if clocks else None, frozen(limits)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,12 +147,14 @@ class Combination(Shown, kind="Combination"):
         >>> both.monitor(200).run_length >= 200
         True
         """
-        names, columns, rig = _layout(self._titles, self._detectors)
-        each = len(columns) * read_run_length(run_length, rig.clock)
+        names, columns, metadata = _layout(self._titles, self._detectors)
+        each = len(columns) * read_run_length(run_length, metadata.clock)
         fresh = options.pop("calibration", None)
         if fresh is not None:
-            timed = Timed.read(fresh, "calibration", len(rig.limits), names)
-            fresh = timed.unbroken(rig.clock) if rig.clock and options.get("ordered", True) else timed.recordings
+            timed = Timed.read(fresh, "calibration", len(metadata.limits), names)
+            fresh = (
+                timed.unbroken(metadata.clock) if metadata.clock and options.get("ordered", True) else timed.recordings
+            )
 
         def monitor(detector: SensorNetwork, own: Integers) -> Monitor:
             parts = fresh and np.split(fresh.table.values[:, own], fresh.lengths.cumsum()[:-1])
@@ -198,12 +217,12 @@ class CombinedMonitor(Watching, Shown, kind="CombinedMonitor"):
 
     @lazy
     def _watch(self) -> Watch:
-        names, columns, rig = _layout(self._titles, [statistic_of(x) for x in self._monitors])
+        names, columns, metadata = _layout(self._titles, [statistic_of(x) for x in self._monitors])
         members = [watch_of(x).members[0]._replace(columns=own) for x, own in zip(self._monitors, columns, strict=True)]
-        return Watch(members, names, rig, self._titles)
+        return Watch(members, names, metadata, members[0].scores.pipeline.tuning.events, self._titles)
 
     def _summary(self) -> Summary:
-        clock = self._watch.rig.clock
+        clock = self._watch.metadata.clock
         rows = [[str(k), f"{x.threshold:.6g}", rows_spoken(x.run_length, clock)] for k, x in self.monitors.items()]
         notes = [f"{title}: {note}" for title, x in self.monitors.items() for note in x.notes]
         title = f"CombinedMonitor with a run length of {rows_spoken(self.run_length, clock)}"

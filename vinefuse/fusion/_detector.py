@@ -17,10 +17,11 @@ from .._core.labelled import LabelledRows, read_hypotheses, read_labelled
 from .._core.recordings import (
     Readings,
 )
-from .._core.records import later
+from .._core.records import later, saved_as
 from .._core.settings import choice, integer
 from .._core.summary import Summary
 from .._core.times import Duration, in_rows
+from .._core.values import assembled
 from .._numerics.arrays import Floats, Seed
 from ..joint._copula import JointCopula
 from ..joint.integration._tables import check_table_size
@@ -32,17 +33,18 @@ from ..vine._structure import Structure
 from ._fitting import assemble_known, learn, warn_of_unused_families
 from ._network import SensorNetwork
 from ._reception import Reception
-from ._rule import FusionRule
+from ._rule import FusionRule, table_roc
 from ._sensor_metadata import SensorMetadata
-from ._statistic import clock_of, model_of
+from ._tuning import DESIGN_TUNING, DesignTuning
 from .channels._channel import Channel
-from .distributions.sums._roc import Roc
+from .distributions._scores import Simulation, seed_from
+from .distributions.sums._atoms import Atoms
+from .distributions.sums._roc import Roc, exact_roc
 from .quantizers._quantizer import Quantizer, QuantizerSettings
 from .scorers._held_out import DeferredHeldOut
-from .scorers._sensor_model import Model, table_of
+from .scorers._sensor_model import Model, PatternTable
 from .scorers._stationary import SeriesModel
 from .scorers._training import LabelledSeries
-from .thresholds.windows._exact import Simulation, seed_from, table_roc
 
 _NO_TABLE = "The detector's own llr, test and roc need no table; or use fewer sensors or bits"
 
@@ -83,8 +85,9 @@ class Detector(SensorNetwork, kind="Detector"):
     _quantizers: tuple[Quantizer, ...] | None
     _model: Model
     _held_out: DeferredHeldOut | None
-    _rig: SensorMetadata | None = later()
+    _metadata: SensorMetadata | None = saved_as("rig", absent_earlier=True)
     _reception: Reception | None = later()
+    _tuning: DesignTuning = DESIGN_TUNING
 
     @classmethod
     def fit(
@@ -326,14 +329,16 @@ class Detector(SensorNetwork, kind="Detector"):
     @cached_property
     def rule(self) -> FusionRule:
         """The whole table. Beyond 4,096 patterns it is computed on request, and `llr` does not use it."""
-        model = model_of(self, "a table")
+        model = self._pipeline.sensor_model("a table")
         self._quantized("table")
         if model.levels is None:
             raise ValueError("what a noisy channel delivers is continuous, so there is no table. Use llr, test and roc")
         check_table_size(list(model.levels), _NO_TABLE)
-        return FusionRule(*model.tables(), self.names)
+        table = PatternTable(*model.tables())
+        return assembled(FusionRule, names=self.names, _model=table, _tuning=self._tuning)
 
     def _with_scores(self, draws: int | None, rng: Seed, rows_per_alarm: float) -> Detector:
+        """Known stationary vines have no training rows, so a simulated path stands in for held-out scores."""
         if not isinstance(self._model, SeriesModel) or self._held_out is not None:
             return self
         wanted = min(max(_PATH_ROWS[0], _PATH_ALARMS * rows_per_alarm), _PATH_ROWS[1])
@@ -367,12 +372,14 @@ class Detector(SensorNetwork, kind="Detector"):
         >>> round(detector.roc(window=5).auc, 1)
         0.9
         """
-        window = integer(in_rows(window, "window", clock_of(self)), "window")
-        if (model := model_of(self, "the predicted roc")).tabulated:
-            return table_roc(table_of(model), window, method)
+        window = integer(in_rows(window, "window", self._pipeline.clock), "window")
+        model = self._pipeline.sensor_model("the predicted roc")
+        if model.tabulated:
+            return table_roc(self._pipeline, window, method)
         if choice(method, "method", ("exact", "gaussian")) != "exact":
             raise ValueError("method='gaussian' needs a detector with a table")
-        return Simulation.of(self, draws, seed_from(rng), 1.0, window).roc(self, window)
+        null, alternative = self._pipeline.simulated_scores(Simulation.of(model, draws, seed_from(rng), 1.0, window))
+        return exact_roc([(Atoms.of(null.scores), window)], [(Atoms.of(alternative.scores), window)])
 
     def _firing_rates(self, hypothesis: int) -> Floats:
         self._quantized("local rates")

@@ -12,34 +12,34 @@ from .._core.settings import choice, integer, read_goal, read_names
 from .._core.summary import Summary
 from .._core.tables import read_table
 from .._core.times import Duration, Timed, duration, in_rows, times_of_each
-from .._core.values import lazy
 from .._numerics.arrays import Floats, Seed
+from ._pipeline import Pipeline
 from ._reception import Reception, receive
 from ._sensor_metadata import SensorMetadata
-from ._statistic import clock_of, parts_of, window_sums
 from ._streaming import Streaming
 from .channels._channel import Channel
 from .decisions._choice import METHODS, Request, plain_test, requested_test
+from .decisions._methods import CalibratedMethod
 from .decisions._window import FusionTest
+from .distributions._scores import seed_from
 from .distributions.sums._roc import Roc, sample_roc
 from .events._monitors import survey
 from .events._results import Findings
 from .events._watch import Watch
 from .quantizers._quantizer import Quantizer, quantized
 from .scorers._held_out import DeferredHeldOut
-from .scorers._scorer import Decisions, Scorer
-from .thresholds.windows._calibrated import calibrated_method
-from .thresholds.windows._exact import seed_from
 
 
 class SensorNetwork(Streaming):
+    """A statistic with quantizers before it, so that it takes the readings themselves."""
+
     _quantizers: tuple[Quantizer, ...] | None
     _held_out: DeferredHeldOut | None
-    _rig: SensorMetadata | None
+    _metadata: SensorMetadata | None
     _reception: Reception | None
 
     def __post_init__(self) -> None:
-        if self._rig and len(self._rig.limits) != self.sensors:
+        if self._metadata and len(self._metadata.limits) != self.sensors:
             raise ValueError("the limits of health do not match the sensors")
         read_names(self.names, self.sensors)
         levels = None if self._quantizers is None else tuple(quantizer.levels for quantizer in self._quantizers)
@@ -48,9 +48,10 @@ class SensorNetwork(Streaming):
         if self._reception:
             self._reception.scorer(self._model, self.names)
 
-    @lazy
-    def _scorer(self) -> Scorer:
-        return self._reception.scorer(self._model, self.names) if self._reception else self._model
+    def _assembled(self) -> Pipeline:
+        return Pipeline(
+            self.names, self._model, self._tuning, self._quantizers, self._reception, self._held_out, self._metadata
+        )
 
     @property
     def channel(self) -> Channel | None:
@@ -65,7 +66,8 @@ class SensorNetwork(Streaming):
     @property
     def interval(self) -> timedelta | None:
         """The time from one training row to the next, if those had a time index."""
-        return None if (clock := clock_of(self)) is None else duration(clock.interval)
+        clock = self._pipeline.clock
+        return None if clock is None else duration(clock.interval)
 
     def quantize(self, z: Readings) -> Any:
         """Turn readings into the decisions that the sensors send.
@@ -93,7 +95,7 @@ class SensorNetwork(Streaming):
         [(5, 2), (3, 2)]
         """
         z = gathered(z, "readings", self.sensors)
-        for times in times_of_each(z) if (clock := clock_of(self)) else ():
+        for times in times_of_each(z) if (clock := self._pipeline.clock) else ():
             if clock and times and not times.flaw:
                 clock.gap_for(times.ticks, "readings")  # decisions have no times, so this is the last chance to warn
         if is_list_of_tables(z):
@@ -161,9 +163,10 @@ class SensorNetwork(Streaming):
         >>> int(novelty.explain(rng.normal(size=(50, 3)) + [0, 0, 3]).sum(axis=0).argmax())
         2
         """
-        timed, clock = Timed.read(readings, "readings", self.sensors, self.names), clock_of(self)
+        timed = Timed.read(readings, "readings", self.sensors, self.names)
+        clock = self._pipeline.clock
         table, lengths, _ = timed.unbroken(clock) if clock and not self._model.memoryless else timed.recordings
-        return timed.recordings.as_given(parts_of(self, table.values, lengths))
+        return timed.recordings.as_given(self._pipeline.explain(table.values, lengths))
 
     def health(self, readings: Readings) -> Findings:
         """Find the sensors that are dead, frozen or far out of range.
@@ -198,14 +201,13 @@ class SensorNetwork(Streaming):
         sensor  kind    start  end  ongoing
         1       frozen  100    299
         """
-        if self._rig is None:
+        if self._metadata is None:
             warn(
                 "This detector comes from known models or from a file of version 0.2, and so does not know how its "
                 "sensors behaved in training. Only dead ones are found"
             )
-        return survey(
-            Watch([], self.names, self._rig or SensorMetadata.unknown(self.sensors)), readings
-        ).events.findings
+        watch = Watch([], self.names, self._metadata or SensorMetadata.unknown(self.sensors), self._tuning.events)
+        return survey(watch, readings).events.findings
 
     def test(
         self,
@@ -272,15 +274,18 @@ class SensorNetwork(Streaming):
         >>> test.pf <= 0.05, test.pd > 0.8
         (True, True)
         """
-        (pf, window), seed = read_goal(pf, in_rows(window, "window", clock_of(self))), seed_from(rng)
-        request = Request(self._with_scores(draws, seed, window / pf), pf, window, bool(randomize), draws, seed)
-        if (fresh := self._calibration(calibration, confidence, ordered)) is None:
+        pf, window = read_goal(pf, in_rows(window, "window", self._pipeline.clock))
+        seed = seed_from(rng)
+        statistic = self._with_scores(draws, seed, window / pf)
+        request = Request(statistic, pf, window, bool(randomize), draws, seed)
+        fresh = self._calibration(calibration, confidence, ordered)
+        if fresh is None:
             return requested_test(request, method)
         if method is not None and choice(method, "method", METHODS) != "exact":
             raise ValueError(f"method={method!r} does not go with calibration, which sets the threshold itself")
         if randomize:
             raise ValueError("randomize=True does not go with calibration")
-        return plain_test(calibrated_method(*request[:3], fresh, request.simulation(1.0)))
+        return plain_test(CalibratedMethod.of(statistic, pf, window, fresh, request.simulation(1.0)))
 
     def evaluate(self, h0: Readings, h1: Readings, window: int | Duration = 1, *, ordered: bool = True) -> Roc:
         """Measure the receiver operating characteristic on fresh readings.
@@ -309,36 +314,26 @@ class SensorNetwork(Streaming):
         >>> round(detector.evaluate(fresh0, fresh1, window=5).auc, 1)
         0.9
         """
-        window = integer(in_rows(window, "window", clock_of(self)), "window")
+        window = integer(in_rows(window, "window", self._pipeline.clock), "window")
 
         def sums(readings: Readings, what: str) -> Floats:
             table, lengths, _ = self._decisions(self._recordings(readings, what, ordered), ordered)
             if not (lengths >= window).any():
                 raise ValueError(f"{what} holds no window: it needs a recording of at least {window} rows")
-            return window_sums(self, table.values, window, lengths)
+            return self._pipeline.scorer.window_sums(table.values, window, lengths)
 
         return sample_roc(sums(h0, "h0"), sums(h1, "h1"), window)
 
-    def _sent(self, readings: Floats, first_row: int = 0) -> Decisions:
-        decisions = quantized(readings, self._quantizers)
-        if self._reception is None:
-            return decisions
-        return self._reception.received(self._reception.links(self._model, self.names), decisions, first_row)
-
     def _behind_channel(self, summary: Summary) -> Summary:
+        """A table of the sensors, with a column for their channels if they have any."""
         if self._reception is None:
             return summary
         links = self._reception.links(self._model, self.names)
         rows = [[*row, link.describe()] for row, link in zip(summary.rows, links, strict=False)]
         return summary._replace(header=[*summary.header, "channel"], rows=rows)
 
-    def _deferred_scores(self) -> DeferredHeldOut | None:
-        return self._held_out
-
-    def _known_rig(self) -> SensorMetadata | None:
-        return self._rig
-
     def _quantized(self, what: str) -> tuple[Quantizer, ...]:
+        """The quantizers, or an error that says that a detector without any has no `what`."""
         if self._quantizers is None:
             raise ValueError(f"a detector on raw readings (bits=None) has no {what}. Use its score, test and monitor")
         return self._quantizers

@@ -14,7 +14,7 @@ from .._core.containers import Names, label
 from .._core.executors import check_executor
 from .._core.messages import warned
 from .._core.recordings import Readings
-from .._core.records import later
+from .._core.records import later, saved_as
 from .._core.settings import choice
 from .._core.summary import Summary
 from .._core.times import Duration, Timed, in_rows
@@ -25,6 +25,7 @@ from ._network import SensorNetwork
 from ._reception import Reception
 from ._sensor_metadata import SensorMetadata
 from ._statistic import NoEventError
+from ._tuning import DESIGN_TUNING, DesignTuning
 from .quantizers._quantizer import Quantizer, decision_values, quantized, quiet_quantizers
 from .scorers._folds import Layout
 from .scorers._held_out import DeferredHeldOut
@@ -62,8 +63,9 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
     _held_out: DeferredHeldOut
     _left_out: int
     """How many training rows looked like events."""
-    _rig: SensorMetadata
+    _metadata: SensorMetadata = saved_as("rig")
     _reception: Reception | None = later()
+    _tuning: DesignTuning = DESIGN_TUNING
 
     @classmethod
     def fit(

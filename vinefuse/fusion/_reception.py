@@ -12,7 +12,7 @@ from .._core.values import Value
 from .._numerics.arrays import Floats, frozen
 from .channels._channel import Channel, links_for, sent_over
 from .channels._links import Link
-from .scorers._held_out import DeferredHeldOut, HeldOut, ReferenceSample, replay
+from .scorers._held_out import DeferredHeldOut, HeldOut, ReferenceSample
 from .scorers._received import ChannelModel, ChannelTuning, Decoded, stand_in
 from .scorers._score_series import ScoreSeries
 from .scorers._scorer import Scorer
@@ -99,7 +99,7 @@ class _Transmission(NamedTuple):
         if before is None:
             return None
         series0, series1 = before.series
-        reference0, reference1 = before.excerpts
+        reference0, reference1 = before.references
         if reference0 is None:
             return None
 
@@ -119,8 +119,8 @@ class _Transmission(NamedTuple):
         """One hypothesis's scores behind the channel, corrected for in-sample optimism, and its received rows."""
         dtype = float if self.scorer.levels is None else np.uint8
         received = replace(sent, rows=frozen(sent_over(self.links, sent.rows, rng), dtype))
-        before = replay(self.model, sent)(bytes(len(self.links))).present
-        after = replay(self.scorer, received)(bytes(len(self.links))).present
+        before = sent.rescored(self.model).present
+        after = received.rescored(self.scorer).present
 
         # The model has seen these rows. A row's optimism is the distance from its score to the held-out score at the
         # same quantile. Ties are broken at random.

@@ -11,17 +11,19 @@ from numpy.typing import ArrayLike
 
 from .._core.containers import Names
 from .._core.records import Record, from_record
-from .._core.settings import integer, read_axes, read_goal, read_names
+from .._core.settings import choice, integer, read_axes, read_goal, read_names
 from .._core.summary import Summary
+from .._core.values import assembled
 from .._numerics.arrays import Floats
 from ..joint.integration._tables import subsets
+from ._pipeline import Pipeline
 from ._streaming import Streaming
+from ._tuning import DESIGN_TUNING, DesignTuning
 from .decisions._choice import Request, requested_test
 from .decisions._window import FusionTest
 from .distributions.sums._boundary import window_moments
-from .distributions.sums._roc import Roc
+from .distributions.sums._roc import Roc, exact_roc, normal_roc
 from .scorers._sensor_model import PatternTable
-from .thresholds.windows._exact import table_roc, table_windows
 
 _SHOWN_PATTERNS = 32  # all those of five one-bit sensors, which fit on a screen
 
@@ -69,17 +71,19 @@ class FusionRule(Streaming, kind="FusionRule"):
 
     names: Names
     _model: PatternTable
+    _tuning: DesignTuning
 
     def __init__(self, p0: ArrayLike, p1: ArrayLike, names: Sequence[str] | None = None) -> None:
         first, labels = read_axes(p0, "p0", None if names is None else read_names(names, np.ndim(p0)))
         second, labels = read_axes(p1, "p1", labels)
         table = PatternTable(first, second)
-        self._set(_model=table, names=read_names(labels, table.sensors))
+        self._set(_model=table, names=read_names(labels, table.sensors), _tuning=DESIGN_TUNING)
 
     @classmethod
     def _from_record(cls, record: Record) -> FusionRule:
         table = from_record(record["model"], PatternTable)
-        return cls(table.p0, table.p1, from_record(record["names"], Names))
+        names = read_names(from_record(record["names"], Names), table.sensors)
+        return assembled(cls, names=names, _model=table, _tuning=from_record(record["tuning"], DesignTuning))
 
     @property
     def p0(self) -> Floats:
@@ -110,6 +114,7 @@ class FusionRule(Streaming, kind="FusionRule"):
             raise ValueError("weights are defined for one-bit sensors only: use llr")
         for pattern in np.argwhere(~np.isfinite(self._model.ratios)):
             raise ValueError(f"the weights are not finite: the pattern {pattern.tolist()} is impossible. Use llr")
+        # Differences along every axis are the Moebius inversion of the table of ratios.
         terms = self._model.ratios
         for axis in range(self.sensors):
             terms = np.diff(terms, axis=axis, prepend=0)
@@ -135,8 +140,9 @@ class FusionRule(Streaming, kind="FusionRule"):
         >>> round(rule.moments(window=10).mean0, 1)
         -15.5
         """
-        h0, h1 = table_windows(self._model, integer(window, "window"))
-        return Moments(*window_moments(h0), *window_moments(h1))
+        window = integer(window, "window")
+        null, alternative = (scores.window_sum(window).rows for scores in self._pipeline.table_scores())
+        return Moments(*window_moments(null), *window_moments(alternative))
 
     def test(self, pf: float, window: int = 1, *, method: str | None = None, randomize: bool = False) -> FusionTest:
         """Make the most powerful test on a window of instants that keeps a false-alarm limit.
@@ -187,7 +193,7 @@ class FusionRule(Streaming, kind="FusionRule"):
         >>> rule.roc()
         Roc(3 points, auc=0.875)
         """
-        return table_roc(self._model, window, method)
+        return table_roc(self._pipeline, window, method)
 
     def _summary(self) -> Summary:
         names = self.names or [str(j) for j in range(self.sensors)]
@@ -197,3 +203,11 @@ class FusionRule(Streaming, kind="FusionRule"):
         ]
         title = f"FusionRule for {self.sensors} sensors"
         return Summary(title, [*names, "p0", "p1", "llr"], rows, self.p0.size - len(rows))
+
+
+def table_roc(pipeline: Pipeline, window: int, method: str) -> Roc:
+    """The receiver operating characteristic of a model with a table: "exact", or by the "gaussian" approximation."""
+    curve = exact_roc if choice(method, "method", ("exact", "gaussian")) == "exact" else normal_roc
+    window = integer(window, "window")
+    null, alternative = pipeline.table_scores()
+    return curve(null.window_sum(window).rows, alternative.window_sum(window).rows)

@@ -6,17 +6,18 @@ from .._core.recordings import Readings, Recordings, shuffled_order
 from .._core.settings import fraction
 from .._core.times import Duration, Timed
 from .._numerics.arrays import Seed
-from ._statistic import Statistic, clock_of
+from ._statistic import Statistic
 from .decisions._monitor import Monitor, make_monitor, read_run_length
 from .decisions._sequential import SequentialTest, make_sequential
 from .scorers._folds import Layout
-from .thresholds.streams._sources import ScoreSource
-from .thresholds.windows._calibrated import Calibration
+from .thresholds._calibration import Calibration
 
 _CONFIDENCE = 0.95  # as is usual
 
 
 class Streaming(Statistic):
+    """A statistic that can also be added up along a stream, by a CUSUM or by a sequential test."""
+
     def monitor(
         self,
         run_length: float | Duration | None = None,
@@ -36,8 +37,8 @@ class Streaming(Statistic):
         Parameters
         ----------
         run_length : float or timedelta, optional
-            The least mean number of rows between false alarms, up to 1e15. A detector that has an `interval` also
-            takes the time between them.
+            The least average run length (ARL), which is the mean number of rows between false alarms, up to 1e15. A
+            detector that has an `interval` also takes the time between them.
         threshold : float, optional
             A threshold of your own, in place of `run_length`. The monitor then reports the run length that it gives.
         calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
@@ -73,8 +74,9 @@ class Streaming(Statistic):
         if confidence is not None and threshold is not None:
             raise ValueError("confidence does not go with a threshold of your own, which leaves nothing to choose")
         fresh = self._calibration(calibration, confidence, ordered)
-        rows = None if run_length is None else read_run_length(run_length, clock_of(self))
-        return make_monitor(ScoreSource(self._with_scores(draws, rng, rows or 1), draws, rng), rows, threshold, fresh)
+        rows = None if run_length is None else read_run_length(run_length, self._pipeline.clock)
+        statistic = self._with_scores(draws, rng, rows or 1)
+        return make_monitor(statistic, rows, threshold, fresh, draws, rng)
 
     def sequential(self, pf: float, pd: float, *, draws: int | None = None, rng: Seed = 0) -> SequentialTest:
         """Make Wald's sequential test, which stops as soon as the evidence suffices.
@@ -102,30 +104,34 @@ class Streaming(Statistic):
         >>> [round(rows) for rows in test.mean_rows]
         [4, 5]
         """
-        return make_sequential(ScoreSource(self._with_scores(draws, rng, 1), draws, rng), pf, pd)
+        return make_sequential(self._with_scores(draws, rng, 1), pf, pd, draws, rng)
 
     def _with_scores(self, draws: int | None, rng: Seed, rows_per_alarm: float) -> Statistic:
         """Itself, or a copy with simulated scores if it has no other way to a threshold."""
         return self
 
     def _calibration(self, readings: Readings | None, confidence: float | None, ordered: bool) -> Calibration | None:
+        """The fresh quiet readings of a call as decisions, or None if it has none."""
         if readings is None:
             if confidence is not None:
                 raise ValueError("confidence needs calibration: readings under H0 that were not used in fitting")
             return None
-        level = _CONFIDENCE if confidence is None else fraction(confidence, "confidence")
+        confidence = _CONFIDENCE if confidence is None else fraction(confidence, "confidence")
         fresh = self._recordings(readings, "calibration", ordered)
         layout = Layout.of(fresh.table.values, fresh.lengths if ordered else None)
         if not ordered:  # a copied stretch shows only in the given order, so the groups follow the rows afterwards
             layout = layout.reordered(shuffled_order(layout.rows))
-        return Calibration(self._decisions(fresh, ordered), layout, level)
+        return Calibration(self._decisions(fresh, ordered), layout, confidence)
 
     def _recordings(self, readings: Readings, what: str, ordered: bool = True) -> Recordings:
-        """They are cut at their long gaps, if the training rows had times too."""
-        timed, clock = Timed.read(readings, what, self.sensors, self.names), clock_of(self)
+        """A user's recordings, cut at their long gaps if the training rows had times too."""
+        timed = Timed.read(readings, what, self.sensors, self.names)
+        clock = self._pipeline.clock
         return timed.unbroken(clock) if clock and ordered else timed.recordings
 
     def _decisions(self, readings: Recordings, ordered: bool) -> Recordings:
-        self._scorer.require("ordered=False", memoryless=not ordered)
-        decisions = readings._replace(table=readings.table._replace(values=self._sent(readings.table.values)))
+        """What the fusion centre receives for these readings, shuffled if their order means nothing."""
+        self._pipeline.scorer.require("ordered=False", memoryless=not ordered)
+        sent = self._pipeline.send(readings.table.values)
+        decisions = readings._replace(table=readings.table._replace(values=sent))
         return decisions if ordered else decisions.shuffled()

@@ -14,7 +14,7 @@ from .._core.tables import Data
 from .._numerics.arrays import Floats
 from ..fusion._detector import Detector
 from ..fusion._rule import FusionRule
-from ..fusion._statistic import model_of
+from ..fusion._statistic import pipeline_of
 from ..fusion.decisions._monitor import Monitor
 from ..fusion.distributions.sums._roc import Roc
 from ..fusion.scorers._sensor_model import table_of
@@ -177,7 +177,7 @@ def patterns(rule: FusionRule | Detector, ax: Axes | None = None, *, most: int =
     rule = rule.rule if isinstance(rule, Detector) else rule
     p0, p1 = rule.p0.ravel(), rule.p1.ravel()
     shown = np.argsort(-(p0 + p1), kind="stable")[: integer(most, "most")]
-    shown = shown[np.argsort(table_of(model_of(rule)).ratios.ravel()[shown], kind="stable")]
+    shown = shown[np.argsort(table_of(pipeline_of(rule).sensor_model()).ratios.ravel()[shown], kind="stable")]
     ax, x = axes_or_new(ax, (3.5 + 0.22 * len(shown), 4)), np.arange(len(shown))
     ax.bar(x - 0.2, p0[shown], 0.4, label="$H_0$")
     ax.bar(x + 0.2, p1[shown], 0.4, label="$H_1$")

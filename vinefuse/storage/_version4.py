@@ -10,7 +10,81 @@ from typing import Any
 
 from .._core.records import Record
 
-_OF_THRESHOLDS: dict[str, Record] = {}
+_DESIGN = {
+    "kind": "DesignTuning",
+    "serial": {
+        "kind": "SerialTuning",
+        "critical_value": 3.5,
+        "lags": 50,
+        "upper_share": 0.1,
+        "batches": 20,
+        "octaves": 6,
+        "fewest_effective_rows": 300,
+        "fewest_effective_sums": 100,
+    },
+    "rates": {
+        "kind": "RateTuning",
+        "fewest_alarms": 5,
+        "tolerance": 1.25,
+        "tail_scores": 25,
+        "tail_depth": 0.001,
+        "tail_step": 0.05,
+        "windows_per_recording": 5,
+        "fewest_sums": 20,
+        "cluster_alarms": 30,
+        "thorough_additions": 3000000.0,
+        "thorough_lattices": [65536, 262144, 1048576, 4194304, 8388608],
+        "quick_additions": 20000.0,
+        "quick_lattices": [16384],
+    },
+    "streams": {
+        "kind": "StreamTuning",
+        "run_length_points": 6000,
+        "exit_points": 1500,
+        "blur": 4,
+        "tolerance": 1.5,
+        "clustered_alarms": 10,
+        "caution": 1.25,
+        "confidence": 0.84,
+        "longest_climb": 20,
+        "short_gap": 20,
+        "times_per_recording": 8,
+        "sums_per_recording": 4,
+        "most_starts": 20000,
+        "most_steps": 100000000,
+        "rounds": 100,
+        "growth": [1.02, 1.5],
+    },
+    "missing": {
+        "kind": "MissingTuning",
+        "sample_rows": 4000,
+        "simulated_alarms": 30,
+        "first_looks": [128, 512],
+        "look_errors": 4.0,
+        "look_share": 0.02,
+        "starts_per_window": 4,
+        "few_sensors": 5,
+        "few_missing": 0.25,
+        "recent_rows": 7,
+        "recurrences": 2,
+        "noise": 1.05,
+        "least_weight": 1e-09,
+    },
+    "tracking": {"kind": "TrackingTuning", "linear_reach": 2.0, "creep": 0.1},
+    "events": {
+        "kind": "EventTuning",
+        "sudden": 0.4,
+        "faded": 0.2,
+        "least_recovery": [15.0, 10.0],
+        "most_recovery": [100.0, 50.0],
+        "around": 64,
+        "run_in": 128,
+        "named": 0.25,
+    },
+}
+_OF_THRESHOLDS: dict[str, Record] = {
+    kind: {"tuning": _DESIGN} for kind in ("FusionRule", "Detector", "NoveltyDetector")
+}
 """For each kind of record, the entries that it gains."""
 
 # The scorers of single rows, and their channels.

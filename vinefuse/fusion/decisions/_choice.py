@@ -1,25 +1,34 @@
-"""From a request to a window test: which method sets the threshold, and what the user is told about it."""
+"""From a call of `test` to a window test: which method sets the threshold, and what the user is told about it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 from ..._core.messages import warn, warned
 from ..._core.settings import choice
-from .._statistic import FEW_COMPLETE, UNCHECKED, Statistic, held_out_of, lacks_folds, model_of, scorer_of
+from .._statistic import Statistic, pipeline_of
+from ..distributions._scores import UNCHECKED, Simulation
+from ..distributions._window_sums import CriticalValue
 from ..scorers._sensor_model import SensorModel
-from ..thresholds.windows._exact import ExactMethod, GaussianMethod, SimulatedMethod, Simulation
-from ..thresholds.windows._method import OperatingPoint, ThresholdMethod
-from ..thresholds.windows._observed import WINDOWS_PER_RECORDING
-from ..thresholds.windows._validated import ValidatedMethod, contradiction
+from ..thresholds._windows import (
+    OperatingPoint,
+    limits_to_compare,
+    rate_contradiction,
+    serial_contradiction,
+    shortfall,
+)
+from ._methods import ExactMethod, GaussianMethod, SimulatedMethod, ThresholdMethod, ValidatedMethod
 from ._window import FusionTest
 
-_PILOT, _PILOT_ERRORS = 10, 4.0  # so many standard errors keep a pilot from overruling a model that holds
+METHODS = ("exact", "gaussian", "validated")
+"""What a user may ask for. Without a table, "exact" means a simulation."""
+
+_PILOT_SHARE = 10  # a pilot simulation takes one in so many of the draws, and so costs little if it settles nothing
+_PILOT_ERRORS = 4.0  # so many standard errors keep a pilot from overruling a model that holds
 _FAR_UNDER = 0.5  # of the limit; a test that reaches more loses too little to be worth a warning
-_WORTHWHILE_GAIN = 1.1, 0.05  # in the detection rate, as a factor or as a difference
+_WORTHWHILE_FACTOR = 1.1  # on the detection rate, from which randomising is worth a warning
+_WORTHWHILE_GAIN = 0.05  # or else as a difference, since a high rate cannot grow by that factor
 
 
 class Request(NamedTuple):
@@ -34,97 +43,106 @@ class Request(NamedTuple):
     """Drawn once from `rng`, so that all methods for one request simulate alike."""
 
     def simulation(self, limit: float) -> Simulation:
-        return Simulation.of(self.statistic, self.draws, self.seed, limit, self.window)
+        """The draws that were asked for, or enough for this limit."""
+        return Simulation.of(pipeline_of(self.statistic).scorer, self.draws, self.seed, limit, self.window)
 
+    def by_model(self) -> ExactMethod | SimulatedMethod:
+        """The method that takes the model's own null distribution: from its table, or else from draws."""
+        if pipeline_of(self.statistic).sensor_model("method='exact'").tabulated:
+            return ExactMethod(self.statistic, self.limit, self.window, self.randomize)
+        return SimulatedMethod(self.statistic, self.limit, self.window, self.simulation(self.limit), self.randomize)
 
-def _exact(request: Request) -> ThresholdMethod:
-    """From the model's own distribution: its table, or else draws from it."""
-    if model_of(request.statistic, "method='exact'").tabulated:
-        return ExactMethod(*request[:3], request.randomize)
-    return SimulatedMethod(*request[:3], request.simulation(request.limit), request.randomize)
+    def by_normal_approximation(self) -> GaussianMethod:
+        if not pipeline_of(self.statistic).sensor_model("method='gaussian'").tabulated:
+            raise ValueError("method='gaussian' needs a detector with a table")
+        if self.randomize:
+            raise ValueError("randomize=True needs method='exact'")
+        return GaussianMethod(self.statistic, self.limit, self.window)
 
-
-def _gaussian(request: Request) -> ThresholdMethod:
-    if not model_of(request.statistic, "method='gaussian'").tabulated:
-        raise ValueError("method='gaussian' needs a detector with a table")
-    if request.randomize:
-        raise ValueError("randomize=True needs method='exact'")
-    return GaussianMethod(*request[:3])
-
-
-METHODS: dict[str, Callable[[Request], ThresholdMethod]] = {
-    "exact": _exact,
-    "gaussian": _gaussian,
-    "validated": lambda request: ValidatedMethod(*request[:3], request.randomize),
-}
+    def by_held_out_scores(self) -> ValidatedMethod:
+        return ValidatedMethod(self.statistic, self.limit, self.window, self.randomize)
 
 
 def requested_test(request: Request, method: str | None) -> FusionTest:
-    """Without a method, the model's own test stands unless held-out scores contradict it."""
-    if method is None and held_out_of(request.statistic) is not None:
-        return _checked_test(request)
-    chosen = METHODS[choice("exact" if method is None else method, "method", METHODS)](request)
-    if isinstance(chosen, ValidatedMethod):
-        return _validated_test(chosen)
-    return plain_test(chosen, *([UNCHECKED] if method is None and lacks_folds(request.statistic) else []))
+    """The test by one of the `METHODS`, or by the default if that is None."""
+    if method is None:
+        return _default_test(request)
+    match choice(method, "method", METHODS):
+        case "exact":
+            return plain_test(request.by_model())
+        case "gaussian":
+            return plain_test(request.by_normal_approximation())
+    return _validated_test(request.by_held_out_scores())
 
 
-def plain_test(method: ThresholdMethod, *doubts: str) -> FusionTest:
-    point = method.operating_point()
-    _warn_if_silent(method, point)
-    return FusionTest(method, point, bool(doubts), warned(doubts))
-
-
-def _checked_test(request: Request) -> FusionTest:
-    validated = ValidatedMethod(*request[:3], request.randomize)
-    if validated.held_out.required or not isinstance(scorer_of(request.statistic), SensorModel):
+def _default_test(request: Request) -> FusionTest:
+    """The model's own test stands, unless the held-out scores of its training rows contradict it."""
+    pipeline = pipeline_of(request.statistic)
+    # 1. Cross-validate, unless that has been done. A known model has nothing to check against.
+    held_out = pipeline.held_out()
+    if held_out is None:
+        return plain_test(request.by_model(), *([UNCHECKED] if pipeline.lacks_folds else []))
+    # 2. Some scorers have no null distribution of their own that could be trusted, or simulated in good time.
+    validated = request.by_held_out_scores()
+    if held_out.required or not isinstance(pipeline.scorer, SensorModel):
         return _validated_test(validated)
-    if isinstance(own := _exact(request), SimulatedMethod):
+    own = request.by_model()
+    if isinstance(own, SimulatedMethod):
         if not request.draws and own.simulation.draws < own.draws_needed:
             return _validated_test(validated)
-        own.check_draws()  # before the scores are compared at any other limit
-    own_point = cache(lambda limit: _exact(request._replace(limit=limit)).operating_point())
-    if reason := _plain_contradiction(request, validated, own) or contradiction(validated, own_point):
+        own.check_draws()  # so that an error names this limit, and none at which the scores are compared
+    # 3. Test the model's null distribution against the held-out scores.
+    reason = _contradiction(request, own, validated)
+    if reason:
         return _validated_test(validated, f"{reason} So the threshold comes from those scores.")
-    point = own_point(request.limit)
+    # 4. The model stands. Say so if the scores were too few to check it.
+    point = own.operating_point()
     _warn_if_wasteful(own, point)
-    if validated.rows_needed:
-        return FusionTest(own, point, True, warned([f"The rate is extrapolated by the model. {_shortfall(validated)}"]))
+    lacking = shortfall(validated.null, request.limit, request.window)
+    if lacking:
+        return FusionTest(own, point, True, warned([f"The rate is extrapolated by the model. {lacking}"]))
     return FusionTest(own, point)
 
 
-def _plain_contradiction(request: Request, validated: ValidatedMethod, own: ThresholdMethod) -> str | None:
-    """One that a tenth of the draws shows beyond doubt, which saves the others."""
-    if not isinstance(own, SimulatedMethod) or (draws := own.simulation.draws // _PILOT) < own.draws_needed:
-        return None
+def _contradiction(request: Request, own: ExactMethod | SimulatedMethod, validated: ValidatedMethod) -> str | None:
+    """Why the held-out scores contradict the model's own test, or None if they do not. Cheap checks come first."""
+    observed = validated.null.window_sum(request.window)
+    if reason := serial_contradiction(observed):
+        return reason
+    limits = limits_to_compare(observed, request.limit)
+    if isinstance(own, SimulatedMethod) and own.simulation.draws // _PILOT_SHARE >= own.draws_needed:
+        for limit in limits:
+            if reason := rate_contradiction(_pilot(own, limit), validated.null, request.window):
+                return reason
+    for limit in limits:
+        method = own if limit == request.limit else request._replace(limit=limit).by_model()
+        if reason := rate_contradiction(method.critical_value, validated.null, request.window):
+            return reason
+    return None
 
-    def rough_point(limit: float) -> OperatingPoint:
-        edge, error = replace(own, limit=limit, simulation=replace(own.simulation, draws=draws)).quiet_boundary()
-        return OperatingPoint(edge, edge.pf, None, _PILOT_ERRORS * error)
 
-    return contradiction(validated, rough_point)
+def _pilot(own: SimulatedMethod, limit: float) -> CriticalValue:
+    """A critical value from a small part of the draws, with an error so wide that only a plain contradiction counts."""
+    simulation = replace(own.simulation, draws=own.simulation.draws // _PILOT_SHARE)
+    rough = replace(own, limit=limit, simulation=simulation).critical_value
+    return rough._replace(pf_error=_PILOT_ERRORS * rough.pf_error)
+
+
+def plain_test(method: ThresholdMethod, *warnings: str) -> FusionTest:
+    """The test of a method that is not checked against anything. With `warnings`, it counts as extrapolated."""
+    point = method.operating_point()
+    _warn_if_silent(method, point)
+    return FusionTest(method, point, bool(warnings), warned(warnings))
 
 
 def _validated_test(method: ValidatedMethod, *notes: str) -> FusionTest:
-    point, doubts = method.operating_point(), []
-    if method.rows_needed:
-        doubts.append(f"The false-alarm rate is extrapolated from the held-out scores. {_shortfall(method)}")
-    if method.held_out.excerpts[0] is None:
-        doubts.append(FEW_COMPLETE.format(0))
-    notes += warned(doubts)
+    """The test from held-out scores. The `notes` are printed with it, and bring no warning."""
+    point = method.operating_point()
+    lacking = shortfall(method.null, method.limit, method.window)
+    warnings = [f"The false-alarm rate is extrapolated from the held-out scores. {lacking}"] if lacking else []
+    notes += warned([*warnings, *method.null.warnings])
     _warn_if_wasteful(method, point)
-    return FusionTest(method, point, bool(method.rows_needed), notes)
-
-
-def _shortfall(method: ValidatedMethod) -> str:
-    series, length = method.quiet.series, WINDOWS_PER_RECORDING * method.window
-    too_short = method.quiet.dependent and series.lengths is not None and series.lengths.max() < length
-    worth = f", which are worth about {series.effective_size():.0f} independent ones"
-    return (
-        f"To check pf={method.limit:g} with window={method.window} needs about {method.rows_needed} rows under H0"
-        f"{f', in recordings of {length} rows or more' if too_short else ''}, "
-        f"and {len(series.present)} were scored{worth if method.quiet.dependent or series.copies else ''}."
-    )
+    return FusionTest(method, point, bool(lacking), notes)
 
 
 def _warn_if_silent(method: ThresholdMethod, point: OperatingPoint) -> None:
@@ -135,14 +153,15 @@ def _warn_if_silent(method: ThresholdMethod, point: OperatingPoint) -> None:
         )
 
 
-def _warn_if_wasteful(method: ThresholdMethod, point: OperatingPoint) -> None:
-    """With few patterns, the next lower threshold may let far too much through."""
+def _warn_if_wasteful(method: ExactMethod | SimulatedMethod | ValidatedMethod, point: OperatingPoint) -> None:
+    """Warn if randomising would detect plainly more. With few patterns, a test can stay far under its limit."""
     _warn_if_silent(method, point)
-    if point.pd and point.pf < _FAR_UNDER * method.limit and not point.boundary.share:
-        randomised = replace(method, randomize=True).operating_point()  # type: ignore[call-arg]
-        if (randomised.pd or 0) > min(_WORTHWHILE_GAIN[0] * point.pd, point.pd + _WORTHWHILE_GAIN[1]):
-            warn(
-                f"this test reaches a false-alarm rate of only {point.pf:.2g}, far under its limit of "
-                f"{method.limit:g}, and detects {point.pd:.2f}. With randomize=True it detects {randomised.pd:.2f}; "
-                "a longer window or more bits help too"
-            )
+    if not point.pd or point.pf >= _FAR_UNDER * method.limit or point.boundary.share:
+        return
+    randomised = replace(method, randomize=True).operating_point()
+    if (randomised.pd or 0) > min(_WORTHWHILE_FACTOR * point.pd, point.pd + _WORTHWHILE_GAIN):
+        warn(
+            f"this test reaches a false-alarm rate of only {point.pf:.2g}, far under its limit of "
+            f"{method.limit:g}, and detects {point.pd:.2f}. With randomize=True it detects {randomised.pd:.2f}; "
+            "a longer window or more bits help too"
+        )

@@ -10,8 +10,7 @@ import numpy as np
 from ..._core.records import Savable
 from ..._core.summary import Printed
 from ..._numerics.arrays import Floats
-from .._statistic import Statistic, scorer_of
-from ..scorers._scorer import Decisions
+from ..scorers._scorer import Decisions, Scorer
 
 _CACHED_ROWS = 2**13  # twice the patterns of the largest table
 
@@ -37,8 +36,8 @@ class RowCache:
     It stays empty for a scorer with memory.
     """
 
-    def __init__(self, statistic: Statistic) -> None:
-        self._usable = scorer_of(statistic).memoryless
+    def __init__(self, scorer: Scorer) -> None:
+        self._usable = scorer.memoryless
         self._known: dict[tuple[float, ...], float] = {}
 
     def recall(self, row: Any) -> float | None:

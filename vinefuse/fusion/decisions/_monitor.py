@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
 from numbers import Real
@@ -13,44 +13,33 @@ from typing import Any
 import numpy as np
 
 from ..._core.messages import warned
-from ..._core.records import later
+from ..._core.records import later, saved_as
 from ..._core.summary import Summary
-from ..._core.tables import Data, Table, read_rows
+from ..._core.tables import Data, read_rows
 from ..._core.times import Clock, duration, in_rows, rows_spoken
 from ..._core.values import Shown, lazy
-from ..._numerics.arrays import Floats, Integers
+from ..._numerics.arrays import Floats, Integers, Seed
+from .._pipeline import Pipeline, WeightedScores
 from .._sensor_metadata import SensorMetadata
-from .._statistic import (
-    FEW_COMPLETE,
-    NoEventError,
-    Statistic,
-    clock_of,
-    held_out_of,
-    next_scores,
-    read_decisions,
-    rig_of,
-    scorer_of,
-    scores_of,
-)
+from .._statistic import NoEventError, Statistic, pipeline_of
+from ..distributions._markov_chain import MAX_RUN_LENGTH
+from ..distributions._recorded_stream import cusum, cusum_step
+from ..distributions._scores import RecordedScores
 from ..events._levels import Bounds
 from ..events._monitors import LiveWatching, Watching, watch_of
 from ..events._watch import Progress, Watch, WatchedMonitor
 from ..scorers._held_out import ReferenceSample, series_and_reference
-from ..scorers._score_series import ScoreSeries
 from ..scorers._scorer import State
-from ..thresholds.streams._cusum import (
-    MAX_RUN_LENGTH,
+from ..thresholds._calibration import Calibration
+from ..thresholds._cusum import (
     MAX_THRESHOLD,
     CusumDesign,
+    alarm_threshold,
     calibrated_threshold,
     design_cusum,
-    run_length_at,
-    threshold_for,
+    given_threshold,
 )
-from ..thresholds.streams._paths import cusum, cusum_step
-from ..thresholds.streams._sources import ScoreSource
-from ..thresholds.streams._weights import LossWeights
-from ..thresholds.windows._calibrated import Calibration
+from ..thresholds._missing import CusumWeights
 from ._live import Live, RowCache
 
 _CHUNK = 2**16  # rows, so that the memory taken does not grow with the recording
@@ -61,9 +50,10 @@ _ONE_WAY = "a live monitor takes either decisions, by update, or readings, by wa
 class Monitor(Watching, Shown, kind="Monitor"):
     """A CUSUM on the scores of rows, made by the `monitor` of a detector or a rule.
 
-    Its level is the running sum of `score`, held at 0 from below. A level above `threshold` is an alarm, after which
-    the sum starts from 0 again. `events` takes readings, and gives one entry for each event. A learnt or calibrated
-    monitor scales down the scores of rows with lost reports, as far as it takes to keep its run length.
+    Its level, the CUSUM statistic, is the running sum of `score`, held at 0 from below. A level above `threshold` is
+    an alarm, after which the sum starts from 0 again. `events` takes readings, and gives one entry for each event. A
+    learnt or calibrated monitor scales down the scores of rows with lost reports, as far as it takes to keep its
+    average run length (ARL).
 
     References
     ----------
@@ -83,9 +73,10 @@ class Monitor(Watching, Shown, kind="Monitor"):
     _calibration: ReferenceSample | None = later()
 
     def __post_init__(self) -> None:
-        threshold, run_length, (low, high), delay, caught, limit, *_ = self._design
-        lengths = run_length, 1 if delay is None else delay, low, high, 1 if limit is None else limit
-        if not (0 < threshold < math.inf and all(rows >= 1 - 1e-9 for rows in lengths) and 0 <= (caught or 0) <= 1):
+        design = self._design
+        lengths = design.run_length, *design.interval, design.delay, design.limit
+        plausible = all(rows is None or rows >= 1 - 1e-9 for rows in lengths)
+        if not (0 < design.threshold < math.inf and plausible and 0 <= (design.caught or 0) <= 1):
             raise ValueError(
                 "a monitor's threshold must be positive, its run lengths at least 1, and its share a share"
             )
@@ -97,9 +88,10 @@ class Monitor(Watching, Shown, kind="Monitor"):
 
     @property
     def run_length(self) -> float:
-        """The mean number of rows between false alarms. With few patterns it can be well above what was asked.
+        """The average run length: the mean number of rows between false alarms.
 
-        A calibrated monitor gives the least that it has at its confidence, and none gives more than 1e15.
+        With few patterns it can be well above what was asked. A calibrated monitor gives the least that it has at its
+        confidence, and none gives more than 1e15.
         """
         return self._design.run_length
 
@@ -121,7 +113,8 @@ class Monitor(Watching, Shown, kind="Monitor"):
     @property
     def interval(self) -> timedelta | None:
         """The detector's time from one row to the next. Times `delay` or `run_length`, it gives those as durations."""
-        return None if (clock := clock_of(self._statistic)) is None else duration(clock.interval)
+        clock = pipeline_of(self._statistic).clock
+        return None if clock is None else duration(clock.interval)
 
     @property
     def caught(self) -> float | None:
@@ -135,7 +128,7 @@ class Monitor(Watching, Shown, kind="Monitor"):
 
     @property
     def extrapolated(self) -> bool:
-        """Whether the quiet rows are worth too little to check the run length."""
+        """Whether the effective sample size of the quiet rows is too small to check the run length."""
         return self._design.extrapolated
 
     @property
@@ -203,51 +196,44 @@ class Monitor(Watching, Shown, kind="Monitor"):
         return LiveMonitor(self, 0.0, 0)
 
     def _chunks(self, decisions: Data) -> Iterator[tuple[int, Floats]]:
+        """The levels along a recording, some rows at a time, each with the number of its first row."""
         table = read_rows(decisions, "decisions", self._statistic.sensors, self._statistic.names, compact=True)
-        level, state, losses = 0.0, None, None
+        level = 0.0
+        state = missing = None
         for start in range(0, len(table.values), _CHUNK):
             rows = table._replace(values=table.values[start : start + _CHUNK])
             try:
-                scores, state, losses = self._weighted(rows, start, state, losses)
+                scores, state, missing = self._scores.next(rows, start, state, missing)
             except ValueError as error:
                 raise (ValueError(f"counting from row {start}: {error}") if start else error) from None
             levels = cusum(scores, level, self.threshold)
             level = levels[-1]
             yield start, levels
 
-    def _weighted(self, rows: Table, start: int, state: State, losses: State) -> tuple[Floats, State, State]:
-        """The scores of the rows of a recording from `start` on, and the two states after them."""
-        scores, state = next_scores(self._statistic, rows, state)
-        if (rows.values.dtype.kind != "f" and losses is None) or self._weights is None:
-            return scores, state, None
-        lost = np.isnan(rows.values).reshape(len(scores), -1)
-        weights, losses = self._weights(lost, start + np.arange(len(scores)), losses)
-        return weights * scores, state, losses
+    @lazy
+    def _scores(self) -> WeightedScores:
+        """Scores with missing reports are weighted if there is a reference sample to repeat the design on."""
+        pipeline = pipeline_of(self._statistic)
+        if self.method != "calibrated":
+            null = pipeline.recorded_scores(0)
+        else:
+            null = RecordedScores(pipeline.scorer, 0, pipeline.tuning, None, self._calibration, source="calibrated")
+        if null is None or null.reference is None or self._design.limit is None:
+            return WeightedScores(pipeline, None)
+        return WeightedScores(pipeline, CusumWeights(null, self.threshold, self._design.limit, self.extrapolated))
 
     @lazy
     def _watch(self) -> Watch:
-        statistic = self._statistic
-        bounds = Bounds.of(self.threshold, ScoreSource(statistic).series(0))
-        member = WatchedMonitor(
-            statistic, np.arange(statistic.sensors), bounds, self._design.delay is not None, self._weighted
-        )
-        return Watch([member], statistic.names, rig_of(statistic) or SensorMetadata.unknown(statistic.sensors))
-
-    @lazy
-    def _weights(self) -> LossWeights | None:
-        held_out, limit = held_out_of(self._statistic) if self.method != "calibrated" else None, self._design.limit
-        excerpt = held_out.excerpts[0] if held_out else self._calibration
-        if excerpt is None or limit is None:
-            return None
-
-        def design(series: Sequence[ScoreSeries]) -> tuple[Floats, bool]:
-            threshold = threshold_for(ScoreSource(self._statistic, given=(series[0], None)), limit)
-            return np.array([threshold.value]), bool(threshold.doubts) and not self.extrapolated
-
-        return LossWeights(scorer_of(self._statistic), [excerpt], [self.threshold], design)
+        pipeline = pipeline_of(self._statistic)
+        null = pipeline.recorded_scores(0, settled=True)
+        bounds = Bounds.of(self.threshold, null.series if null else None, pipeline.tuning.events)
+        member = WatchedMonitor(self._scores, np.arange(pipeline.sensors), bounds, self._design.delay is not None)
+        metadata = pipeline.metadata or SensorMetadata.unknown(pipeline.sensors)
+        return Watch([member], pipeline.names, metadata, pipeline.tuning.events)
 
     def _summary(self) -> Summary:
-        (low, high), clock = self.run_length_interval, clock_of(self._statistic)
+        low, high = self.run_length_interval
+        clock = pipeline_of(self._statistic).clock
         columns = {
             "threshold": f"{self.threshold:.6g}",
             "run length": rows_spoken(self.run_length, clock),
@@ -276,7 +262,8 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
     _level: float
     _rows: int
     _state: State = later()
-    _losses: State = later()
+    _missing: State = saved_as("losses", absent_earlier=True)
+    """Which reports were missing in the latest rows, if any were."""
     _progress: Progress | None = later()
 
     def __post_init__(self) -> None:
@@ -284,10 +271,8 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
             watch_of(self._monitor).check(self._progress)
         if not (self._level >= 0 and self._rows >= 0):
             raise ValueError("a live monitor's level and rows cannot be negative")
-        if self._losses is not None and (self._losses.dtype, self._losses.shape[1:]) != (
-            bool,
-            (self._monitor._statistic.sensors,),
-        ):
+        form = (bool, (self._monitor._statistic.sensors,))
+        if self._missing is not None and (self._missing.dtype, self._missing.shape[1:]) != form:
             raise ValueError("a live monitor must mark the latest losses of each of its sensors")
 
     @property
@@ -329,7 +314,7 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
         if self._progress is not None:
             raise ValueError(_ONE_WAY)
         threshold = self._monitor.threshold
-        if self._losses is not None or (score := self._cache.recall(row)) is None:
+        if self._missing is not None or (score := self._cache.recall(row)) is None:
             score = self._score(row)
         self._level = cusum_step(score, self._level, threshold)
         self._rows += 1
@@ -341,20 +326,21 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
         return super()._before(watch)
 
     def _score(self, row: Data) -> float:
+        """Check one row and score it, which advances the scorer's state."""
         statistic = self._monitor._statistic
-        table = read_decisions(statistic, row)
+        table = pipeline_of(statistic).read(row)
         if table.values.size != statistic.sensors:
             raise ValueError(
                 f"row must hold one decision for each of the {statistic.sensors} sensors, "
                 f"but its shape is {table.values.shape}"
             )
-        scores, self._state, self._losses = self._monitor._weighted(table, self._rows, self._state, self._losses)
+        scores, self._state, self._missing = self._monitor._scores.next(table, self._rows, self._state, self._missing)
         self._cache.remember(table.values.reshape(1, -1), scores)
         return float(scores[0])
 
     @cached_property
     def _cache(self) -> RowCache:
-        return RowCache(self._monitor._statistic)
+        return RowCache(pipeline_of(self._monitor._statistic).scorer)
 
     def _summary(self) -> Summary:
         row = [str(self.rows), f"{self.level:.6g}", f"{self.monitor.threshold:.6g}"]
@@ -362,38 +348,58 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
 
 
 def statistic_of(monitor: Monitor) -> Statistic:
+    """The rule or the detector that made a monitor."""
     return monitor._statistic
 
 
 def read_run_length(value: Any, clock: Clock | None) -> float:
+    """A user's run length, which may be a duration, as a number of rows."""
     rows = in_rows(value, "run_length", clock, whole=False)
     return _number(rows, "run_length must be a number of rows above 1 and up to 1e15", 1, MAX_RUN_LENGTH)
 
 
 def make_monitor(
-    source: ScoreSource, run_length: float | None, threshold: float | None, calibration: Calibration | None
+    statistic: Statistic,
+    run_length: float | None,
+    threshold: float | None,
+    calibration: Calibration | None,
+    draws: int | None,
+    rng: Seed,
 ) -> Monitor:
+    """Design the monitor for the arguments of `monitor`."""
     if (run_length is None) == (threshold is None):
         raise ValueError("a monitor takes either a run_length or a threshold of your own")
-    excerpt, notes = None, []
-    if calibration:
-        (table, lengths, _), layout, confidence = calibration
-        if not len(table.values):
-            raise ValueError("calibration has no rows")
-        scores, discrete = scores_of(source.statistic, table, lengths), source.scorer.levels is not None
-        scores = np.minimum(scores, 2 * MAX_THRESHOLD)  # a row that the model rules out under H0 fires at any threshold
-        series, excerpt = series_and_reference(table.values, scores, layout, discrete)
-        source, notes = replace(source, given=(series, None)), [] if excerpt else [FEW_COMPLETE.format(0)]
+    # 1. The distributions of the scores. Calibration rows take the place of the detector's own under H0.
+    pipeline = pipeline_of(statistic)
+    fresh = _calibration_scores(pipeline, calibration) if calibration else None
+    hypotheses = pipeline.stream_scores(draws, rng)
+    if fresh:
+        hypotheses = hypotheses._replace(null=fresh)
+    # 2. The threshold, and the run length to keep while sensors are missing.
     if run_length is None:
-        found = run_length_at(
-            source, _number(threshold, "threshold must be a number above 0 and up to 1e9", 0, MAX_THRESHOLD)
-        )
-        limit = min(found.run_length, MAX_RUN_LENGTH)
+        value = _number(threshold, "threshold must be a number above 0 and up to 1e9", 0, MAX_THRESHOLD)
+        found = given_threshold(hypotheses.null, value)
+        run_length = found.run_length
+    elif calibration and fresh:
+        found = calibrated_threshold(fresh, run_length, calibration.confidence)
     else:
-        limit = read_run_length(run_length, None)
-        found = calibrated_threshold(series, limit, confidence) if calibration else threshold_for(source, limit)
-    design = design_cusum(source, found, limit)
-    return Monitor(source.statistic, design._replace(notes=warned([*design.notes, *notes])), source.method, excerpt)
+        found = alarm_threshold(hypotheses.null, run_length)
+    # 3. Its interval and its delay.
+    design = design_cusum(hypotheses, found, run_length)
+    warned(design.notes)
+    return Monitor(statistic, design, hypotheses.null.source, fresh.reference if fresh else None)
+
+
+def _calibration_scores(pipeline: Pipeline, calibration: Calibration) -> RecordedScores:
+    """The null distribution that fresh quiet rows show."""
+    table, lengths, _ = calibration.decisions
+    if not len(table.values):
+        raise ValueError("calibration has no rows")
+    # A row that the model rules out under H0 fires at any threshold.
+    scores = np.minimum(pipeline.scores(table, lengths), 2 * MAX_THRESHOLD)
+    discrete = pipeline.scorer.levels is not None
+    series, reference = series_and_reference(table.values, scores, calibration.layout, discrete)
+    return RecordedScores(pipeline.scorer, 0, pipeline.tuning, series, reference, source="calibrated")
 
 
 def _number(value: Any, demand: str, above: float, most: float) -> float:

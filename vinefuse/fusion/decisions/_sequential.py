@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,13 +13,12 @@ from ..._core.recordings import Readings, gathered, is_list_of_recordings, posit
 from ..._core.settings import fraction
 from ..._core.summary import Summary
 from ..._core.values import Shown, lazy
-from ..._numerics.arrays import Floats, Integers
-from .._statistic import Statistic, held_out_of, scorer_of, scores_of
-from ..scorers._score_series import ScoreSeries
-from ..thresholds.streams._paths import first_exits
-from ..thresholds.streams._sources import ScoreSource
-from ..thresholds.streams._wald import WaldDesign, design_wald
-from ..thresholds.streams._weights import LossWeights
+from ..._numerics.arrays import Integers, Seed
+from .._statistic import Statistic, pipeline_of
+from ..distributions._recorded_stream import first_exits
+from ..distributions._scores import RecordedScores
+from ..thresholds._missing import SprtWeights
+from ..thresholds._sprt import SprtDesign, design_sprt
 
 
 class Verdicts(NamedTuple):
@@ -64,7 +62,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
     """
 
     _statistic: Statistic
-    _design: WaldDesign
+    _design: SprtDesign
     _method: str
 
     def __post_init__(self) -> None:
@@ -137,27 +135,22 @@ class SequentialTest(Shown, kind="SequentialTest"):
         """
         decisions = gathered(decisions, "decisions", self._statistic.sensors)
         table, lengths, _ = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
-        scores, lost = scores_of(self._statistic, table, lengths), np.isnan(table.values)
-        if lost.any() and self._weights:
-            scores = scores * self._weights(lost, positions(lengths), None)[0]
+        scores = pipeline_of(self._statistic).scores(table, lengths)
+        missing = np.isnan(table.values)
+        if missing.any() and self._weights:
+            weights, _ = self._weights.of(missing, positions(lengths), None)
+            scores = scores * weights
         sums, rows = first_exits(scores, lengths, self.lower, self.upper)
         verdict = np.select([sums > self.upper, sums <= self.lower], [1, 0], -1)
         return Verdicts(verdict, rows) if is_list_of_recordings(decisions) else Verdicts(verdict[0], rows[0])
 
     @lazy
-    def _weights(self) -> LossWeights | None:
-        held_out, limits = held_out_of(self._statistic), self._design.limits
-        quiet, changed = held_out.excerpts if held_out else (None, None)
-        if quiet is None or limits is None:
+    def _weights(self) -> SprtWeights | None:
+        """Those of rows with missing reports. Without a reference sample, their scores stay as they are."""
+        null, alternative = pipeline_of(self._statistic).stream_scores()
+        if not (isinstance(null, RecordedScores) and null.reference and alternative and self._design.limits):
             return None
-
-        def design(series: Sequence[ScoreSeries]) -> tuple[Floats, bool]:
-            bounds = design_wald(ScoreSource(self._statistic, given=[*series, None]), *limits)
-            return np.array([-bounds.lower, bounds.upper]), bounds.extrapolated and not self.extrapolated
-
-        return LossWeights(
-            scorer_of(self._statistic), [quiet, changed] if changed else [quiet], [-self.lower, self.upper], design
-        )
+        return SprtWeights(null, alternative, self._design)
 
     def _summary(self) -> Summary:
         header = ["lower", "upper", "pf", "pd", "mean rows under H0", "under H1"]
@@ -165,10 +158,16 @@ class SequentialTest(Shown, kind="SequentialTest"):
         return Summary(f"SequentialTest ({self.method})", header, [row], notes=self.notes)
 
 
-def make_sequential(source: ScoreSource, pf: float, pd: float) -> SequentialTest:
-    pf, pd = fraction(pf, "pf"), fraction(pd, "pd")
+def make_sequential(statistic: Statistic, pf: float, pd: float, draws: int | None, rng: Seed) -> SequentialTest:
+    """Design the test for the arguments of `sequential`."""
+    pf = fraction(pf, "pf")
+    pd = fraction(pd, "pd")
     if pd <= pf:
         raise ValueError(f"pd={pd:g} must be above pf={pf:g}: it is the rate of detection, not that of misses")
-    design = design_wald(source, pf, 1 - pd)
+    pipeline = pipeline_of(statistic)
+    pipeline.scorer.require("Wald's test", ratio=True)
+    null, alternative = pipeline.stream_scores(draws, rng)
+    assert alternative is not None  # a likelihood ratio has both hypotheses
+    design = design_sprt(null, alternative, pf, 1 - pd)
     warned(design.notes)
-    return SequentialTest(source.statistic, design, source.method)
+    return SequentialTest(statistic, design, null.source)

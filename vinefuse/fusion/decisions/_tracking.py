@@ -13,22 +13,15 @@ import numpy as np
 from ..._core.records import later
 from ..._core.summary import Summary
 from ..._core.tables import Data
-from .._statistic import next_scores, read_decisions
 from ..scorers._scorer import State
-from ..thresholds.streams._sources import ScoreSource
-from ..thresholds.windows._method import (
-    OperatingPoint,
-    ThresholdMethod,
-    Windows,
-    scored_windows,
-    window_chances,
-)
+from ..thresholds._windows import OperatingPoint
 from ._live import Live, RowCache
+from ._methods import ThresholdMethod
+from ._scored_windows import Windows, summed_windows, window_chances
 
-_STEP_IN_SPREADS = 0.1  # ten excess alarms then move the threshold by the spread of a quiet sum
-_STEP_DRAWS = 2000  # of a model without a table, which give that spread to a few percent
-_LINEAR_REACH = 2.0  # excess alarms, beyond which the threshold rises ever faster
-_CREEP = 0.1  # of a step for each excess alarm, once the threshold has passed all quiet sums
+_DEFAULT_STEP = 0.1  # standard deviations of a quiet sum; ten excess alarms then move the threshold by one
+_STEP_DRAWS = 2000  # of a model without a table, which give that standard deviation to a few percent
+_LARGEST_EXPONENT = 600  # keeps sinh finite
 
 
 @dataclass(repr=False, eq=False)
@@ -111,7 +104,7 @@ class LiveTest(Live, kind="LiveTest"):
         windows, state = self._read(window, self._decided_state, self._decided or 0)
         if state is not None:
             self._decided, self._decided_state = (self._decided or 0) + 1, state
-        return bool(window_chances(self._method, self._point, windows, self._shift) == 1)
+        return bool(window_chances(self._method, self._point.boundary, windows, self._shift) == 1)
 
     def confirm(self, window: Data, alarm: bool) -> None:
         """Report that an earlier window was quiet (H0). A bad window is refused, and leaves the state as it was.
@@ -145,39 +138,48 @@ class LiveTest(Live, kind="LiveTest"):
 
     @property
     def _excess(self) -> float:
+        """The false alarms beyond those that the limit allows."""
         return self._false_alarms - self._method.limit * self._confirmed
 
     @property
     def _shift(self) -> float:
-        """An excess raises the threshold exponentially, to catch up with a change of any size.
+        """How far the threshold has moved from its start.
 
-        Feedback comes late, so that would overshoot and blind the test. Hence it only creeps beyond the quiet sums.
+        An excess raises it exponentially, to catch up with a change of any size. Feedback comes late, so that would
+        overshoot and blind the test. Hence it only creeps once it is beyond the quiet sums.
         """
-        if (excess := self._excess) <= 0:
+        excess = self._excess
+        if excess <= 0:
             return self._step * excess
-        rising = self._step * _LINEAR_REACH * math.sinh(min(excess / _LINEAR_REACH, 600))
-        return min(rising, self._peak + _CREEP * self._step * excess)
+        tuning = self._method.pipeline.tuning.tracking
+        rising = self._step * tuning.linear_reach * math.sinh(min(excess / tuning.linear_reach, _LARGEST_EXPONENT))
+        creeping = self._peak + tuning.creep * self._step * excess
+        return min(rising, creeping)
 
     @cached_property
     def _cache(self) -> RowCache:
-        return RowCache(self._method.statistic)
+        return RowCache(self._method.pipeline.scorer)
 
-    def _read(self, window: Data, state: State, place: int) -> tuple[Windows, State]:
-        """One window, with a number for its sum. Its rows are remembered, so confirming it does not score it again."""
+    def _read(self, window: Data, state: State, window_index: int) -> tuple[Windows, State]:
+        """Score one window, and return it with the scorer's state after it.
+
+        Its rows are remembered, so that confirming it does not score it again.
+        """
         if (total := self._recalled_sum(window)) is not None:
             return Windows(total), None
-        table = read_decisions(self._method.statistic, window)
+        table = self._method.pipeline.read(window)
         rows = table.values.reshape(-1, self._method.statistic.sensors)
         if len(rows) != self._method.window:
             raise ValueError(
                 f"a live test takes one window of {self._method.window} rows at a time, not {len(rows)} rows"
             )
-        scores, after = next_scores(self._method.statistic, table._replace(values=rows), state)
-        windows = scored_windows(self._method, rows, scores, np.array([place]), state)
+        scores, after = self._method.pipeline.next_scores(table._replace(values=rows), state)
+        windows = summed_windows(self._method, rows, scores, np.array([window_index]), state)
         self._cache.remember(rows, scores)
         return windows._replace(sums=windows.sums.reshape(())), after
 
     def _recalled_sum(self, window: Any) -> float | None:
+        """The sum of a window whose rows have all been scored before, or None."""
         if self._method.window == 1 and (score := self._cache.recall(window)) is not None:
             return score
         if type(window) is np.ndarray and window.dtype.kind in "biuf":
@@ -197,13 +199,10 @@ class LiveTest(Live, kind="LiveTest"):
 
 
 def start_tracking(method: ThresholdMethod, point: OperatingPoint, step: float | None) -> LiveTest:
+    """A live test at this operating point. The default step follows the null distribution of a window's sum."""
     if step is None:
-        source = ScoreSource(method.statistic, draws=_STEP_DRAWS)
-        if (series := source.series(0)) and not source.scorer.memoryless:
-            variance = series.present.var() * series.autocorrelation.inflation(method.window) * method.window
-        else:
-            variance = source.atoms(0)._replace(finite=1.0).moments()[1] * method.window
-        step = _STEP_IN_SPREADS * (math.sqrt(variance) or 1.0)
+        variance = method.pipeline.stream_scores(_STEP_DRAWS).null.sum_variance(method.window)
+        step = _DEFAULT_STEP * (math.sqrt(variance) or 1.0)
     elif isinstance(step, bool) or not isinstance(step, Real):
         raise ValueError(f"step must be a positive number, not {step!r}")
     return LiveTest(method, point, float(step), 0, 0, 0.0)

@@ -11,8 +11,10 @@ from ..._core.summary import Summary
 from ..._core.tables import Data
 from ..._core.values import Shown
 from ..._numerics.arrays import Booleans, Floats, Seed
-from .._statistic import NoEventError, Statistic, scorer_of
-from ..thresholds.windows._method import OperatingPoint, ThresholdMethod, read_windows, window_chances
+from .._statistic import NoEventError, Statistic
+from ..thresholds._windows import OperatingPoint
+from ._methods import ThresholdMethod
+from ._scored_windows import read_windows, window_chances
 from ._tracking import LiveTest, start_tracking
 
 
@@ -40,11 +42,10 @@ class FusionTest(Shown, kind="FusionTest"):
         return self._method, self._point
 
     def __post_init__(self) -> None:
-        boundary, rates = self._point.boundary, (self.pf, self._point.pd or 0, *self._point[3:])
+        boundary, pf, pd, pf_error, pd_error = self._point
+        rates = pf, pd or 0, pf_error, pd_error
         if np.isnan(boundary).any() or not all(0 <= rate <= 1 + 1e-9 for rate in (*rates, boundary.share)):
             raise ValueError("a test's threshold must be a number, and its rates must lie between 0 and 1")
-        if self._point.pd is None and scorer_of(self._statistic).is_ratio:
-            raise ValueError("a test on likelihood ratios needs its detection rate")
 
     @property
     def window(self) -> int:
@@ -129,7 +130,7 @@ class FusionTest(Shown, kind="FusionTest"):
         >>> rule.test(pf=0.05, window=3).decide([[1], [0], [1], [0], [0], [1]])
         array([ True, False])
         """
-        chance = window_chances(self._method, self._point, read_windows(self._method, decisions))
+        chance = window_chances(self._method, self._point.boundary, read_windows(self._method, decisions))
         certain = (chance % 1 == 0).all()
         return chance > (0.5 if certain else np.random.default_rng(rng).random(chance.shape))
 
@@ -172,5 +173,5 @@ def excess_over_threshold(test: FusionTest, decisions: Data) -> Floats:
     """Each window's sum less the threshold. With lost reports it is moved to the side on which the test decides."""
     windows = read_windows(test._method, decisions)
     margins = windows.sums - test.threshold
-    fired = window_chances(test._method, test._point, windows) > 0.5
+    fired = window_chances(test._method, test._point.boundary, windows) > 0.5
     return np.where(fired, np.maximum(margins, 1e-300), np.minimum(margins, 0))

@@ -16,17 +16,11 @@ import numpy as np
 
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.compiler.cache import compiled
+from .._tuning import EventTuning
 from ..scorers._score_series import ScoreSeries
 
 _LEVEL, _SHARP_LEVEL, _ALARMED, _EVIDENCE, _ROWS = range(5)
 _START, _SHARP_START, _PEAK = range(3)
-
-_SUDDEN = 0.4  # of the level at an alarm; an event that has put so much above the reference began with that
-_FADED = 0.2  # of an event's mean score; a higher reference would break a faint event up
-_LEAST_RECOVERY, _MOST_RECOVERY = (15.0, 10), (100.0, 50)
-"""Each in log-odds, or in quiet rows if those give more. With less, chance would break a lasting event up, however low
-the threshold. More is beyond chance even for slow sensors, and would merge events where drift has raised the
-threshold."""
 
 
 class Bounds(NamedTuple):
@@ -34,13 +28,16 @@ class Bounds(NamedTuple):
     recovery: float
     """The evidence that ends an event. At the threshold itself, chance would end one as often as it starts one."""
     spread: float
-    """Of the quiet scores."""
+    """The standard deviation of the quiet scores."""
+    sudden: float
+    faded: float
+    """As in `EventTuning`."""
 
     @classmethod
-    def of(cls, threshold: float, quiet: ScoreSeries | None) -> Bounds:
+    def of(cls, threshold: float, quiet: ScoreSeries | None, tuning: EventTuning) -> Bounds:
         mean, spread = (0.0, 0.0) if quiet is None else (float(quiet.present.mean()), float(quiet.present.std()))
-        least, most = (max(odds, -rows * mean) for odds, rows in (_LEAST_RECOVERY, _MOST_RECOVERY))
-        return cls(threshold, min(max(2 * threshold, least), most), spread)
+        least, most = (max(odds, -rows * mean) for odds, rows in (tuning.least_recovery, tuning.most_recovery))
+        return cls(threshold, min(max(2 * threshold, least), most), spread, tuning.sudden, tuning.faded)
 
 
 class Sums(NamedTuple):
@@ -98,9 +95,10 @@ def follow(scores: Floats, rows: Integers, bounds: Floats, values: Floats, marks
         for k in range(len(values)):
             own, score, renewed = values[k], scores[i, k], 0.0
             threshold, recovery, spread = bounds[k, 0], bounds[k, 1], bounds[k, 2]
+            sudden, faded = bounds[k, 3], bounds[k, 4]
             before += own[_ALARMED]
             if own[_ALARMED]:
-                score -= min(_FADED * own[_EVIDENCE] / own[_ROWS], spread)
+                score -= min(faded * own[_EVIDENCE] / own[_ROWS], spread)
                 renewed, own[_LEVEL] = score - own[_LEVEL], max(own[_LEVEL] - score, 0.0)
                 if own[_LEVEL] > recovery:
                     own[_LEVEL] = own[_SHARP_LEVEL] = own[_ALARMED] = 0.0
@@ -110,7 +108,7 @@ def follow(scores: Floats, rows: Integers, bounds: Floats, values: Floats, marks
                         marks[k, start, 0], marks[k, start, 1] = rows[i, 0], rows[i, 1]
                     own[level] = max(own[level] + score - reference, 0.0)
                 if own[_LEVEL] > threshold:
-                    if own[_SHARP_LEVEL] > _SUDDEN * own[_LEVEL]:
+                    if own[_SHARP_LEVEL] > sudden * own[_LEVEL]:
                         marks[k, _START, 0], marks[k, _START, 1] = marks[k, _SHARP_START, 0], marks[k, _SHARP_START, 1]
                     renewed, own[_LEVEL], own[_ALARMED] = own[_LEVEL], 0.0, 1.0
                     marks[k, _PEAK, 0] = marks[k, _START, 0] - 1

@@ -83,7 +83,7 @@ def survey(watch: Watch, readings: Readings) -> Survey:
     entries = [_moved(x, part.first, "start", "alarm", "end") for part in found for x in part.entries]
     spells = [_moved(x, part.first, "start", "end") for part in found for x in part.spells]
     alarms = np.array([entry.alarm[0] for entry in entries], int)
-    watched = Watched(lengths, timed.times, _indexes(readings, timed), watch.rig.clock or timed.clock(), alarms)
+    watched = Watched(lengths, timed.times, _indexes(readings, timed), watch.metadata.clock or timed.clock(), alarms)
     events = replace(_listed(watch, found, several), _watched=watched)
     return Survey(events, timed, np.concatenate(levels), entries, spells)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -16,29 +16,25 @@ from ..._core.times import FEWEST_STEPS, Clock, Times, comparable, restarts, sho
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
 from ..._numerics.threads import checkpoint
+from .._pipeline import WeightedScores
 from .._sensor_metadata import SensorMetadata
-from .._statistic import Statistic, parts_of, scorer_of, sent_by
+from .._tuning import EventTuning
 from ..scorers._scorer import State
 from ._health import Health, Spell
 from ._levels import Bounds, Sums, follow
 
 _CHUNK = 2**14  # rows, so that the memory taken does not grow with the recording
-_AROUND = 64  # rows on each side of an alarm, whose parts name the sensors; later a fault has spread to others
-_RUN_IN = 128  # rows before those, in which a memory of the usual length settles
 _KEPT_TICKS = 400  # they show the interval even if ten rows share each stamp
-_NAMED = 0.25  # of the largest part, which chance seldom gives to another sensor
 
 
 class WatchedMonitor(NamedTuple):
     """One detector's monitor."""
 
-    statistic: Statistic
+    scores: WeightedScores
     columns: Integers
     """Its sensors, among those that are watched."""
     bounds: Bounds
     trained: bool
-    scores: Callable[[Table, int, State, State], tuple[Floats, State, State]]
-    """Of the decisions from some place of a recording on, with the states of the scorer and of the losses."""
 
 
 class Entry(NamedTuple):
@@ -72,7 +68,7 @@ class Progress(Value, kind="Progress"):
     zone: str | None
     """None if the rows have no times."""
     ticks: Integers
-    """The latest."""
+    """The times of the latest rows, from which their sampling interval is estimated."""
     gap: int | None
     """Once there have been enough times to show it."""
     recent: Floats
@@ -82,7 +78,7 @@ class Progress(Value, kind="Progress"):
     raised: Raised | None
     events: tuple[Entry, ...]
     spells: tuple[Spell, ...]
-    """Both have ended."""
+    """The findings of health that have ended. Those in `events` have ended too."""
 
 
 @dataclass(frozen=True)
@@ -91,13 +87,14 @@ class Watch:
 
     members: Sequence[WatchedMonitor]
     names: Names
-    rig: SensorMetadata
+    metadata: SensorMetadata
+    tuning: EventTuning
     titles: tuple[str | int, ...] | None = None
     """Of the detectors of a combination."""
 
     @property
     def sensors(self) -> int:
-        return len(self.rig.limits)
+        return len(self.metadata.limits)
 
     @cached_property
     def _bounds(self) -> Floats:
@@ -141,12 +138,12 @@ class Watch:
     def entry(self, raised: Raised, sums: Sums, ongoing: bool) -> Entry:
         detectors, end = sums.raisers([member.trained for member in self.members]), _mark(sums.end)
         best, readings = self.members[detectors[0]], raised.readings[: end[0] + 1 - raised.first]
-        skipped = max(raised.start[0], raised.alarm[0] - _AROUND) - raised.first
-        run_in = 0 if scorer_of(best.statistic).memoryless else skipped
+        skipped = max(raised.start[0], raised.alarm[0] - self.tuning.around) - raised.first
+        run_in = 0 if best.scores.pipeline.scorer.memoryless else skipped
         readings = readings[skipped - run_in :, best.columns]
         first = raised.first + skipped - run_in
-        parts = parts_of(best.statistic, readings, np.array([len(readings)]), first)[run_in:].sum(axis=0)
-        order = np.argsort(-parts, kind="stable")[: max(np.sum(parts >= _NAMED * np.abs(parts.max())), 1)]
+        parts = best.scores.pipeline.explain(readings, np.array([len(readings)]), first)[run_in:].sum(axis=0)
+        order = np.argsort(-parts, kind="stable")[: max(np.sum(parts >= self.tuning.named * np.abs(parts.max())), 1)]
         return Entry(raised.start, raised.alarm, end, tuple(best.columns[order].tolist()), detectors, ongoing)
 
     def _timed(self, progress: Progress, times: Times | None, what: str) -> tuple[Progress, set[int]]:
@@ -159,7 +156,7 @@ class Watch:
             raise ValueError(
                 f"{what}: {flaw}. Events need rows in time order, so sort them and drop those without a time"
             )
-        ticks, gap, clock = np.append(progress.ticks, times.ticks), progress.gap, self.rig.clock
+        ticks, gap, clock = np.append(progress.ticks, times.ticks), progress.gap, self.metadata.clock
         before = min(len(progress.ticks), 1)
         new = ticks[len(progress.ticks) - before :]
         if (gap is None or len(new) > FEWEST_STEPS or (np.diff(new) > gap).any()) and show_interval(ticks):
@@ -180,12 +177,13 @@ class Watch:
     def _scored(self, progress: Progress, readings: Floats, marks: Integers, levels: Floats) -> Progress:
         scores, states = np.empty(levels.shape), []
         for k, (member, state) in enumerate(zip(self.members, progress.states, strict=True)):
-            decisions = sent_by(member.statistic, readings[:, member.columns], progress.rows)
-            scores[:, k], *after = member.scores(decisions, progress.place, *state)
+            pipeline = member.scores.pipeline
+            decisions = Table(pipeline.send(readings[:, member.columns], progress.rows), pipeline.names, "readings")
+            scores[:, k], *after = member.scores.next(decisions, progress.place, *state)
             states.append((after[0], after[1]))
         sums, health = Sums(*map(np.array, progress.sums)), Health(*map(np.array, progress.health))
         known, first = np.concatenate([progress.recent, readings]), progress.rows - len(progress.recent)
-        raised, ended, row = progress.raised and _extended(progress.raised, readings), [], 0
+        raised, ended, row = progress.raised and _extended(progress.raised, readings, self.tuning.around), [], 0
         while self.members and (
             row := row + follow(scores[row:], marks[row:], self._bounds, *sums, levels[row:])
         ) < len(marks):
@@ -194,17 +192,19 @@ class Watch:
                 raised = None
                 sums.forget()
             else:
-                begin = max(int(marks[row, 0]) - _AROUND - _RUN_IN, first)
+                begin = max(int(marks[row, 0]) - self.tuning.around - self.tuning.run_in, first)
                 raised = _extended(
-                    Raised(_mark(sums.start), _mark(marks[row]), begin, known[:0]), known[begin - first :]
+                    Raised(_mark(sums.start), _mark(marks[row]), begin, known[:0]),
+                    known[begin - first :],
+                    self.tuning.around,
                 )
             row += 1
-        spells = health.follow(self.rig, readings, marks)
+        spells = health.follow(self.metadata, readings, marks)
         return replace(
             progress,
             rows=progress.rows + len(marks),
             place=progress.place + len(marks),
-            recent=known[-_AROUND - _RUN_IN :].copy(),
+            recent=known[-self.tuning.around - self.tuning.run_in :].copy(),
             states=tuple(states),
             sums=sums,
             health=health,
@@ -218,6 +218,6 @@ def _mark(mark: Integers) -> tuple[int, int]:
     return int(mark[0]), int(mark[1])
 
 
-def _extended(raised: Raised, readings: Floats) -> Raised:
-    wanted = raised.alarm[0] + _AROUND + 1 - raised.first - len(raised.readings)
+def _extended(raised: Raised, readings: Floats, around: int) -> Raised:
+    wanted = raised.alarm[0] + around + 1 - raised.first - len(raised.readings)
     return raised._replace(readings=np.concatenate([raised.readings, readings[:wanted]])) if wanted else raised

@@ -1,4 +1,4 @@
-"""The scores of recordings, how they depend on each other, and how many independent ones they are worth."""
+"""The scores of recordings as a time series: their autocorrelation, and their effective sample size."""
 
 from __future__ import annotations
 
@@ -12,30 +12,43 @@ from numpy import fft
 
 from ..._core.recordings import positions
 from ..._core.records import later
+from ..._core.tuning import Tuning, tuned
 from ..._core.values import Value, lazy
 from ..._numerics.arrays import Floats, Integers, frozen
 from ..._numerics.ranks import uniform_ranks
 
-_EVIDENCE = 3.5  # standard errors; several lags are tried, and independent rows must seldom be taken as dependent
-DEPENDENCE_LAGS = 50
-"""Where no window is given, dependence is looked for over so many rows, which is about as long as a sum runs."""
 
-_FEWEST_DRAWS = 300
-"""Dependent scores that are worth fewer check no rate. Their slow changes have then shown only some of their states,
-and the few alarms that were seen say nothing of the others."""
-_FEWEST_SUMS = 100  # independent ones give their mean to a tenth of their spread, and so a rate of 0.01 to a third
-_BATCHES = 20  # fewer would leave their variance too uncertain, and more would be too short to show drift
-_SCALES = 6  # octaves of ever more batches, which give the exponent of a long memory to about 0.07
-_HIGHEST_SHARE = 0.1  # small enough to stand for alarms, and large enough to leave many of them
+@dataclass(frozen=True, eq=False)
+class SerialTuning(Tuning, kind="SerialTuning"):
+    """For the test of serial dependence, and for the effective sample size."""
+
+    critical_value: float = tuned(3.5, 1, 10)
+    """In standard errors. Several lags are tried, and independent rows must seldom be taken as dependent."""
+    lags: int = tuned(50, 1, 10_000)
+    """Where no window is given, dependence is looked for over so many rows, which is about as long as a sum runs."""
+    upper_share: float = tuned(0.1, 0.001, 0.5)
+    """The highest scores are tested on their own. So few stand for alarms, and so many leave enough to test."""
+    batches: int = tuned(20, 5, 1000)
+    """For batch means. Fewer would leave their variance too uncertain, and more would be too short to show drift."""
+    octaves: int = tuned(6, 2, 12)
+    """Of ever more batches, which give the exponent of a long memory to about 0.07."""
+    fewest_effective_rows: int = tuned(300, 1, 10**6)
+    """Dependent scores with a smaller effective sample size check no rate. Their slow changes have then shown only some
+    of their states, and the few alarms that were seen say nothing of the others."""
+    fewest_effective_sums: int = tuned(100, 1, 10**6)
+    """So many give their mean to a tenth of their standard deviation, and so a rate of 0.01 to a third."""
+
+
+SERIAL_TUNING = SerialTuning()
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreSeries(Value, kind="ScoreSeries"):
-    """The scores of the rows of one hypothesis. NaN stands for a row that is left out."""
+    """A score for each row of the recordings under one hypothesis. NaN stands for a row that is left out."""
 
     scores: Floats
     lengths: Integers | None
-    """Of the stretches in which the rows follow each other in time, or None if their order means nothing."""
+    """The rows of each recording, or None if the order of the rows means nothing."""
     copies: float | None = later()
     """The mean number of copies of a row, itself included, if some rows are copies."""
 
@@ -52,85 +65,105 @@ class ScoreSeries(Value, kind="ScoreSeries"):
 
     @lazy
     def present(self) -> Floats:
+        """The scores of the rows that are not left out."""
         return self.scores[~np.isnan(self.scores)]
 
+    @property
+    def multiplicity(self) -> float:
+        """How often a row occurs on average, which is 1 without copies."""
+        return self.copies or 1.0
+
     def like(self, values: Floats) -> ScoreSeries:
-        """Other values for the rows that are present."""
+        """A series of the same rows, with other values for those that are present."""
         scores = np.full(len(self.scores), np.nan)
         scores[~np.isnan(self.scores)] = values
         return replace(self, scores=scores)
 
     @lazy
     def ranks(self) -> ScoreSeries:
+        """The series of the scores' ranks, scaled to lie between 0 and 1."""
         return self.like(uniform_ranks(self.present[:, None])[:, 0])
 
     @lazy
     def autocorrelation(self) -> Autocorrelation:
         lengths = np.ones(len(self.scores), int) if self.lengths is None else self.lengths
         values, pairs = Autocorrelation.of(self.scores, lengths)
-        return Autocorrelation(values, pairs / (self.copies or 1))
+        return Autocorrelation(values, pairs / self.multiplicity)
 
-    def effective_size(self) -> float:
-        """The number of independent rows whose mean would be as precise as that of these.
+    def effective_size(self, tuning: SerialTuning = SERIAL_TUNING) -> float:
+        """The effective sample size: the number of independent rows whose mean would be as precise as that of these.
 
         The autocorrelation gives it most precisely, but sees neither drift nor the likeness of neighbouring
-        recordings. The means of long batches do, and so they count where they show less.
+        recordings. Batch means do, and so the smaller of the two estimates counts.
         """
-        return len(self.present) / (max(self.autocorrelation.time(), self._batch_time(_BATCHES)) * (self.copies or 1))
+        time = max(self.autocorrelation.time(), self._time_by_batch_means(tuning.batches))
+        return len(self.present) / (time * self.multiplicity)
 
-    def _batch_time(self, count: int) -> float:
-        """The rows that are worth one independent row, as the means of so many consecutive batches show it."""
-        if self.lengths is None or len(self.present) < count or not np.ptp(self.present):
+    def _time_by_batch_means(self, batches: int) -> float:
+        """The autocorrelation time, from the variance of the means of so many consecutive batches."""
+        rows = len(self.present)
+        if self.lengths is None or rows < batches or not np.ptp(self.present):
             return 1.0
-        sizes = len(self.present) // count + (np.arange(count) < len(self.present) % count)
+        sizes = rows // batches + (np.arange(batches) < rows % batches)
         means = np.add.reduceat(self.present, sizes.cumsum() - sizes) / sizes
-        return float(len(self.present) * np.var(means, ddof=1) / count / self.present.var())
+        return float(rows * np.var(means, ddof=1) / batches / self.present.var())
 
-    def rows_needed(self, window: int = 1) -> int:
-        """The least that dependent scores of this kind take to check any rate of their sums over so many rows.
+    def long_memory_time(self, tuning: SerialTuning) -> float:
+        """The autocorrelation time of the ranks, if a long memory is allowed for.
+
+        Under long memory the time keeps growing with the length of the batches, and no recording shows how far its own
+        mean is off. So a power law is fitted to that growth, and followed to a single batch.
+        """
+        counts = [tuning.batches * 2**octave for octave in range(tuning.octaves)]
+        times = [max(self.ranks._time_by_batch_means(count), 1) for count in counts]
+        _, intercept = np.polyfit(np.log(counts), np.log(times), 1, w=np.sqrt(counts))
+        extrapolated = math.exp(intercept) * self.multiplicity
+        observed = len(self.present) / self.ranks.effective_size(tuning)
+        return min(max(observed, extrapolated), len(self.present))
+
+    def rows_needed(self, window: int, tuning: SerialTuning) -> int:
+        """The fewest dependent scores of this kind that can check any rate of their sums over a window.
 
         A sum averages the quick changes out, and so feels the slow ones more than a single row does.
         """
-        sums = _FEWEST_SUMS * window / self.autocorrelation.inflation(window)
-        return math.ceil(max(_FEWEST_DRAWS, sums) * self.longest_time)
+        for_sums = tuning.fewest_effective_sums * window / self.autocorrelation.inflation(window)
+        return math.ceil(max(tuning.fewest_effective_rows, for_sums) * self.long_memory_time(tuning))
 
-    @lazy
-    def longest_time(self) -> float:
-        """The rows that are worth one independent row, if a long memory is allowed for.
-
-        Under long memory the rows are worth the less, the longer the batches, and no recording shows how far its own
-        mean is off. So that trend is fitted by a power law, and followed to a single batch.
-        """
-        counts = [_BATCHES * 2**octave for octave in range(_SCALES)]
-        times = [max(self.ranks._batch_time(count), 1) for count in counts]
-        whole = np.polyfit(np.log(counts), np.log(times), 1, w=np.sqrt(counts))[1]
-        time = max(len(self.present) / self.ranks.effective_size(), math.exp(whole) * (self.copies or 1))
-        return min(time, len(self.present))
-
-    def is_dependent(self, window: int = DEPENDENCE_LAGS) -> bool:
-        """Look at the scores' ranks, and at the highest of them on their own, where the false alarms are."""
+    def is_dependent(self, window: int | None = None, tuning: SerialTuning = SERIAL_TUNING) -> bool:
+        """Whether the ranks are autocorrelated, or the marks of the highest scores, where the false alarms are."""
         if self.lengths is None:
             return False
-        return self.ranks.autocorrelation.is_evident(window) or self._highest.autocorrelation.is_evident(window)
+        lags = window or tuning.lags
+        if self.ranks.autocorrelation.is_significant(lags, tuning.critical_value):
+            return True
+        if tuning.upper_share not in self._of_highest:
+            highest = self.like(self.ranks.present > 1 - tuning.upper_share)
+            self._of_highest[tuning.upper_share] = highest.autocorrelation
+        return self._of_highest[tuning.upper_share].is_significant(lags, tuning.critical_value)
 
     @lazy
-    def _highest(self) -> ScoreSeries:
-        return self.like(self.ranks.present > 1 - _HIGHEST_SHARE)
+    def _of_highest(self) -> dict[float, Autocorrelation]:
+        """A cache, by the share of the scores that count as the highest."""
+        return {}
 
     @lazy
-    def _totals(self) -> tuple[Floats, Integers]:
-        """Running ones, of the scores and of their number.
+    def _running_totals(self) -> tuple[Floats, Integers]:
+        """For each row, the sum of the scores before it, and their number.
 
         Extended precision, where there is any, keeps the rounding of a long total below that of a window.
         """
         present = ~np.isnan(self.scores)
-        return np.append(0, np.where(present, self.scores, 0).cumsum(dtype=np.longdouble)), np.append(
-            0, present.cumsum()
-        )
+        totals = np.where(present, self.scores, 0).cumsum(dtype=np.longdouble)
+        return np.append(0, totals), np.append(0, present.cumsum())
 
     def sums(self, starts: Integers, rows: int) -> Floats:
-        """Over so many rows from each start. A row that is left out counts as their mean, and NaN stands for none."""
-        sums, seen = (total[starts + rows] - total[starts] for total in self._totals)
+        """The sum over so many rows from each start. A row that is left out counts as the mean of the others.
+
+        It is NaN where all are left out.
+        """
+        totals, counts = self._running_totals
+        sums = totals[starts + rows] - totals[starts]
+        seen = counts[starts + rows] - counts[starts]
         return np.where(seen > 0, sums.astype(float) * (rows / np.maximum(seen, 1)), np.nan)
 
 
@@ -139,27 +172,36 @@ def sliding_sums(parts: Sequence[tuple[ScoreSeries, int]], step: int = 1) -> Sco
 
     The `parts` are series of the same recordings, each with the number of a window's rows that it supplies in turn.
     """
-    first, ends = parts[0][0], np.cumsum([rows for _, rows in parts])
+    first = parts[0][0]
     assert first.lengths is not None
-    lengths = np.maximum((first.lengths - ends[-1]) // step + 1, 0)
-    starts = np.repeat(first.lengths.cumsum() - first.lengths, lengths) + step * positions(lengths)
-    sums = np.sum([series.sums(starts + end - rows, rows) for (series, rows), end in zip(parts, ends, strict=True)], 0)
+    window = sum(rows for _, rows in parts)
+    counts = np.maximum((first.lengths - window) // step + 1, 0)
+    starts = np.repeat(first.lengths.cumsum() - first.lengths, counts) + step * positions(counts)
+    terms = []
+    for series, rows in parts:
+        terms.append(series.sums(starts, rows))
+        starts = starts + rows
+    sums = np.sum(terms, axis=0)
     if np.isnan(sums).all():
         return None
-    return ScoreSeries(sums, lengths[lengths > 0], first.copies and min(first.copies, len(sums)))
+    return ScoreSeries(sums, counts[counts > 0], first.copies and min(first.copies, len(sums)))
 
 
 def _lagged_products(values: Floats, lengths: Integers) -> Floats:
     """For each lag from 0, the sum of the products of the values that lie so far apart in one recording."""
-    total, starts = np.zeros(lengths.max()), lengths.cumsum() - lengths
+    total = np.zeros(lengths.max())
+    starts = lengths.cumsum() - lengths
     for length in np.unique(lengths):
-        parts, size = values[starts[lengths == length, None] + np.arange(length)], 1 << int(2 * length - 2).bit_length()
-        total[:length] += fft.irfft((np.abs(fft.rfft(parts, max(size, 2))) ** 2).sum(axis=0))[:length]
+        # By the Wiener-Khinchin theorem, with enough zeros appended that no product wraps round.
+        recordings = values[starts[lengths == length, None] + np.arange(length)]
+        size = max(1 << int(2 * length - 2).bit_length(), 2)
+        power = (np.abs(fft.rfft(recordings, size)) ** 2).sum(axis=0)
+        total[:length] += fft.irfft(power)[:length]
     return total
 
 
 class Autocorrelation(NamedTuple):
-    """From lag 0 on, as far as the recordings show it."""
+    """The sample autocorrelation function, from lag 0 to the length of the longest recording."""
 
     values: Floats
     pairs: Floats
@@ -167,11 +209,11 @@ class Autocorrelation(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, lengths: Integers) -> Autocorrelation:
-        """NaN marks a row that is left out."""
+        """From the values of recordings with these lengths. NaN marks a row that is left out."""
         present = ~np.isnan(values)
         centred = np.where(present, values - values[present].mean(), 0.0)
-        products, pairs = (_lagged_products(x, lengths) for x in (centred, present.astype(float)))
-        pairs = np.maximum(pairs.round(), 1)
+        products = _lagged_products(centred, lengths)
+        pairs = np.maximum(_lagged_products(present.astype(float), lengths).round(), 1)
         if np.ptp(values[present]) == 0:
             return cls(np.eye(1, len(pairs))[0], pairs)
         return cls(products / pairs / (products[0] / pairs[0]), pairs)
@@ -180,32 +222,40 @@ class Autocorrelation(NamedTuple):
         """So many lags from 1 on, within half of the longest recording. Single lags beyond that have few pairs."""
         return slice(1, min(lags, len(self.values) // 2) + 1)
 
-    def is_evident(self, window: int) -> bool:
+    def is_significant(self, window: int, critical_value: float) -> bool:
         """Whether the first lag, the first ten or those of a window add up to more than chance explains."""
-        spans = map(self._first, (1, 10, max(window - 1, 1)))
-        totals = ((self.values[span] @ self.pairs[span], self.pairs[span].sum()) for span in spans)
-        # For rare events the totals are skewed like counts, which the second term allows for.
-        return any(abs(total) > _EVIDENCE * math.sqrt(pairs) + 2 * _EVIDENCE for total, pairs in totals)
+        for count in (1, 10, max(window - 1, 1)):
+            lags = self._first(count)
+            total = self.values[lags] @ self.pairs[lags]
+            standard_error = math.sqrt(self.pairs[lags].sum())
+            # For rare events the total is skewed like a count, which the second term allows for.
+            if abs(total) > critical_value * standard_error + 2 * critical_value:
+                return True
+        return False
 
     @property
-    def _reach(self) -> int:
+    def _last_lag(self) -> int:
         """The last lag before the correlations turn into noise.
 
-        Geyer's initial positive sequence adds lags in pairs. Here they are pooled in octaves, so that a weak but long
-        dependence is not lost in the noise.
+        The initial positive sequence of Geyer (1992) adds lags in pairs. Here they are pooled in octaves, so that a
+        weak but long dependence is not lost in the noise.
         """
-        time, start, rows = 1.0, 1, self.pairs[0]
+        rows = self.pairs[0]
+        time = 1.0
+        start = 1
         while start < len(self.values):
             octave = slice(start, max(2 * start, 3))
             total = self.values[octave] @ self.pairs[octave] / rows
-            if total <= time * math.sqrt(self.pairs[octave].sum()) / rows:  # its standard error, by Bartlett's formula
+            standard_error = time * math.sqrt(self.pairs[octave].sum()) / rows  # by Bartlett's formula
+            if total <= standard_error:
                 break
-            time, start = time + 2 * float(total), octave.stop
+            time += 2 * float(total)
+            start = octave.stop
         return start - 1
 
     def time(self) -> float:
-        """The integrated autocorrelation time, which is the number of rows that are worth one independent row."""
-        lags = slice(1, self._reach + 1)
+        """The integrated autocorrelation time, which is the number of rows over their effective sample size."""
+        lags = slice(1, self._last_lag + 1)
         return 1 + 2 * float(self.values[lags] @ self.pairs[lags] / self.pairs[0])
 
     def inflation(self, window: int) -> float:
@@ -213,8 +263,9 @@ class Autocorrelation(NamedTuple):
 
         If the dependence lasts as long as the recordings can show, the lags beyond count as the last that is seen.
         """
-        values = self.values[self._first(min(window - 1, self._reach))]
+        values = self.values[self._first(min(window - 1, self._last_lag))]
         seen = values @ (1 - np.arange(1, len(values) + 1) / window)
-        unseen = window - 1 - len(values) if self._reach >= len(self.values) // 2 else 0
-        beyond = max(values[-1:].sum(), 0) * unseen * (unseen + 1) / (2 * window)
-        return float(np.clip(1 + 2 * (seen + beyond), 1, window))
+        outlasts_recordings = self._last_lag >= len(self.values) // 2
+        unseen_lags = window - 1 - len(values) if outlasts_recordings else 0
+        unseen = max(values[-1:].sum(), 0) * unseen_lags * (unseen_lags + 1) / (2 * window)
+        return float(np.clip(1 + 2 * (seen + unseen), 1, window))

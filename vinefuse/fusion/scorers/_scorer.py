@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._core.recordings import windows_of
 from ..._core.tables import Table
 from ..._core.values import Value
 from ..._numerics.arrays import Floats, Integers
@@ -36,12 +37,34 @@ def by_masking(score: Callable[[Floats], Floats], rows: Floats) -> Floats:
     These are the first and the last term of its Shapley value. The first credits each of several sensors that show the
     same, and the last one that only breaks its dependence.
     """
-    whole, result = bounded(score(rows)), np.empty(rows.shape)
+    whole = bounded(score(rows))
+    result = np.empty(rows.shape)
     for j, own in enumerate(np.eye(rows.shape[1], dtype=bool)):
         checkpoint()
-        alone, without = (bounded(score(np.where(lost, np.nan, rows))) for lost in (~own, own))
+        alone = bounded(score(np.where(own, rows, np.nan)))
+        without = bounded(score(np.where(own, np.nan, rows)))
         result[:, j] = (alone + whole - without) / 2
     return result
+
+
+def require_possible(scores: Floats, decisions: Decisions) -> Floats:
+    """The scores of these rows, or an error that names the first row that has none."""
+    if scores.size and np.isnan(scores.min()):
+        pattern = decisions.reshape(len(scores), -1)[np.isnan(scores).argmax()]
+        raise ValueError(f"the pattern {pattern.tolist()} is impossible under both hypotheses")
+    return scores
+
+
+def added_up(windows: Floats) -> Floats:
+    """The sum of each window, from scores of shape (windows, rows)."""
+    with np.errstate(invalid="ignore"):
+        sums = windows.sum(axis=1)
+    if np.isnan(sums).any():
+        raise ValueError(
+            f"window {np.isnan(sums).argmax()} is impossible under both hypotheses: one of its patterns "
+            "rules out H0, and another H1"
+        )
+    return sums
 
 
 class Scorer(Value):
@@ -53,7 +76,7 @@ class Scorer(Value):
     is_ratio: ClassVar[bool] = False
     """Whether scores are true log-likelihood ratios, as the bounds of Lorden and Wald need."""
     standardised: ClassVar[bool] = False
-    """Whether scores keep about their quiet distribution when reports are lost, so that only lasting losses count."""
+    """Whether scores keep about their null distribution when reports are missing, so that only outages count."""
 
     @property
     def memoryless(self) -> bool:
@@ -97,7 +120,7 @@ class Scorer(Value):
         return self.advance(self.checked(decisions), state)
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
-        """`score` for a matrix of checked rows."""
+        """The scores of checked rows of shape (rows, sensors), and the state after them."""
         raise NotImplementedError
 
     def checked(self, decisions: Table) -> Floats:
@@ -124,20 +147,30 @@ class Scorer(Value):
             return np.empty(0)
         if self.memoryless:
             return self.score(table)[0]
-        rows, length = self.checked(table), np.atleast_2d(table.values).shape[-2]
+        rows = self.checked(table)
+        length = np.atleast_2d(table.values).shape[-2]
         ends = np.arange(length, len(rows), length) if lengths is None else lengths.cumsum()[:-1]
         return self.score_recordings(rows, np.diff(ends, prepend=0, append=len(rows)))
 
     def score_recordings(self, rows: Floats, lengths: Integers) -> Floats:
-        """`score_each` for checked rows, if scores use earlier rows."""
+        """The scores of the checked rows of recordings with these lengths, each scored from its own start."""
         parts = np.split(rows, lengths.cumsum()[:-1])
         return np.concatenate([self.advance(part, None)[0] for part in parts if len(part)])
+
+    def window_sums(self, decisions: Decisions, window: int, lengths: Integers | None = None) -> Floats:
+        """The sum of the scores in each of the consecutive windows of recordings, as `score_each` takes them.
+
+        With `lengths`, the rows that are left over at the end of a recording are dropped. Without, there must be none.
+        """
+        scores = require_possible(self.score_each(decisions, lengths), decisions)
+        return added_up(scores.reshape(-1, window) if lengths is None else windows_of(scores, lengths, window))
 
     def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
         """For the checked rows of recordings, about how much each sensor adds to each score."""
         return by_masking(lambda x: self.score_each(x, lengths), rows)
 
     def require(self, purpose: str, *, ratio: bool = False, memoryless: bool = False) -> None:
+        """Refuse a `purpose` that needs likelihood ratios, or rows that are scored alone, if these scores are not."""
         if memoryless and not self.memoryless:
             raise ValueError(f"{purpose} needs rows that are scored alone, and this detector's scores use earlier rows")
         if ratio and not self.is_ratio:

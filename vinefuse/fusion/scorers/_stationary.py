@@ -138,7 +138,7 @@ def learn_vines(training: Training, memory: int | None) -> tuple[SeriesModel, He
     present = ~np.isnan(null_series.scores)
     null_scores, _ = training.parted(scores)
     start_up = tuple(null_series.like(finite(column)[present]) for column in null_scores.T[:-1])
-    return model, HeldOut(whole_past.series, whole_past.excerpts, True, start_up)
+    return model, HeldOut(whole_past.series, whole_past.references, True, start_up)
 
 
 def _fit(training: Training, highest_orders: Sequence[int]) -> SeriesModel:

@@ -1,1 +1,1 @@
-"""From the distribution of scores to thresholds: `sums`, and on those the tests of `windows` and `streams`."""
+"""Thresholds for window tests, monitors and sequential tests. They come from score distributions alone."""

@@ -13,16 +13,6 @@ from ...._numerics.arrays import Floats
 TIE = 1e-9
 """Statistics that differ by less than this for each instant are equal."""
 
-FEWEST_ALARMS = 5
-"""Data can check a rate if they are worth so many independent alarms at it. Its standard error is then 45% of it."""
-
-UNSEEN = 1e-3
-"""A fitted tail is followed down to this share of the rate that it serves."""
-
-_TOLERANCE = 1.25  # times the limit; with 64 independent alarms or more, that costs no detections
-_TAIL_SCORES = 25  # give the mean excess a standard error of 20%
-_TAIL_STEP = 0.05  # between the atoms of a fitted tail, in the logarithm of the rate
-
 
 class Atoms(NamedTuple):
     """The finite values, rising, with their probabilities given that the value is finite."""
@@ -60,31 +50,6 @@ class Atoms(NamedTuple):
             )
         mean = float((self.masses * self.values).sum())
         return mean, float((self.masses * (self.values - mean) ** 2).sum())
-
-
-def cautious(limit: float, trials: float, tolerance: float = _TOLERANCE) -> float:
-    """The rate to aim at, so that two standard errors above it stay within `tolerance` times the limit."""
-    alarms = max(limit * trials, FEWEST_ALARMS)
-    return limit * min(tolerance / (1 + 2 * math.sqrt((1 - limit) / alarms)), 1)
-
-
-def with_tail(scores: Floats, smallest: float, ceiling: float = math.inf, worth: float | None = None) -> Atoms:
-    """The sample with its highest scores replaced by an exponential tail that reaches down to the rate `smallest`.
-
-    `worth` is the number of independent scores that the sample is worth, and `ceiling` the highest possible score.
-    """
-    ordered = np.sort(scores)
-    count = math.ceil(len(scores) * min(_TAIL_SCORES / (worth or len(scores)), 0.25))
-    if len(scores) <= count:
-        return Atoms.of(scores)
-    start, share = ordered[-1 - count], count / len(scores)
-    scale, steps = (
-        (ordered[-count:] - start).mean(),
-        np.arange(0, max(math.log(share / smallest), 1) + _TAIL_STEP, _TAIL_STEP),
-    )
-    tail = np.minimum(start + scale * (steps + _TAIL_STEP / 2), max(ceiling, start))
-    masses = -np.diff(share * np.exp(-steps), append=0)
-    return Atoms.of(np.append(ordered[:-count], tail), np.append(np.full(len(scores) - count, 1 / len(scores)), masses))
 
 
 Window: TypeAlias = Sequence[tuple[Atoms, int]]

@@ -1,1 +1,0 @@
-"""The methods that set the threshold of a test on windows."""
