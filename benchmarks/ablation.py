@@ -34,16 +34,19 @@ SCORED_ROWS = 2000
 MEMBERS = ("independent sensors", "latent classes", "Gaussian mixtures", "gradient boosting", "extra trees")
 WEIGHTS = {
     "rows in time order taken as independent": partial(
-        patch.object, _stack.Labelled, "effective_rows", lambda held, _: 4 / (1 / np.bincount(held.labels)).sum()
+        patch.object,
+        _stack.LabelledColumns,
+        "effective_sample_size",
+        lambda held, _: 4 / (1 / np.bincount(held.labels)).sum(),
     ),
     "a ridge of 25, not 1": partial(patch.object, _stack, "_RIDGE", 25.0),
     "a ridge of 1 on the sensors' terms, not 25": partial(patch.object, _stack, "_SIGNED_RIDGE", 1.0),
     "no sensors' terms": partial(patch.object, _stack, "_SIGNED_RIDGE", 1e9),
 }
 GATES = {
-    "no vine": {"_FEW_ROWS": np.inf},
-    "the vine with any share of the weight, not 40%": {"_LEAST_SHARE": 0},
-    "the vine with any number of rows, not 400": {"_FEW_ROWS": 0},
+    "no vine": {"_LEAST_EFFECTIVE_SIZE": np.inf},
+    "the vine with any share of the weight, not 40%": {"_LEAST_VINE_SHARE": 0},
+    "the vine with any number of rows, not 400": {"_LEAST_EFFECTIVE_SIZE": 0},
 }
 
 
@@ -78,7 +81,7 @@ def stack_variants(data: datasets.Recordings, **options) -> dict[str, np.ndarray
     """The members are fitted once, and only their weights are fitted again for each variant."""
     with (
         warnings.catch_warnings(action="ignore"),
-        patch.object(_stack_fit, "_weigh", wraps=_stack_fit._weigh) as weigh,
+        patch.object(_stack_fit, "_fit_ensemble", wraps=_stack_fit._fit_ensemble) as weigh,
         patch.object(_stack_fit, "blend_vine", side_effect=lambda *x: (None, x[2].columns[:, 0])) as blend,
     ):
         detector = vf.Detector.fit(*data.train, model="auto", ordered=data.ordered, **options)
@@ -92,15 +95,15 @@ def stack_variants(data: datasets.Recordings, **options) -> dict[str, np.ndarray
     def scores(without: str = "") -> np.ndarray:
         kept = names != without
         weights = _stack.fit_weights(held._replace(columns=held.columns[:, kept]), prior[kept])
-        return _stack.combined(columns[:, kept], weights)
+        return _stack.weighted_sum(columns[:, kept], weights)
 
     def with_vine(gates: dict) -> np.ndarray:
-        with patch.multiple(_stack_fit, _fitted=fitted, **gates):
+        with patch.multiple(_stack_fit, _fit_vine=fitted, **gates):
             vine, _ = _stack_fit.blend_vine(*blend.call_args.args[:3], lambda steps: None)
-        both = vine and np.column_stack([plain, _stack.vine_scores(vine.model, rows)])
-        return _stack.combined(both, vine.weights) if vine else plain
+        both = vine and np.column_stack([plain, _stack.squashed_scores(vine.model, rows)])
+        return _stack.weighted_sum(both, vine.weights) if vine else plain
 
-    plain, fitted = scores(), once(_stack_fit._fitted, lambda part: (part.tabulate, part.decisions.tobytes()))
+    plain, fitted = scores(), once(_stack_fit._fit_vine, lambda part: (part.tabulate, part.decisions.tobytes()))
     variants = {f"no {name}": scores(name) for name in MEMBERS}
     for name, change in WEIGHTS.items():
         with change():

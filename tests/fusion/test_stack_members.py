@@ -16,7 +16,7 @@ from vinefuse.fusion.scorers._hypotheses import DecisionBoxes, SweptBoxes
 from vinefuse.fusion.scorers._training import Training
 from vinefuse.fusion.scorers.stack._member import Examples, Reports, Scale, scaled
 from vinefuse.fusion.scorers.stack._mixtures import GaussianMixtures, IndependentSensors, LatentClasses
-from vinefuse.fusion.scorers.stack._stack import Labelled, fit_weights
+from vinefuse.fusion.scorers.stack._stack import LabelledColumns, fit_weights
 from vinefuse.fusion.scorers.stack._trees import ExtraTrees, GradientBoosting
 from vinefuse.vine._controls import Controls
 
@@ -121,7 +121,7 @@ def test_trees_find_the_ratio_of_two_tables_that_no_single_sensor_shows(kind):
 def test_weights_are_those_of_a_balanced_logistic_regression_and_not_negative():
     rng, labels = np.random.default_rng(5), np.repeat([0, 1], [5000, 2000])
     columns = rng.normal(size=(7000, 3)) + np.outer(labels, [1.0, 0.3, -0.5])
-    weights = fit_weights(Labelled(columns, labels, labels, np.arange(7000), False), np.ones(3))
+    weights = fit_weights(LabelledColumns(columns, labels, labels, np.arange(7000), False), np.ones(3))
     peer = LogisticRegression(C=1e6, class_weight="balanced").fit(columns[:, :2], labels)
     assert weights[2] == 0
     np.testing.assert_allclose(weights[[0, 1, 3]], [*peer.coef_[0], *peer.intercept_], atol=0.08)
@@ -130,9 +130,11 @@ def test_weights_are_those_of_a_balanced_logistic_regression_and_not_negative():
 def test_repeated_rows_count_once():
     rng, labels, rows = np.random.default_rng(6), np.repeat([0, 1], 4000), np.arange(8000)
     fresh, repeated = rng.normal(size=8000), np.repeat(rng.normal(size=400), 20)
-    counts = [Labelled(None, labels, labels, rows, True).effective_rows(x) for x in (fresh, repeated)]
+    counts = [LabelledColumns(None, labels, labels, rows, True).effective_sample_size(x) for x in (fresh, repeated)]
     assert 5000 < counts[0] <= 8000 and 250 < counts[1] < 700
-    assert Labelled(None, labels, labels, rows // 20, False).effective_rows(repeated) == pytest.approx(400)
+    assert LabelledColumns(None, labels, labels, rows // 20, False).effective_sample_size(repeated) == pytest.approx(
+        400
+    )
 
 
 def test_swept_boxes_are_close_to_integrated_ones_when_they_are_narrow():
@@ -168,13 +170,13 @@ def test_walking_trees_together_is_walking_each_alone():
 
 
 @pytest.mark.parametrize("kind", [GaussianMixtures, GradientBoosting, ExtraTrees, IndependentSensors])
-def test_a_panel_gives_each_fit_s_used_variants(kind):
+def test_a_joint_scorer_gives_each_fit_s_used_variants(kind):
     rng = np.random.default_rng(0)
     examples = examples_of(rng.normal(size=(200, 3)), rng.normal(1, size=(200, 3)))
     fits = [kind.fit(examples, rng) for _ in range(3)]
     reports = scaled(np.where(rng.random((50, 3)) < 0.2, np.nan, rng.normal(size=(50, 3))), examples.scales)
     expected = np.stack([fit.log_ratios(reports) for fit in fits], axis=1)
     for used in np.eye(fits[0].variants, dtype=bool):
-        found = kind.panel(fits, used)(reports)
+        found = kind.joint_scorer(fits, used)(reports)
         np.testing.assert_allclose(found[..., used], expected[..., used], atol=1e-12)
         assert np.isfinite(found).all()

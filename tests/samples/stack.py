@@ -21,7 +21,7 @@ def samples():
     }
     chain = {(j, j + 1): vf.PairCopula("clayton", [6.0]) for j in range(4)}
     dependent = vf.Vine(vf.Structure.dvine(range(5)), chain).sample(60, rng=0)
-    with patch.multiple(_stack_fit, _FEW_ROWS=0, _LEAST_SHARE=0):  # so that a small file has a vine
+    with patch.multiple(_stack_fit, _LEAST_EFFECTIVE_SIZE=0, _LEAST_VINE_SHARE=0):  # so that a small file has a vine
         with_vine = vf.Detector.fit(
             dependent, rng.random((60, 5)), model="auto", bits=3, families=["clayton"], truncation=1
         )

@@ -37,7 +37,7 @@ from .scorers._model_fit import Recipe, learn_counts, learn_independent, learn_s
 from .scorers._sensor_model import TABULATED_CELLS, Model, SensorModel
 from .scorers._stationary import SeriesModel, SeriesReadings, learn_vines
 from .scorers._training import CrossFitted, LabelledSeries, Training
-from .scorers.memory._memory_fit import Instant, learn_course
+from .scorers.memory._memory_fit import SingleRowModel, learn_memory_scorer
 from .scorers.stack._stack import squashed
 from .scorers.stack._stack_fit import learn_stack
 
@@ -145,7 +145,7 @@ def _fit_with_memory(
 
     single_model, single_held_out = _fit_single_rows(recipe, training)
     single_scores = _held_out_in_order(series, training, single_model, single_held_out)
-    instant = Instant(single_model, squashed(single_scores)) if builds_on_single_rows else None
+    instant = SingleRowModel(single_model, squashed(single_scores)) if builds_on_single_rows else None
     if memory is not None:
         return _fit_memory_scorer(series, training, memory, instant)
 
@@ -158,9 +158,9 @@ def _fit_with_memory(
 
 
 def _fit_memory_scorer(
-    series: LabelledSeries, training: Training, memory: int, instant: Instant | None
+    series: LabelledSeries, training: Training, memory: int, instant: SingleRowModel | None
 ) -> tuple[Model, DeferredHeldOut]:
-    model, held_out = learn_course(series, training, memory, instant)
+    model, held_out = learn_memory_scorer(series, training, memory, instant)
     return model, DeferredHeldOut(held_out)
 
 

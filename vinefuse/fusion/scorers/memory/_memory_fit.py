@@ -22,10 +22,20 @@ from .._sensor_model import SensorModel
 from .._training import LabelledSeries, Training
 from ..novelty._residual_models import Levels, LinearView
 from ..stack._member import Scale
-from ..stack._stack import Labelled, fit_weights, squashed
+from ..stack._stack import LabelledColumns, fit_weights, squashed
 from ..stack._stack_fit import decision_rates
 from ..stack._trees import ExtraTrees
-from ._memory_scorer import LAGS, Blend, Coder, CourseModel, Features, StartupCorrection, Tails, age_group, pieces
+from ._memory_scorer import (
+    LAGS,
+    EwmaFeatures,
+    FeatureBinner,
+    MemoryScorer,
+    ScoreSmoother,
+    StartupCorrection,
+    TailEvidence,
+    age_group,
+    pieces,
+)
 
 MAX_SENSORS = 250  # as for the stack
 
@@ -39,7 +49,7 @@ first ages have one row in each piece, and so need the most."""
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # as far out as some thousand rows reach
 
 
-class Instant(NamedTuple):
+class SingleRowModel(NamedTuple):
     """A model of single rows, and its squashed held-out score of each training row."""
 
     model: SensorModel
@@ -92,11 +102,11 @@ class _Rows:
     quiet: Booleans
     memory: int
 
-    def features(self, train: Booleans) -> Features:
+    def features(self, train: Booleans) -> EwmaFeatures:
         assert self.layout.lengths is not None
         z, rows = np.where((train & self.quiet)[:, None], self.z, np.nan), np.flatnonzero(train & self.quiet)
         places = positions(self.layout.lengths)
-        return Features(LinearView.fit(z, places, evenly(rows, _QUIET_ROWS), min(LAGS, self.memory)), self.memory)
+        return EwmaFeatures(LinearView.fit(z, places, evenly(rows, _QUIET_ROWS), min(LAGS, self.memory)), self.memory)
 
     def around(self, held: Booleans) -> tuple[Integers, Integers]:
         """A fold's rows with those that their means run in from, and their places."""
@@ -105,7 +115,7 @@ class _Rows:
         assert lengths is not None
         return np.flatnonzero(near), positions(lengths)
 
-    def describe(self, features: Features, rows: Integers, places: Integers, kept: Booleans) -> Floats:
+    def describe(self, features: EwmaFeatures, rows: Integers, places: Integers, kept: Booleans) -> Floats:
         """The features of the `kept` among some rows."""
         found = [values[kept[part]] for part, values, _ in pieces(features, self.z[rows], places)]
         return np.vstack([np.empty((0, features.count)), *found])
@@ -126,7 +136,7 @@ class _CrossFit:
         among = [fold._replace(train=fold.train[examples.rows], held=fold.held[examples.rows]) for fold in self.folds]
         whole = {fold.number: fold for fold in self.folds}
 
-        def describe(fold: Fold) -> tuple[Features, Floats]:
+        def describe(fold: Fold) -> tuple[EwmaFeatures, Floats]:
             features, (rows, ages, _) = data.features(whole[fold.number].train), (x[fold.held] for x in examples)
             values, old = np.empty((len(rows), features.count)), ages < 0
             near, places = data.around(whole[fold.number].held)
@@ -139,7 +149,7 @@ class _CrossFit:
         ((self.features, values),) = cross_fit([describe], among, lambda fold: fold, self.workers)
         events = course.events[examples.rows]
         some = [values[evenly(np.flatnonzero(own), _KNOT_ROWS)].T for own in (~events, events)]
-        self.coder = Coder(frozen(knot_table(Scale.fit(pair, None).knots for pair in zip(*some, strict=True))))
+        self.coder = FeatureBinner(frozen(knot_table(Scale.fit(pair, None).knots for pair in zip(*some, strict=True))))
         grow = partial(_grow, self.coder(values).codes, np.array([~events, events]) * examples.weights)
         among = [fold if len(set(events[fold.train])) == 2 else fold._replace(train=~fold.held) for fold in among]
         with progress_bar(training.controls.progress, len(among), "fold") as advance:
@@ -177,9 +187,9 @@ class _CrossFit:
         return rows, places, scores
 
 
-def learn_course(
-    course: LabelledSeries, training: Training, memory: int, instant: Instant | None
-) -> tuple[CourseModel, HeldOut]:
+def learn_memory_scorer(
+    course: LabelledSeries, training: Training, memory: int, instant: SingleRowModel | None
+) -> tuple[MemoryScorer, HeldOut]:
     """`training` has the same rows, those of H0 first, with their quantizers."""
     if training.sensors > MAX_SENSORS:
         raise ValueError(
@@ -188,12 +198,12 @@ def learn_course(
     decisions, places = course.in_order(training.decisions), course.places
     scale = Levels.fit(decisions, None, Layout(len(decisions)), follow=False)
     data = _Rows(scale(decisions, places)[0], course.layout, ~course.events, memory)
-    fit, blend = _CrossFit(data, course, training), Blend(memory, instant is not None)
+    fit, blend = _CrossFit(data, course, training), ScoreSmoother(memory, instant is not None)
     alone = np.empty((len(places), 0)) if instant is None else instant.scores[:, None]
     columns = blend(np.hstack([fit.held_out(), alone]), places)[0]
 
     fold_of, order = np.argmax([fold.held for fold in fit.folds], axis=0), np.argsort(course.events, kind="stable")
-    labelled = Labelled(columns, 1 * course.events, fold_of, course.layout.leaders, True).take(order)
+    labelled = LabelledColumns(columns, 1 * course.events, fold_of, course.layout.leaders, True).take(order)
     prior = np.ones(blend.columns)
     without = np.array([fit_weights(labelled.take(labelled.folds != k), prior) for k in range(len(fit.folds))])
     scores = blend.score(columns, without[fold_of])
@@ -202,11 +212,11 @@ def learn_course(
     young = blend.score(blend(np.hstack([young, alone[rows]]), ages)[0], without[fold_of[rows]])
     opening = _opening(young, scores[rows], ages)
     scores, weights = opening(scores, places), frozen(fit_weights(labelled, prior))
-    tails = None if training.quantizers else Tails.fit(data.z, data.quiet, course.events)
+    tails = None if training.quantizers else TailEvidence.fit(data.z, data.quiet, course.events)
     for _, train, held in fit.folds if tails else ():
-        own = Tails.fit(data.z, train & data.quiet, train & course.events)
+        own = TailEvidence.fit(data.z, train & data.quiet, train & course.events)
         scores[held] += own(data.z, places, np.flatnonzero(held), scores[held]).max(axis=1)
-    model = CourseModel(
+    model = MemoryScorer(
         scale,
         data.features(data.quiet),
         fit.coder,

@@ -21,7 +21,7 @@ from .._scorer import State
 from .._sensor_model import Model, SensorModel
 from ..novelty._residual_models import Levels, LinearView, known_mean, lagged
 from ..stack._member import Reports
-from ..stack._stack import combined, squashed, vine_scores
+from ..stack._stack import squashed, squashed_scores, weighted_sum
 from ..stack._trees import ExtraTrees
 
 LAGS = 2  # of the quiet model; the means carry the longer past
@@ -33,7 +33,7 @@ _SENSORS_PER_COPY = 6  # trees try features at random, so those of the whole row
 _DECIMALS = 7  # so that the rounding of a matrix product cannot move a row across a cut
 
 
-class Means:
+class Ewma:
     """Exponential means of the entries that are known, which start from a recording's first row."""
 
     def __init__(self, spans: Floats) -> None:
@@ -48,7 +48,7 @@ class Means:
 
 
 @dataclass(frozen=True, eq=False)
-class Features(Value, kind="CourseFeatures"):
+class EwmaFeatures(Value, kind="CourseFeatures"):
     """Each sensor's level, the means of that and of its changes, and the means of its residuals under H0."""
 
     quiet: LinearView
@@ -68,9 +68,9 @@ class Features(Value, kind="CourseFeatures"):
         return max(self.quiet.shape[0] // _SENSORS_PER_COPY, 1)
 
     @cached_property
-    def means(self) -> Means:
+    def means(self) -> Ewma:
         sensors, spans = self.quiet.shape[0], self.memory * np.array(_FEATURE_SPANS)
-        return Means(np.append(spans.repeat(2 * sensors + 2), spans[1].repeat(2 * sensors)))
+        return Ewma(np.append(spans.repeat(2 * sensors + 2), spans[1].repeat(2 * sensors)))
 
     def by_sensor(self, credits: Floats, z: Floats, places: Integers, rows: slice) -> Floats:
         """From the credit of each feature in these rows to that of each sensor, along the second axis.
@@ -111,7 +111,7 @@ _LEAST_SPREAD = 0.05  # of that of all training rows, for a sensor that rests wh
 
 
 @dataclass(frozen=True, eq=False)
-class Tails(Value, kind="Tails"):
+class TailEvidence(Value, kind="Tails"):
     """On a side where the training events have left a sensor's quiet range, the quiet density falls as a normal one.
 
     Without this, a plain event would take as long to raise an alarm as the strongest that trees can tell apart.
@@ -128,7 +128,7 @@ class Tails(Value, kind="Tails"):
             raise ValueError("each sensor needs a finite centre, a positive spread and two edges")
 
     @classmethod
-    def fit(cls, z: Floats, quiet: Booleans, events: Booleans) -> Tails:
+    def fit(cls, z: Floats, quiet: Booleans, events: Booleans) -> TailEvidence:
         """From the levels in the marked rows."""
 
         def of_sensor(x: Floats) -> list[float]:
@@ -163,7 +163,7 @@ def age_group(places: Integers) -> Integers:
 
 
 def pieces(
-    features: Features, z: Floats, places: Integers, first: int = 0, state: State = None
+    features: EwmaFeatures, z: Floats, places: Integers, first: int = 0, state: State = None
 ) -> Iterator[tuple[slice, Floats, Floats]]:
     """The features of the rows from `first` on, some at a time, each with the state after them."""
     for start in range(first, len(z), _ROWS_AT_ONCE):
@@ -173,7 +173,7 @@ def pieces(
 
 
 @dataclass(frozen=True, eq=False)
-class Coder(Value, kind="FeatureCoder"):
+class FeatureBinner(Value, kind="FeatureCoder"):
     """Gives each feature the number of its nearest knot, which is what trees cut."""
 
     knots: Floats
@@ -187,12 +187,12 @@ class Coder(Value, kind="FeatureCoder"):
         return Reports(features, np.fmax(interpolated(features, *self._tables), -1).astype(np.int16))
 
 
-class Blend:
+class ScoreSmoother:
     """From the scores of trees and of single instants to the columns that are weighted: those, and their means."""
 
     def __init__(self, memory: int, instant: bool) -> None:
         self._inputs = np.tile([[0.5, 0], [0.5, 0], [0, 1]], len(_SPANS)) if instant else np.full((2, len(_SPANS)), 0.5)
-        self.means = Means((memory * np.array(_SPANS)).repeat(1 + instant))
+        self.means = Ewma((memory * np.array(_SPANS)).repeat(1 + instant))
         self.columns = 2 + instant + len(_SPANS) * (1 + instant)
 
     def __call__(self, scores: Floats, places: Integers, state: State = None) -> tuple[Floats, Floats]:
@@ -207,7 +207,7 @@ class Blend:
         """
         scores = columns[:, : len(self._inputs)]
         lasting = np.concatenate([scores, scores @ self._inputs], axis=1)
-        return np.maximum(combined(columns, weights), combined(lasting, weights) - _DISCOUNT)
+        return np.maximum(weighted_sum(columns, weights), weighted_sum(lasting, weights) - _DISCOUNT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,18 +238,18 @@ class StartupCorrection(Value, kind="Opening"):
 
 
 @dataclass(frozen=True, eq=False)
-class CourseModel(Model, kind="CourseModel"):
+class MemoryScorer(Model, kind="CourseModel"):
     """Its state is the number of rows so far, the states of the two kinds of means, and the latest rows' levels."""
 
     scale: Levels
-    features: Features
-    coder: Coder
+    features: EwmaFeatures
+    coder: FeatureBinner
     trees: ExtraTrees
     instant: SensorModel | None
     """A model of single rows, whose score counts beside that of the trees."""
     weights: Floats
     opening: StartupCorrection
-    tails: Tails | None
+    tails: TailEvidence | None
     """For raw readings. The sensor that lies farthest out adds its evidence."""
     rates: tuple[tuple[Floats, ...], tuple[Floats, ...]] | None
     """For each hypothesis and sensor, the probability of each decision. None for raw readings."""
@@ -291,8 +291,8 @@ class CourseModel(Model, kind="CourseModel"):
         return summary._replace(title=f"{summary.title}, with memory {self.memory}")
 
     @cached_property
-    def _blend(self) -> Blend:
-        return Blend(self.memory, self.instant is not None)
+    def _blend(self) -> ScoreSmoother:
+        return ScoreSmoother(self.memory, self.instant is not None)
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
         if not len(rows):
@@ -336,7 +336,7 @@ class CourseModel(Model, kind="CourseModel"):
             columns.append(squashed(self.trees.log_ratios(self.coder(values))))
         scores = np.concatenate(columns)
         if self.instant:
-            scores = np.concatenate([scores, vine_scores(self.instant, rows)[:, None]], axis=1)
+            scores = np.concatenate([scores, squashed_scores(self.instant, rows)[:, None]], axis=1)
         scores, of_scores = self._blend(scores, places[first:], of_scores)
         scores = self.opening(self._blend.score(scores, self.weights), places[first:])
         if self.tails:

@@ -81,7 +81,7 @@ def scaled(rows: Floats, scales: Sequence[Scale]) -> Reports:
     return Scales(scales)(rows)
 
 
-Panel: TypeAlias = Callable[[Reports], Floats]
+JointScorer: TypeAlias = Callable[[Reports], Floats]
 """Gives the log-ratios of several fits of one member at once, with shape (rows, fits, variants)."""
 
 
@@ -146,12 +146,12 @@ class Member(Value):
         raise NotImplementedError
 
     @classmethod
-    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+    def joint_scorer(cls, fits: Sequence[Self], used: Booleans) -> JointScorer:
         """A variant that is not `used` may get any finite value."""
         return lambda reports: np.stack([fit.log_ratios(reports) for fit in fits], axis=1)
 
 
-class Source(Member):
+class MixtureMember(Member):
     """A member made of mixtures, which can draw rows. Each mixture is a variant, and so is their mean."""
 
     sizes: tuple[int, ...]

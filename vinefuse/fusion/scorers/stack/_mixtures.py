@@ -21,7 +21,7 @@ from ....density._normal import Densities, NormalEM, NormalMixtures
 from .._folds import Layout
 from .._model_fit import learn_independent
 from .._training import Training
-from ._member import Examples, Member, Panel, Reports, Scale, Source, ratios_of_mixtures
+from ._member import Examples, JointScorer, Member, MixtureMember, Reports, Scale, ratios_of_mixtures
 
 _CLASS_COUNTS = (2, 4, 8, 16, 32, 64)  # doubling, so that all together cost twice the largest
 _ROWS_PER_CLASS = 10  # fewer would estimate no rate
@@ -69,7 +69,7 @@ def _expect(codes: Integers, counts: Floats, weights: Floats, rates: Floats, end
 
 
 @dataclass(frozen=True, eq=False)
-class LatentClasses(Source, kind="LatentClasses"):
+class LatentClasses(MixtureMember, kind="LatentClasses"):
     """The first axis of the arrays is the hypothesis."""
 
     sizes: tuple[int, ...]
@@ -153,7 +153,7 @@ _FREEDOM = 20.0  # of Student's tails: close to normal among the rows, and logar
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianMixtures(Source, kind="GaussianMixtures"):
+class GaussianMixtures(MixtureMember, kind="GaussianMixtures"):
     """The first axis of the arrays is the hypothesis, and the others are those of `NormalMixtures`.
 
     The first mixture is one component whose covariance both hypotheses share, with its correlations shrunk. Rows are
@@ -205,9 +205,9 @@ class GaussianMixtures(Source, kind="GaussianMixtures"):
         return np.hsplit(self._densities(reports.scores), 2)
 
     @classmethod
-    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+    def joint_scorer(cls, fits: Sequence[Self], used: Booleans) -> JointScorer:
         if not used.any() or any((fit.sizes, fit.freedom) != (fits[0].sizes, fits[0].freedom) for fit in fits):
-            return super().panel(fits, used)
+            return super().joint_scorer(fits, used)
         needed = np.flatnonzero(used[:-1] | used[-1])
         parts = [fit._mixtures[k].chosen(needed.tolist()) for k in (0, 1) for fit in fits]
         densities = Densities(NormalMixtures.joined(parts), fits[0].freedom)
@@ -273,10 +273,10 @@ class IndependentSensors(Member, kind="OwnRatios"):
         return [len(x) for x in self.ratios] == [len(scale.knots) for scale in scales]
 
     def log_ratios(self, reports: Reports) -> Floats:
-        return self.panel([self], np.ones(self.variants, bool))(reports)[:, 0]
+        return self.joint_scorer([self], np.ones(self.variants, bool))(reports)[:, 0]
 
     @classmethod
-    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+    def joint_scorer(cls, fits: Sequence[Self], used: Booleans) -> JointScorer:
         table = np.zeros((len(fits[0].ratios), MAX_KNOTS + 1, len(fits)))  # a lost report's -1 finds the last 0
         for k, fit in enumerate(fits):
             for j, ratios in enumerate(fit.ratios):

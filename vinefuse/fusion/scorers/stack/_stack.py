@@ -19,7 +19,7 @@ from ...._numerics.threads import each
 from .._folds import Layout, evenly
 from .._scorer import CERTAIN, Decisions, bounded, by_masking
 from .._sensor_model import PatternTable, SensorModel
-from ._member import Member, Panel, Scale, Scales, Source, scaled
+from ._member import JointScorer, Member, MixtureMember, Scale, Scales, scaled
 
 _MAX_ROWS = 5000  # of each hypothesis, which is plenty for some thirty weights
 _STEPS = 30  # of Newton's method, which usually needs under ten
@@ -35,12 +35,12 @@ def squashed(log_ratios: Floats) -> Floats:
     return _MODERATE * np.arcsinh(log_ratios / _MODERATE)
 
 
-def combined(columns: Floats, weights: Floats) -> Floats:
+def weighted_sum(columns: Floats, weights: Floats) -> Floats:
     """The last weight is the constant. There may be one row of weights for each row of columns."""
     return (columns * weights[..., :-1]).sum(axis=1) + weights[..., -1]
 
 
-class Labelled(NamedTuple):
+class LabelledColumns(NamedTuple):
     """Reports or their held-out scores, with each row's hypothesis, fold and group. The rows keep their order."""
 
     columns: Floats
@@ -49,11 +49,11 @@ class Labelled(NamedTuple):
     groups: Integers
     ordered: bool
 
-    def take(self, rows: Integers) -> Labelled:
+    def take(self, rows: Integers) -> LabelledColumns:
         """By their numbers, or by a mark for each."""
-        return Labelled(self.columns[rows], self.labels[rows], self.folds[rows], self.groups[rows], self.ordered)
+        return LabelledColumns(self.columns[rows], self.labels[rows], self.folds[rows], self.groups[rows], self.ordered)
 
-    def effective_rows(self, scores: Floats) -> float:
+    def effective_sample_size(self, scores: Floats) -> float:
         """How many independent rows, half of each hypothesis, would tell as much about a weight.
 
         That depends on how alike the errors of these scores are, in neighbouring rows and within groups.
@@ -64,7 +64,7 @@ class Labelled(NamedTuple):
             sizes.append(layout.series(special.expit(scores[own])).effective_size())
         return 4 / (1 / sizes[0] + 1 / sizes[1])
 
-    def thinned(self, most: int) -> Labelled:
+    def thinned(self, most: int) -> LabelledColumns:
         """At most so many evenly spaced rows of each hypothesis."""
         return self.take(np.concatenate([evenly(np.flatnonzero(self.labels == k), most) for k in (0, 1)]))
 
@@ -98,7 +98,7 @@ def _bounded_step(curvature: Floats, gradient: Floats, least: Floats) -> Floats:
     return step
 
 
-def _regress(held: Labelled, rows: float, prior: Floats, ridge: Floats, least: Floats) -> Floats:
+def _regress(held: LabelledColumns, rows: float, prior: Floats, ridge: Floats, least: Floats) -> Floats:
     """Newton's method with step halving, for data that are worth so many independent rows."""
     columns = np.column_stack([held.columns, np.ones(len(held.labels))])
     shares, signs = rows / 2 / np.bincount(held.labels)[held.labels], 1 - 2 * held.labels
@@ -122,7 +122,7 @@ def _regress(held: Labelled, rows: float, prior: Floats, ridge: Floats, least: F
     return weights
 
 
-def fit_weights(held: Labelled, prior: Floats) -> Floats:
+def fit_weights(held: LabelledColumns, prior: Floats) -> Floats:
     """The weights and the constant.
 
     A column with a share of the `prior` is a rule of its own, whose weight is drawn towards that share and is not
@@ -133,7 +133,7 @@ def fit_weights(held: Labelled, prior: Floats) -> Floats:
         return shares
     held = held.thinned(_MAX_ROWS)
     ridge = np.append(np.where(prior > 0, _RIDGE, _SIGNED_RIDGE), _RIDGE)
-    rows = held.effective_rows(combined(held.columns, shares))
+    rows = held.effective_sample_size(weighted_sum(held.columns, shares))
     weights = _regress(held, rows, shares, ridge, np.where(rules, 0, -np.inf))
     return weights + shares * max(_LEAST_TOTAL - weights[rules].sum(), 0)
 
@@ -180,9 +180,9 @@ class Ensemble(Value, kind="Ensemble"):
         return Scales(self.scales)
 
     @cached_property
-    def _panels(self) -> list[Panel]:
+    def _panels(self) -> list[JointScorer]:
         used = np.count_nonzero(self.weights, axis=0) > 0
-        return [fits[0].panel(fits, used[span]) for fits, span in zip(self.members, self.spans, strict=True)]
+        return [fits[0].joint_scorer(fits, used[span]) for fits, span in zip(self.members, self.spans, strict=True)]
 
     def log_ratio(self, rows: Floats, *, reweighted: bool = True) -> Floats:
         """Unless they are `reweighted`, rows with losses keep the weights of complete ones."""
@@ -196,9 +196,11 @@ class Ensemble(Value, kind="Ensemble"):
         ratios = squashed(np.concatenate([panel(reports) for panel in self._panels], axis=2))
         means = np.ascontiguousarray(reduce(np.add, ratios.swapaxes(0, 1))) / ratios.shape[1]
         if not missing.any():
-            return combined(means, self.weights[0])
+            return weighted_sum(means, self.weights[0])
         lost = missing.mean(axis=1)
-        return np.where(lost < 1, combined(means, weights_at(lost * reweighted, self.lost_shares, self.weights)), 0.0)
+        return np.where(
+            lost < 1, weighted_sum(means, weights_at(lost * reweighted, self.lost_shares, self.weights)), 0.0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,13 +220,13 @@ class BlendedVine(Value, kind="BlendedVine"):
         return float(self.weights[1] / self.weights[:2].sum())
 
 
-def vine_scores(model: SensorModel, rows: Floats) -> Floats:
+def squashed_scores(model: SensorModel, rows: Floats) -> Floats:
     """Squashed, and finite even where known margins rule a row out."""
     return squashed(bounded(model.score_each(rows)).clip(-CERTAIN, CERTAIN))
 
 
 @dataclass(frozen=True, eq=False)
-class Credits(Value, kind="StackCredits"):
+class Importances(Value, kind="StackCredits"):
     """Who carries the weight. Each array holds shares that add up to 1."""
 
     names: tuple[str, ...]
@@ -251,10 +253,10 @@ class Stack(SensorModel, kind="Stack"):
 
     ensemble: Ensemble
     vine: BlendedVine | None
-    source: Source
+    source: MixtureMember
     rates: tuple[tuple[Floats, ...], tuple[Floats, ...]] | None
     """For each hypothesis and sensor, the probability of each decision. None for raw readings."""
-    credits: Credits
+    credits: Importances
 
     def __post_init__(self) -> None:
         knots = tuple(len(scale.knots) for scale in self.ensemble.scales)
@@ -284,8 +286,8 @@ class Stack(SensorModel, kind="Stack"):
     def log_ratio(self, rows: Floats) -> Floats:
         scores = self.ensemble.log_ratio(rows)
         if self.vine and (complete := ~np.isnan(rows).any(axis=1)).any():
-            both = np.column_stack([scores[complete], vine_scores(self.vine.model, rows[complete])])
-            scores[complete] = combined(both, self.vine.weights)
+            both = np.column_stack([scores[complete], squashed_scores(self.vine.model, rows[complete])])
+            scores[complete] = weighted_sum(both, self.vine.weights)
         return scores
 
     def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
@@ -334,7 +336,7 @@ class StackTable(PatternTable, kind="StackTable"):
 
     rates: tuple[tuple[Floats, ...], tuple[Floats, ...]]
     """As the training rows or the known margins have them, and so as the quantizers were designed for."""
-    credits: Credits
+    credits: Importances
 
     def __post_init__(self) -> None:
         super().__post_init__()

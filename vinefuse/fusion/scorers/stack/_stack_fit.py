@@ -18,19 +18,19 @@ from .._hypotheses import DecisionModel, SweptBoxes
 from .._model_fit import learn_independent, learn_vine
 from .._sensor_model import TABULATED_CELLS, SensorModel
 from .._training import CrossFitted, Training
-from ._member import Examples, Member, Reports, Scale, Source, scaled
+from ._member import Examples, Member, MixtureMember, Reports, Scale, scaled
 from ._mixtures import GaussianMixtures, IndependentSensors, LatentClasses
 from ._stack import (
     BlendedVine,
-    Credits,
     Ensemble,
-    Labelled,
+    Importances,
+    LabelledColumns,
     Stack,
     StackTable,
-    combined,
     fit_weights,
     squashed,
-    vine_scores,
+    squashed_scores,
+    weighted_sum,
     weights_at,
 )
 from ._trees import ExtraTrees, GradientBoosting
@@ -94,15 +94,15 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
     scales = tuple(Scale.fit(training.parted(x), levels[j] if levels else None) for j, x in enumerate(rows.T))
     folds, kinds = split(training.layouts, _FOLDS, _BLOCKS_PER_FOLD), _kinds(levels)
     fold_of, ordered = np.argmax([fold.held for fold in folds], axis=0), training.layouts[0].lengths is not None
-    labelled = Labelled(rows, training.labels, fold_of, training.groups, ordered)
+    labelled = LabelledColumns(rows, training.labels, fold_of, training.groups, ordered)
     with progress_bar(training.controls.progress, (len(kinds) + 1) * _FOLDS + 1, "fit") as advance:
         versions = [labelled] if tabulated else [labelled, *_lossy_copies(labelled)]
         members, held = _fit_members(training, folds, scales, kinds, versions, advance)
-        ensemble, scores = _weigh(scales, members, versions, held)
+        ensemble, scores = _fit_ensemble(scales, members, versions, held)
         vine, scores = blend_vine(training, folds, labelled._replace(columns=scores[:, None]), advance)
 
     source = members[0][0]
-    assert isinstance(source, Source)
+    assert isinstance(source, MixtureMember)
     credits = _credits(ensemble, vine, labelled, held[0])
     model: SensorModel = Stack(_pruned(ensemble), vine, source, decision_rates(training), credits)
     if isinstance(model, Stack) and model.rates and tabulated:
@@ -112,7 +112,7 @@ def learn_stack(training: Training) -> SensorModel | CrossFitted:
     return CrossFitted(model, scores)
 
 
-def _lossy_copies(labelled: Labelled) -> list[Labelled]:
+def _lossy_copies(labelled: LabelledColumns) -> list[LabelledColumns]:
     """Some of the rows with further reports lost, at rising rates. They show what the members are worth then."""
     some = labelled.thinned(min(_LOSSY_ROWS, _LOSSY_REPORTS // labelled.columns.shape[1]))
     rng, copies = np.random.default_rng(0), [labelled]
@@ -129,9 +129,9 @@ def _fit_members(
     folds: Sequence[Fold],
     scales: Sequence[Scale],
     kinds: Sequence[type[Member]],
-    versions: Sequence[Labelled],
+    versions: Sequence[LabelledColumns],
     advance: Callable[[int], None],
-) -> tuple[tuple[tuple[Member, ...], ...], list[Labelled]]:
+) -> tuple[tuple[tuple[Member, ...], ...], list[LabelledColumns]]:
     """Each kind of member without each fold, and their scores of each version of the rows."""
     rows, fold_of = np.vstack([x.columns for x in versions]), np.concatenate([x.folds for x in versions])
     size, local = min(x.rows for x in training.layouts) * (_FOLDS - 1) // _FOLDS, replace(training, executor=None)
@@ -148,11 +148,11 @@ def _fit_members(
     return members, [version._replace(columns=piece) for version, piece in zip(versions, pieces, strict=True)]
 
 
-def _weigh(
+def _fit_ensemble(
     scales: tuple[Scale, ...],
     members: tuple[tuple[Member, ...], ...],
-    versions: Sequence[Labelled],
-    held: Sequence[Labelled],
+    versions: Sequence[LabelledColumns],
+    held: Sequence[LabelledColumns],
 ) -> tuple[Ensemble, Floats]:
     """The weighted members, and the score of each row under weights that have not seen its fold either."""
     prior = np.concatenate([fits[0].prior for fits in members])
@@ -166,7 +166,7 @@ def _weigh(
     for fold in range(_FOLDS):
         own = held[0].folds == fold
         weights = weights_at(lost[own], shares[:needed], weights_without(fold, needed))
-        scores[own] = combined(held[0].columns[own], weights)
+        scores[own] = weighted_sum(held[0].columns[own], weights)
     return Ensemble(scales, members, shares, weights_without(-1, len(held))), scores
 
 
@@ -177,7 +177,9 @@ def _pruned(ensemble: Ensemble) -> Ensemble:
     return replace(ensemble, members=members, weights=frozen(ensemble.weights[:, np.concatenate([*spans, [-1]])]))
 
 
-def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: Labelled, held: Labelled) -> Credits:
+def _credits(
+    ensemble: Ensemble, vine: BlendedVine | None, labelled: LabelledColumns, held: LabelledColumns
+) -> Importances:
     """A member counts by the spread of its term in the score, and a sensor by how far its loss moves the score."""
 
     def shares(amounts: Floats) -> Floats:
@@ -195,7 +197,7 @@ def _credits(ensemble: Ensemble, vine: BlendedVine | None, labelled: Labelled, h
     )
     without = np.where(np.eye(sensors + 1, sensors, dtype=bool)[:, None], np.nan, rows)
     scores = first.log_ratio(without.reshape(-1, sensors)).reshape(sensors + 1, -1)
-    return Credits(names, frozen(members), frozen(shares(((scores[:-1] - scores[-1]) ** 2).mean(axis=1))))
+    return Importances(names, frozen(members), frozen(shares(((scores[:-1] - scores[-1]) ** 2).mean(axis=1))))
 
 
 def decision_rates(training: Training) -> tuple[tuple[Floats, ...], tuple[Floats, ...]] | None:
@@ -211,11 +213,13 @@ _FINAL_ROWS = 3  # times as many, for the one vine that is kept
 _TRIAL_ROWS = 400  # of each hypothesis, which show whether two weights are far apart
 _MAX_EDGES = 200  # bounds the time to score a row
 _LEAST_TREES = 3  # however many sensors there are
-_FEW_ROWS = 400  # independent ones. With fewer the vine gets in by chance, and on drifting data it then harms
-_LEAST_SHARE = 0.4  # of the weight. With less it adds about 0.001 to the AUC, for several times the work
+_LEAST_EFFECTIVE_SIZE = (
+    400  # independent ones. With fewer the vine gets in by chance, and on drifting data it then harms
+)
+_LEAST_VINE_SHARE = 0.4  # of the weight. With less it adds about 0.001 to the AUC, for several times the work
 
 
-def _fitted(training: Training) -> SensorModel:
+def _fit_vine(training: Training) -> SensorModel:
     model = learn_vine(training)
     if isinstance(model, DecisionModel) and math.prod(model.levels) > TABULATED_CELLS:
         h0, h1 = (SweptBoxes(boxes.copula, boxes.cuts, boxes.above) for boxes in model.hypotheses)
@@ -224,11 +228,11 @@ def _fitted(training: Training) -> SensorModel:
 
 
 def _fit_fold(part: tuple[Training, Floats]) -> tuple[SensorModel, Floats]:
-    model = _fitted(part[0])
-    return model, vine_scores(model, part[1])
+    model = _fit_vine(part[0])
+    return model, squashed_scores(model, part[1])
 
 
-def _blend(held: Labelled) -> Floats:
+def _blend(held: LabelledColumns) -> Floats:
     return frozen(fit_weights(held, np.ones(2)))
 
 
@@ -240,7 +244,7 @@ def _for_folds(training: Training) -> Training:
 
 
 def blend_vine(
-    training: Training, folds: Sequence[Fold], others: Labelled, advance: Callable[[int], None]
+    training: Training, folds: Sequence[Fold], others: LabelledColumns, advance: Callable[[int], None]
 ) -> tuple[BlendedVine | None, Floats]:
     """The vine if it earns its cost, and the held-out scores with it. The one column of `others` has them without it.
 
@@ -249,13 +253,13 @@ def blend_vine(
     rows, scores = training.decisions, others.columns[:, 0]
     complete = np.isnan(rows).sum(axis=1) == 0
     mostly_lossy = min(part.mean() for part in training.parted(complete)) < 0.5
-    if training.sensors == 1 or mostly_lossy or others.effective_rows(scores) < _FEW_ROWS:
+    if training.sensors == 1 or mostly_lossy or others.effective_sample_size(scores) < _LEAST_EFFECTIVE_SIZE:
         advance(len(folds) + 1)
         return None, scores
     local, most = _for_folds(training), int(np.clip(_WORK / math.comb(training.sensors, 2), *_ROWS))
     folds = [fold._replace(held=fold.held & complete) for fold in folds]
 
-    def held_out(some: Sequence[Fold]) -> tuple[SensorModel, Labelled]:
+    def held_out(some: Sequence[Fold]) -> tuple[SensorModel, LabelledColumns]:
         def prepare(fold: Fold) -> tuple[Training, Floats]:
             return local.subset(fold.train, most, fold.number + 1), rows[fold.held]
 
@@ -265,17 +269,17 @@ def blend_vine(
     first = folds[0].held
     tried = np.concatenate([evenly(np.flatnonzero(first & (others.labels == k)), _TRIAL_ROWS) for k in (0, 1)])
     trial, held = held_out([folds[0]._replace(held=np.isin(np.arange(len(rows)), tried))])
-    if BlendedVine(trial, _blend(held.take(tried))).share < _LEAST_SHARE:
+    if BlendedVine(trial, _blend(held.take(tried))).share < _LEAST_VINE_SHARE:
         advance(len(folds))
         return None, scores
 
     held = held_out(folds[1:])[1]
-    held.columns[first, 1] = vine_scores(trial, rows[first])
+    held.columns[first, 1] = squashed_scores(trial, rows[first])
     weights, vine = _blend(held.take(complete)), None
-    if BlendedVine(trial, weights).share >= _LEAST_SHARE:
+    if BlendedVine(trial, weights).share >= _LEAST_VINE_SHARE:
         final = replace(local, tabulate=True).subset(np.ones(len(rows), bool), _FINAL_ROWS * most)
-        vine, scores = BlendedVine(_fitted(final), weights), scores.copy()
+        vine, scores = BlendedVine(_fit_vine(final), weights), scores.copy()
         for fold in folds:
-            scores[fold.held] = combined(held.columns[fold.held], _blend(held.take(complete & fold.train)))
+            scores[fold.held] = weighted_sum(held.columns[fold.held], _blend(held.take(complete & fold.train)))
     advance(1)
     return vine, scores

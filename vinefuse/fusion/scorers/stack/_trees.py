@@ -13,7 +13,7 @@ from scipy import special
 
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.threads import checkpoint
-from ._member import Examples, Member, Panel, Reports, Scale
+from ._member import Examples, JointScorer, Member, Reports, Scale
 from ._stack import squashed
 from ._tree_loops import Growth, Trees, grow
 
@@ -103,10 +103,10 @@ class Forest(Member):
         return self._ratios(self._trees.sums(reports.codes, self._trees.roots, self._groups, self.variants))
 
     @classmethod
-    def panel(cls, fits: Sequence[Self], used: Booleans) -> Panel:
+    def joint_scorer(cls, fits: Sequence[Self], used: Booleans) -> JointScorer:
         first = fits[0]
         if any(fit.sizes != first.sizes for fit in fits):
-            return super().panel(fits, used)
+            return super().joint_scorer(fits, used)
         trees = Trees.of(*map(np.concatenate, zip(*((fit.sensors, fit.cuts, fit.values) for fit in fits), strict=True)))
         groups = np.tile(first._groups, len(fits))
         order = np.argsort(groups, kind="stable")
