@@ -43,7 +43,7 @@ def test_a_decision_has_the_mean_and_variance_of_its_normal_scores():
     scale = Scale.fit([np.repeat([0.0, 1, 2], [70, 20, 10]), np.repeat([0.0, 1, 2], [100, 200, 700])], 3)
     edges = special.ndtri([0, 0.4, 0.6, 1])
     means, variances = stats.truncnorm.stats(edges[:-1], edges[1:])
-    np.testing.assert_allclose([scale.scores, scale.spreads], [means, variances], atol=1e-9)
+    np.testing.assert_allclose([scale.scores, scale.variances], [means, variances], atol=1e-9)
 
 
 @pytest.mark.parametrize("kept", [range(7), [0, 2, 3, 5, 6], [4]])
@@ -60,7 +60,10 @@ def test_gaussian_mixtures_integrate_lost_reports_out_as_scipy_does(kept):
         weights, means, covariances = (x[hypothesis].T for x in (member.log_weights, member.means, member.covariances))
         parts = list(zip(weights, means, covariances, strict=True))[-member.sizes[-1] :]
         terms = [
-            w + stats.multivariate_t(m[kept], unpacked(c, 7)[np.ix_(kept, kept)], member.freedom).logpdf(z[1::2, kept])
+            w
+            + stats.multivariate_t(m[kept], unpacked(c, 7)[np.ix_(kept, kept)], member.degrees_of_freedom).logpdf(
+                z[1::2, kept]
+            )
             for w, m, c in parts
         ]
         return special.logsumexp(terms, axis=0)

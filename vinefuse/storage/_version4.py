@@ -126,7 +126,29 @@ _OF_NOVELTY: dict[str, Record] = {
 
 # The stack, and the scorer with memory.
 
-_OF_STACKS: dict[str, Record] = {}
+_SQUASH: Record = {"kind": "SquashTuning", "moderate": 4.0, "largest": 1000.0}
+_FOREST: Record = {"kind": "ForestTuning", "least_probability": 1e-4, "least_part": 0.03}
+_OF_STACKS: dict[str, Record] = {
+    "Ensemble": {"tuning": _SQUASH},
+    "BlendedVine": {"tuning": _SQUASH},
+    "CountedBoxes": {"tuning": _FOREST},
+    "BoostedBoxes": {"tuning": _FOREST},
+    "CourseFeatures": {
+        "tuning": {
+            "kind": "FeatureTuning",
+            "spans": [1 / 32, 1 / 8, 1 / 2],
+            "least_weight": 0.1,
+            "least_square": 0.01,
+            "sensors_per_copy": 6,
+            "decimals": 7,
+        }
+    },
+    "Tails": {"tuning": {"kind": "TailTuning", "largest": 50.0, "full_at": 4.0}},
+    "CourseModel": {
+        "smoothing": {"kind": "SmoothingTuning", "spans": [1 / 16, 1 / 4, 1.0], "discount": 1.0},
+        "squash": _SQUASH,
+    },
+}
 
 # All of them together.
 

@@ -1,1 +1,1 @@
-"""The scorers of a detector that takes the time course of labelled recordings as evidence."""
+"""The scorer with memory, which learns from labelled series and scores each row together with its past."""

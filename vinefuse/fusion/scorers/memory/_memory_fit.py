@@ -1,6 +1,10 @@
-"""Learning from the time course, with the held-out score of every training row.
+"""Learning the scorer with memory from a labelled series, with the held-out score of every training row.
 
-Each fold has a quiet model and trees that have not seen it. The final trees are those of all folds together.
+It is a blocked cross-validation with a gap of one memory. Each fold has a linear model of H0 and trees that have not
+seen it, and the final trees are those of all folds together. `learn_memory_scorer` has the steps.
+
+A row's age is the number of earlier rows that count as its past. A row is restarted when it is scored as if its
+recording had begun only a few rows before it.
 """
 
 from __future__ import annotations
@@ -26,34 +30,170 @@ from ..stack._stack import LabelledColumns, fit_weights, squashed
 from ..stack._stack_fit import decision_rates
 from ..stack._trees import ExtraTrees
 from ._memory_scorer import (
-    LAGS,
+    TREE_VARIANTS,
     EwmaFeatures,
     FeatureBinner,
     MemoryScorer,
     ScoreSmoother,
+    SmoothingTuning,
     StartupCorrection,
     TailEvidence,
     age_group,
-    pieces,
 )
 
 MAX_SENSORS = 250  # as for the stack
 
+_LAGS = 2  # of the linear model of H0; the EWMAs carry the longer past
+_NULL_MODEL_ROWS = 30_000  # which bounds the time for its covariance
 _EXAMPLES = 3000  # of each hypothesis; neighbours are so alike that more did not help in development
-_YOUNG_SHARE = 0.25  # of as many again are taken as if their recording had just begun
-_QUIET_ROWS = 30_000  # for the covariance of the quiet model
+_RESTARTED_SHARE = 0.25  # of as many examples again are restarted, so that the trees know the start of a recording
+_WHOLE_PAST = -1  # the age of an example that is not restarted
 _KNOT_ROWS = 1000  # of each hypothesis, which place some 250 knots well enough
-_RESTARTS = ((4, 3000), (0, 300))
-"""The length of the pieces that are scored as recordings of their own, where 0 is the memory, and their number. The
-first ages have one row in each piece, and so need the most."""
-_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # as far out as some thousand rows reach
+_RESTARTS = ((4, 3000), (None, 300))
+"""For the start-up correction: the length of the pieces that are scored as recordings of their own, where None is the
+memory, and their number. The first age groups have one row in each piece, and so need the most pieces."""
+_STARTUP_PROBABILITIES = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # as far out as some thousand rows reach
+_TIE_BREAK = 1e-9  # between quantiles, which must rise strictly to be interpolated
 
 
 class SingleRowModel(NamedTuple):
-    """A model of single rows, and its squashed held-out score of each training row."""
+    """A model of single rows, and its squashed held-out score of each training row, in time order."""
 
     model: SensorModel
     scores: Floats
+
+
+def learn_memory_scorer(
+    series: LabelledSeries, training: Training, memory: int, single_row: SingleRowModel | None
+) -> tuple[MemoryScorer, HeldOut]:
+    """The scorer, and the held-out scores from which its thresholds are set.
+
+    `training` has the same rows as `series`, but with those of H0 first, and has their quantizers.
+    """
+    if training.sensors > MAX_SENSORS:
+        raise ValueError(
+            f"there are {training.sensors} sensors, and a detector with memory takes at most {MAX_SENSORS}"
+        )
+
+    # 1. Standardise the reports.
+    reports = series.in_order(training.decisions)
+    time_index = series.places
+    standardiser = Levels.fit(reports, None, Layout(len(reports)), follow=False)
+    z, _ = standardiser(reports, time_index)
+    data = _StandardisedSeries(z, series.layout, ~series.events, memory)
+
+    # 2. Cross-fit the trees, and smooth their held-out scores together with those of the single rows.
+    cross_fitted = _CrossFittedTrees(data, series, training)
+    folds = cross_fitted.folds
+    smoothing = SmoothingTuning()
+    smoother = ScoreSmoother(memory, single_row is not None, smoothing)
+    single_row_scores = np.empty((len(z), 0)) if single_row is None else single_row.scores[:, None]
+    columns, _ = smoother.columns(np.hstack([cross_fitted.held_out_scores(), single_row_scores]), time_index)
+
+    # 3. Weight the columns by logistic regression. A row's held-out score takes weights that have not seen its fold.
+    fold_of_row = np.argmax([fold.held for fold in folds], axis=0)
+    labelled = LabelledColumns(columns, 1 * series.events, fold_of_row, series.layout.leaders, ordered=True)
+    labelled = labelled.take(np.argsort(series.events, kind="stable"))
+    prior = np.ones(smoother.column_count)
+    weights = frozen(fit_weights(labelled, prior))
+    fold_weights = np.array([fit_weights(labelled.take(labelled.folds != k), prior) for k in range(len(folds))])
+    scores = smoother.score(columns, fold_weights[fold_of_row])
+
+    # 4. Learn the start-up correction from restarted rows of H0.
+    rows, ages, tree_scores = cross_fitted.restarted_scores()
+    restarted_columns, _ = smoother.columns(np.hstack([tree_scores, single_row_scores[rows]]), ages)
+    restarted_scores = smoother.score(restarted_columns, fold_weights[fold_of_row[rows]])
+    startup = _fit_startup_correction(restarted_scores, scores[rows], ages)
+    scores = startup(scores, time_index)
+
+    # 5. For raw readings, add the evidence of the tails, which is cross-fitted too.
+    tails = None
+    if not training.quantizers:
+        tails = TailEvidence.fit(z, data.quiet, series.events)
+        for fold in folds:
+            fold_tails = TailEvidence.fit(z, fold.train & data.quiet, fold.train & series.events)
+            evidence = fold_tails(z, time_index, np.flatnonzero(fold.held), scores[fold.held])
+            scores[fold.held] += evidence.max(axis=1)
+
+    scorer = MemoryScorer(
+        standardiser=standardiser,
+        features=data.fit_features(data.quiet),
+        binner=cross_fitted.binner,
+        trees=ExtraTrees.joined(cross_fitted.trees),
+        single_row=single_row.model if single_row else None,
+        weights=weights,
+        startup=startup,
+        tails=tails,
+        rates=decision_rates(training),
+        smoothing=smoothing,
+    )
+    return scorer, _held_out(series, reports, scores, memory, discrete=scorer.levels is not None)
+
+
+def _fit_startup_correction(restarted: Floats, with_whole_past: Floats, ages: Integers) -> StartupCorrection:
+    """From the scores of rows of H0 that were restarted at these `ages`, and their scores with their whole past."""
+    groups = age_group(ages)
+    members = [groups == group for group in range(groups.max() + 1)]
+    quantiles = np.array([np.quantile(restarted[own], _STARTUP_PROBABILITIES) for own in members])
+    usual_quantiles = np.array([np.quantile(with_whole_past[own], _STARTUP_PROBABILITIES) for own in members])
+    excesses = np.maximum(quantiles - usual_quantiles, 0)
+    rising = quantiles + _TIE_BREAK * np.arange(len(_STARTUP_PROBABILITIES))
+    return StartupCorrection(frozen(rising), frozen(excesses))
+
+
+def _held_out(series: LabelledSeries, reports: Floats, scores: Floats, memory: int, discrete: bool) -> HeldOut:
+    """Parts the held-out `scores` and the `reports`, which are in time order, by hypothesis."""
+    quiet = ~series.events
+    h0_layout, h1_layout = series.layouts
+    h0_scores, h0_reference = series_and_reference(reports[quiet], scores[quiet], h0_layout, discrete)
+    h1_scores, h1_reference = series_and_reference(reports[~quiet], scores[~quiet], h1_layout, discrete)
+
+    # Rows of H0 that still have an event within their memory score high. If there are such rows and others too, the
+    # scores are also kept without them.
+    without_aftermath = np.where(series.aftermath(memory)[quiet], np.nan, h0_scores.scores)
+    settled = None
+    if np.isnan(h0_scores.scores).sum() < np.isnan(without_aftermath).sum() < len(without_aftermath):
+        settled = h0_layout.series(without_aftermath)
+    return HeldOut((h0_scores, h1_scores), (h0_reference, h1_reference), required=True, settled=settled)
+
+
+@dataclass(frozen=True)
+class _StandardisedSeries:
+    """All training rows in time order."""
+
+    z: Floats
+    """The z-scores, with shape (rows, sensors)."""
+    layout: Layout
+    quiet: Booleans
+    """Marks the rows of H0."""
+    memory: int
+
+    def fit_features(self, train: Booleans) -> EwmaFeatures:
+        """The features whose linear model is fitted to the rows of H0 among those that `train` marks."""
+        assert self.layout.lengths is not None
+        usable = train & self.quiet
+        z = np.where(usable[:, None], self.z, np.nan)  # so that no other row enters as a lag
+        rows = evenly(np.flatnonzero(usable), _NULL_MODEL_ROWS)
+        null_model = LinearView.fit(z, positions(self.layout.lengths), rows, min(_LAGS, self.memory))
+        return EwmaFeatures(self.memory, null_model)
+
+    def with_warm_up(self, held: Booleans) -> tuple[Integers, Integers]:
+        """The `held` rows with those within one memory of them, on which the EWMAs warm up, and their time index."""
+        near = self.layout.near(held, self.memory)
+        lengths = self.layout.take(near).lengths
+        assert lengths is not None
+        return np.flatnonzero(near), positions(lengths)
+
+    def feature_values(self, features: EwmaFeatures, rows: Integers, time_index: Integers, kept: Booleans) -> Floats:
+        """Runs the features through `rows`, and returns those of the `kept` ones, with shape (kept, features)."""
+        chunks = [values[kept[chunk]] for chunk, values, _ in features.in_chunks(self.z[rows], time_index)]
+        return np.vstack([np.empty((0, features.count)), *chunks])
+
+
+def _rows_of_pieces(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
+    """The rows of pieces with these starts and lengths, end to end, and each row's time index within its piece."""
+    time_index = positions(lengths)
+    return np.repeat(starts, lengths) + time_index, time_index
 
 
 class _Examples(NamedTuple):
@@ -61,191 +201,151 @@ class _Examples(NamedTuple):
 
     rows: Integers
     ages: Integers
-    """The rows before each that count as its past, or -1 for all."""
+    """The age at which each is restarted, or `_WHOLE_PAST`."""
     weights: Floats
 
     @classmethod
-    def of(cls, course: LabelledSeries, memory: int) -> _Examples:
-        young, places, rng = (
-            [0, *(2**k for k in range((memory // 4).bit_length()))],
-            course.places,
-            np.random.default_rng(0),
-        )
+    def draw(cls, series: LabelledSeries, memory: int) -> _Examples:
+        rng = np.random.default_rng(0)
+        time_index = series.places
+        powers_of_two = [2**k for k in range((memory // 4).bit_length())]
+        restart_ages = [0, *powers_of_two]
+
         parts = []
-        for age in (-1, *young):
-            able = [
-                np.flatnonzero(own & (places >= (age if age >= 0 else memory // 2)))
-                for own in (~course.events, course.events)
-            ]
-            share = 1 if age < 0 else _YOUNG_SHARE / len(young)
-            for rows in able if all(map(len, able)) else ():
-                rows = np.sort(rng.permutation(rows)[: int(share * _EXAMPLES)])
-                total = share * min(_EXAMPLES, max(map(len, able)))
-                parts.append((rows, np.full(len(rows), age), np.full(len(rows), total / len(rows))))
+        for age in (_WHOLE_PAST, *restart_ages):
+            if age == _WHOLE_PAST:
+                share = 1.0
+                has_past = time_index >= memory // 2
+            else:
+                share = _RESTARTED_SHARE / len(restart_ages)
+                has_past = time_index >= age
+            eligible = [np.flatnonzero(~series.events & has_past), np.flatnonzero(series.events & has_past)]
+            if not all(map(len, eligible)):
+                continue
+            # At each age, both hypotheses get the same total weight.
+            total_weight = share * min(_EXAMPLES, max(map(len, eligible)))
+            for candidates in eligible:
+                chosen = np.sort(rng.permutation(candidates)[: int(share * _EXAMPLES)])
+                count = len(chosen)
+                parts.append((chosen, np.full(count, age), np.full(count, total_weight / count)))
         rows, ages, weights = map(np.concatenate, zip(*parts, strict=True))
-        labels = 1 * course.events[rows]
-        return cls(rows, ages, weights * (np.bincount(labels) / np.bincount(labels, weights))[labels])
+
+        # Trees take the weights as counts of rows, so those of each hypothesis are scaled to a mean of 1.
+        labels = 1 * series.events[rows]
+        scaling = np.bincount(labels) / np.bincount(labels, weights)
+        return cls(rows, ages, weights * scaling[labels])
 
 
-def _spelt_out(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
-    """The rows of pieces with these starts and lengths, and their places in them."""
-    places = positions(lengths)
-    return np.repeat(starts, lengths) + places, places
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """The levels of all training rows."""
-
-    z: Floats
-    layout: Layout
-    quiet: Booleans
-    memory: int
-
-    def features(self, train: Booleans) -> EwmaFeatures:
-        assert self.layout.lengths is not None
-        z, rows = np.where((train & self.quiet)[:, None], self.z, np.nan), np.flatnonzero(train & self.quiet)
-        places = positions(self.layout.lengths)
-        return EwmaFeatures(LinearView.fit(z, places, evenly(rows, _QUIET_ROWS), min(LAGS, self.memory)), self.memory)
-
-    def around(self, held: Booleans) -> tuple[Integers, Integers]:
-        """A fold's rows with those that their means run in from, and their places."""
-        near = self.layout.near(held, self.memory)
-        lengths = self.layout.take(near).lengths
-        assert lengths is not None
-        return np.flatnonzero(near), positions(lengths)
-
-    def describe(self, features: EwmaFeatures, rows: Integers, places: Integers, kept: Booleans) -> Floats:
-        """The features of the `kept` among some rows."""
-        found = [values[kept[part]] for part, values, _ in pieces(features, self.z[rows], places)]
-        return np.vstack([np.empty((0, features.count)), *found])
-
-
-def _grow(codes: Integers, counts: Floats, fold: Fold) -> tuple[ExtraTrees, Floats]:
-    """The fold marks examples. Its rows are scored later, with their whole past."""
+def _grow_trees(codes: Integers, counts: Floats, fold: Fold) -> tuple[ExtraTrees, Floats]:
+    """The trees without one fold of the examples. The scores are placeholders: whole recordings are scored later."""
     trees = ExtraTrees.grown(codes[fold.train], counts[:, fold.train], np.random.default_rng(fold.number))
     return trees, np.zeros(fold.held.sum())
 
 
-class _CrossFit:
-    """The models of the folds."""
-
-    def __init__(self, data: _Rows, course: LabelledSeries, training: Training) -> None:
-        self.data, self.folds, self.workers = data, course.folds(data.memory), training.controls.workers
-        examples = _Examples.of(course, data.memory)
-        among = [fold._replace(train=fold.train[examples.rows], held=fold.held[examples.rows]) for fold in self.folds]
-        whole = {fold.number: fold for fold in self.folds}
-
-        def describe(fold: Fold) -> tuple[EwmaFeatures, Floats]:
-            features, (rows, ages, _) = data.features(whole[fold.number].train), (x[fold.held] for x in examples)
-            values, old = np.empty((len(rows), features.count)), ages < 0
-            near, places = data.around(whole[fold.number].held)
-            wanted = np.isin(near, rows[old])
-            values[old] = data.describe(features, near, places, wanted)[np.searchsorted(near[wanted], rows[old])]
-            near, places = _spelt_out(rows[~old] - ages[~old], ages[~old] + 1)
-            values[~old] = data.describe(features, near, places, places == np.repeat(ages[~old], ages[~old] + 1))
-            return features, values
-
-        ((self.features, values),) = cross_fit([describe], among, lambda fold: fold, self.workers)
-        events = course.events[examples.rows]
-        some = [values[evenly(np.flatnonzero(own), _KNOT_ROWS)].T for own in (~events, events)]
-        self.coder = FeatureBinner(frozen(knot_table(Scale.fit(pair, None).knots for pair in zip(*some, strict=True))))
-        grow = partial(_grow, self.coder(values).codes, np.array([~events, events]) * examples.weights)
-        among = [fold if len(set(events[fold.train])) == 2 else fold._replace(train=~fold.held) for fold in among]
-        with progress_bar(training.controls.progress, len(among), "fold") as advance:
-            ((self.trees, _),) = cross_fit([grow], among, lambda fold: fold, self.workers, training.executor, advance)
-
-    def _scores(self, k: int, rows: Integers, places: Integers) -> Floats:
-        found = (self.coder(values) for _, values, _ in pieces(self.features[k], self.data.z[rows], places))
-        return np.vstack([np.empty((0, 2)), *(squashed(self.trees[k].log_ratios(reports)) for reports in found)])
-
-    def held_out(self) -> Floats:
-        def score(fold: Fold) -> tuple[None, Floats]:
-            rows, places = self.data.around(fold.held)
-            return None, self._scores(fold.number, rows, places)[fold.held[rows]]
-
-        return cross_fit(
-            [score], [fold._replace(number=k) for k, fold in enumerate(self.folds)], lambda fold: fold, self.workers
-        )[0][1]
-
-    def restarted(self) -> tuple[Integers, Integers, Floats]:
-        """Pieces of quiet rows as recordings of their own: their rows, their places, and their held-out scores."""
-
-        def task(k: int) -> tuple[Integers, Integers, Floats]:
-            own = self.folds[k].held & self.data.quiet
-            rows, lengths = np.flatnonzero(own), self.data.layout.take(own).lengths
-            assert lengths is not None
-            left, starts, sizes = np.repeat(lengths, lengths) - positions(lengths), [], []
-            for length, count in _RESTARTS:
-                chosen = evenly(np.arange(len(rows)), count // len(self.folds))
-                starts.append(rows[chosen])
-                sizes.append(np.minimum(left[chosen], length or self.data.memory))
-            found = _spelt_out(np.concatenate(starts), np.concatenate(sizes))
-            return *found, self._scores(k, *found)
-
-        rows, places, scores = map(np.concatenate, zip(*each(task, range(len(self.folds)), self.workers), strict=True))
-        return rows, places, scores
+def _unchanged(fold: Fold) -> Fold:
+    """The preparation for a learner of `cross_fit` that picks its own data."""
+    return fold
 
 
-def learn_memory_scorer(
-    course: LabelledSeries, training: Training, memory: int, instant: SingleRowModel | None
-) -> tuple[MemoryScorer, HeldOut]:
-    """`training` has the same rows, those of H0 first, with their quantizers."""
-    if training.sensors > MAX_SENSORS:
-        raise ValueError(
-            f"there are {training.sensors} sensors, and a detector with memory takes at most {MAX_SENSORS}"
-        )
-    decisions, places = course.in_order(training.decisions), course.places
-    scale = Levels.fit(decisions, None, Layout(len(decisions)), follow=False)
-    data = _Rows(scale(decisions, places)[0], course.layout, ~course.events, memory)
-    fit, blend = _CrossFit(data, course, training), ScoreSmoother(memory, instant is not None)
-    alone = np.empty((len(places), 0)) if instant is None else instant.scores[:, None]
-    columns = blend(np.hstack([fit.held_out(), alone]), places)[0]
+class _CrossFittedTrees:
+    """The features and trees without each fold, in the order of `folds`, and the binner that they all share."""
 
-    fold_of, order = np.argmax([fold.held for fold in fit.folds], axis=0), np.argsort(course.events, kind="stable")
-    labelled = LabelledColumns(columns, 1 * course.events, fold_of, course.layout.leaders, True).take(order)
-    prior = np.ones(blend.columns)
-    without = np.array([fit_weights(labelled.take(labelled.folds != k), prior) for k in range(len(fit.folds))])
-    scores = blend.score(columns, without[fold_of])
+    def __init__(self, data: _StandardisedSeries, series: LabelledSeries, training: Training) -> None:
+        self._data = data
+        self._workers = training.controls.workers
+        self.folds = series.folds(data.memory)
+        examples = _Examples.draw(series, data.memory)
+        is_event = series.events[examples.rows]
 
-    rows, ages, young = fit.restarted()
-    young = blend.score(blend(np.hstack([young, alone[rows]]), ages)[0], without[fold_of[rows]])
-    opening = _opening(young, scores[rows], ages)
-    scores, weights = opening(scores, places), frozen(fit_weights(labelled, prior))
-    tails = None if training.quantizers else TailEvidence.fit(data.z, data.quiet, course.events)
-    for _, train, held in fit.folds if tails else ():
-        own = TailEvidence.fit(data.z, train & data.quiet, train & course.events)
-        scores[held] += own(data.z, places, np.flatnonzero(held), scores[held]).max(axis=1)
-    model = MemoryScorer(
-        scale,
-        data.features(data.quiet),
-        fit.coder,
-        ExtraTrees.joined(fit.trees),
-        instant and instant.model,
-        weights,
-        opening,
-        tails,
-        decision_rates(training),
-    )
-    parts = zip((~course.events, course.events), course.layouts, strict=True)
-    quiet, changed = (
-        series_and_reference(decisions[own], scores[own], layout, model.levels is not None) for own, layout in parts
-    )
-    settled = np.where(course.aftermath(memory)[~course.events], np.nan, quiet[0].scores)
-    calm = (
-        course.layouts[0].series(settled)
-        if np.isnan(quiet[0].scores).sum() < np.isnan(settled).sum() < len(settled)
-        else None
-    )
-    return model, HeldOut((quiet[0], changed[0]), (quiet[1], changed[1]), required=True, settled=calm)
+        # Each example gets its features from the linear model that has not seen its fold. In-sample residuals would be
+        # smaller than those of fresh rows.
+        described = each(partial(self._describe_examples, examples), self.folds, self._workers)
+        self._features = [features for features, _ in described]
+        values = np.full((len(examples.rows), self._features[0].count), np.nan)
+        for fold, (_, of_fold) in zip(self.folds, described, strict=True):
+            values[fold.held[examples.rows]] = of_fold
 
+        # Bin each feature as the stack bins a sensor.
+        h0 = values[evenly(np.flatnonzero(~is_event), _KNOT_ROWS)]
+        h1 = values[evenly(np.flatnonzero(is_event), _KNOT_ROWS)]
+        knots = (Scale.fit(samples, None).knots for samples in zip(h0.T, h1.T, strict=True))
+        self.binner = FeatureBinner(frozen(knot_table(knots)))
 
-def _opening(young: Floats, old: Floats, ages: Integers) -> StartupCorrection:
-    """From the scores of quiet rows at these ages, and those of the same rows with their whole past."""
-    groups = age_group(ages)
-    quantiles, usual = (
-        np.array([np.quantile(x[groups == k], _LEVELS) for k in range(groups.max() + 1)]) for x in (young, old)
-    )
-    return StartupCorrection(
-        frozen(quantiles + 1e-9 * np.arange(len(_LEVELS))), frozen(np.maximum(quantiles - usual, 0))
-    )
+        # Grow the trees. A fold gives up its gap if that would leave it without examples of one hypothesis.
+        example_folds = []
+        for fold in self.folds:
+            held = fold.held[examples.rows]
+            train = fold.train[examples.rows]
+            has_both = len(set(is_event[train])) == 2
+            example_folds.append(Fold(fold.number, train if has_both else ~held, held))
+        counts = np.array([~is_event, is_event]) * examples.weights
+        grow = partial(_grow_trees, self.binner(values).codes, counts)
+        with progress_bar(training.controls.progress, len(example_folds), "fold") as advance:
+            [(self.trees, _)] = cross_fit([grow], example_folds, _unchanged, self._workers, training.executor, advance)
+
+    def _describe_examples(self, examples: _Examples, fold: Fold) -> tuple[EwmaFeatures, Floats]:
+        """The features without one fold, and their values for that fold's examples, with shape (examples, features)."""
+        features = self._data.fit_features(fold.train)
+        in_fold = fold.held[examples.rows]
+        rows = examples.rows[in_fold]
+        ages = examples.ages[in_fold]
+        values = np.empty((len(rows), features.count))
+
+        # Examples with their whole past are picked from one run through the fold.
+        whole = ages == _WHOLE_PAST
+        run, time_index = self._data.with_warm_up(fold.held)
+        kept = np.isin(run, rows[whole])
+        kept_values = self._data.feature_values(features, run, time_index, kept)
+        values[whole] = kept_values[np.searchsorted(run[kept], rows[whole])]
+
+        # A restarted example is the last row of a short recording of its own.
+        restart_ages = ages[~whole]
+        lengths = restart_ages + 1
+        run, time_index = _rows_of_pieces(rows[~whole] - restart_ages, lengths)
+        is_last = time_index == np.repeat(restart_ages, lengths)
+        values[~whole] = self._data.feature_values(features, run, time_index, is_last)
+        return features, values
+
+    def _score(self, k: int, rows: Integers, time_index: Integers) -> Floats:
+        """The squashed scores of `rows` by the trees without the k-th fold, with shape (rows, TREE_VARIANTS)."""
+        chunks = [np.empty((0, TREE_VARIANTS))]
+        for _, values, _ in self._features[k].in_chunks(self._data.z[rows], time_index):
+            chunks.append(squashed(self.trees[k].log_ratios(self.binner(values))))
+        return np.vstack(chunks)
+
+    def held_out_scores(self) -> Floats:
+        """Each training row's scores by the trees that have not seen it, with shape (rows, TREE_VARIANTS)."""
+        scores = np.full((len(self._data.z), TREE_VARIANTS), np.nan)
+        by_fold = each(self._score_fold, range(len(self.folds)), self._workers)
+        for fold, of_fold in zip(self.folds, by_fold, strict=True):
+            scores[fold.held] = of_fold
+        return scores
+
+    def _score_fold(self, k: int) -> Floats:
+        """The scores of the k-th fold's rows, each with its past."""
+        held = self.folds[k].held
+        rows, time_index = self._data.with_warm_up(held)
+        return self._score(k, rows, time_index)[held[rows]]
+
+    def restarted_scores(self) -> tuple[Integers, Integers, Floats]:
+        """Scores pieces of H0 as recordings of their own. Returns their rows, ages and held-out scores, end to end."""
+        by_fold = each(self._restart_fold, range(len(self.folds)), self._workers)
+        rows, ages, scores = map(np.concatenate, zip(*by_fold, strict=True))
+        return rows, ages, scores
+
+    def _restart_fold(self, k: int) -> tuple[Integers, Integers, Floats]:
+        """What `restarted_scores` returns, for the k-th fold."""
+        usable = self.folds[k].held & self._data.quiet
+        candidates = np.flatnonzero(usable)
+        stretches = self._data.layout.take(usable).lengths
+        assert stretches is not None
+        rows_left = np.repeat(stretches, stretches) - positions(stretches)  # a piece ends with its stretch of H0
+
+        starts = []
+        lengths = []
+        for length, count in _RESTARTS:
+            chosen = evenly(np.arange(len(candidates)), count // len(self.folds))
+            starts.append(candidates[chosen])
+            lengths.append(np.minimum(rows_left[chosen], length or self._data.memory))
+        rows, ages = _rows_of_pieces(np.concatenate(starts), np.concatenate(lengths))
+        return rows, ages, self._score(k, rows, ages)
