@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Floats, Integers, writable
 from .compiler.cache import compiled
 
-_QUICK_GAIN = 0.4  # of the mean of about four rows that shows whether a large mean is still borne out
-_SLACK = 1.5  # by which a mean may exceed that one, whose noise would otherwise wear it down
+
+class Cap(NamedTuple):
+    """Lets a mean stay beyond its limit only while the latest rows do, as a second and quicker mean shows them."""
+
+    limits: Floats
+    """One for each column."""
+    gain: float
+    """Of the quicker mean."""
+    slack: float
+    """The factor by which a mean may exceed the quicker one."""
 
 
 @compiled
-def _smooth(x: Floats, spans: Floats, limits: Floats, places: Integers, state: Floats) -> Floats:
+def _smooth(
+    x: Floats, spans: Floats, places: Integers, state: Floats, limits: Floats, gain: float, slack: float
+) -> Floats:
     result, gains = np.empty(x.shape), np.empty(len(spans))
     means, quick = state[: len(spans)], state[len(spans) :]
     for j in range(len(spans)):
@@ -23,22 +34,21 @@ def _smooth(x: Floats, spans: Floats, limits: Floats, places: Integers, state: F
         kept = 1.0 if places[i] else 0.0
         for j in range(x.shape[1]):
             value = 0.0 if math.isnan(x[i, j]) else x[i, j]
-            quick[j] = kept * quick[j] + _QUICK_GAIN * (value - kept * quick[j])
-            limit = max(limits[j], _SLACK * abs(quick[j])) if len(limits) else math.inf
+            quick[j] = kept * quick[j] + gain * (value - kept * quick[j])
+            limit = max(limits[j], slack * abs(quick[j])) if len(limits) else math.inf
             before = kept * min(max(means[j], -limit), limit)
             means[j] = result[i, j] = before + gains[j] * (value - before)
     return result
 
 
 def exponential_means(
-    x: Floats, spans: Floats, places: Integers, state: Floats | None = None, limits: Floats | None = None
+    x: Floats, spans: Floats, places: Integers, state: Floats | None = None, cap: Cap | None = None
 ) -> tuple[Floats, Floats]:
     """Each column's mean up to each row, and the state after the last row, with two entries for each column.
 
     A mean has the variance of a plain mean of its span, and a span of 1 is the row. `places` counts the rows within
-    their recordings. A mean starts from 0, and NaN counts as 0. It stays beyond its limit only while the latest rows
-    do.
+    their recordings. A mean starts from 0, and NaN counts as 0.
     """
     state = np.zeros(2 * x.shape[1]) if state is None else np.array(state)
-    bounds = np.empty(0) if limits is None else writable(limits)
-    return _smooth(writable(x), writable(spans), bounds, np.array(places), state), state
+    limits, gain, slack = cap or Cap(np.empty(0), 0.0, 0.0)
+    return _smooth(writable(x), writable(spans), np.array(places), state, writable(limits), gain, slack), state

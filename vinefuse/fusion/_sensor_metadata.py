@@ -1,4 +1,4 @@
-"""What a detector remembers of its rig: the sampling interval, and how each sensor behaved while it worked."""
+"""What a detector remembers of its sensors: the sampling interval, and how each sensor behaved while it worked."""
 
 from __future__ import annotations
 
@@ -15,31 +15,35 @@ from .._numerics.arrays import Floats, Integers, frozen
 SHORTEST_SPELL = 30
 """Rows. A sensor that is silent or still for fewer is not reported."""
 
-_LONGER = 10  # than in training; the lengths of spells have heavy tails
-_FEWEST_OUTAGES = 10  # fewer are accidents, and say nothing about a sensor's usual losses
-_WIDTHS, _TAILS = 2, 10
-"""A reading is far out beyond so many widths of the training range, which makes 18 spreads for a normal sensor. For a
-heavy tail it takes so many times the reach of the outermost hundredth."""
+_LONGER = 10  # times a spell in training, since the lengths of spells have heavy tails
+_FEWEST_OUTAGES = 10  # fewer are accidents, and say nothing about how long a sensor is usually silent
+_WIDTHS = 2  # of the training range, beyond which a reading is far out; that is 18 standard deviations of a normal one
+_TAILS = 10  # or, for a heavy tail, so many times the width of its outermost hundredth
 _FEW_TIES = 0.01  # of the rows; without their order, only a sensor with so few is known never to rest
 
 
 class Limits(NamedTuple):
-    """Of a healthy sensor."""
+    """The limits within which one sensor counts as healthy."""
 
     low: float = -math.inf
     high: float = math.inf
+    """A reading beyond these is out of range."""
     silent: float = SHORTEST_SPELL
     """The rows without a report that make it dead."""
     rest: float = 0.0
     """The value at which it stayed longest, such as a light's at night."""
     resting: float = math.inf
+    """The equal reports at that value that make it frozen."""
     still: float = math.inf
-    """The equal reports that make it frozen, at that value and at any other."""
+    """The equal reports at any other value that make it frozen."""
 
 
 @dataclass(frozen=True, eq=False)
 class SensorMetadata(Value, kind="Rig"):
+    """The sampling interval of the training rows, and the limits of each sensor's health."""
+
     clock: Clock | None
+    """None if the training rows had no times."""
     limits: Floats
     """A row of `Limits` for each sensor."""
 
@@ -51,12 +55,15 @@ class SensorMetadata(Value, kind="Rig"):
 
     @classmethod
     def fit(cls, readings: Floats, ordered: bool, clock: Clock | None) -> SensorMetadata:
-        """Each sensor must have a reading. Recordings count as joined, which can only lengthen a spell."""
+        """From training readings of shape (rows, sensors), in which each sensor has a value.
+
+        Recordings count as joined, which can only lengthen a spell.
+        """
         return cls(clock, frozen([_limits(column, ordered) for column in readings.T]))
 
     @classmethod
     def unknown(cls, sensors: int) -> SensorMetadata:
-        """Without training rows, only a dead sensor shows."""
+        """The metadata of sensors without training rows, among which only a dead one can be found."""
         return cls(None, frozen([Limits()] * sensors))
 
 
@@ -67,17 +74,29 @@ def _spells(x: Floats) -> tuple[Floats, Integers]:
 
 
 def _limits(column: Floats, ordered: bool) -> Limits:
-    x, (lost, lengths) = column[~np.isnan(column)], _spells(np.isnan(column))
-    usual = float(np.quantile(lengths[lost], 0.9)) if lost.sum() >= _FEWEST_OUTAGES else 0.0
-    limits, ranked = Limits(silent=max(_LONGER * usual, SHORTEST_SPELL)), np.sort(x)
-    low, lower, upper, high = ranked[[0, len(x) // 100, -1 - len(x) // 100, -1]].tolist()
-    if low == high:
+    """The limits of one sensor, from its training readings."""
+    # Dead: silent for far longer than in its usual outages.
+    is_outage, lengths = _spells(np.isnan(column))
+    usual_outage = float(np.quantile(lengths[is_outage], 0.9)) if is_outage.sum() >= _FEWEST_OUTAGES else 0.0
+    limits = Limits(silent=max(_LONGER * usual_outage, SHORTEST_SPELL))
+
+    # Out of range: far beyond its least and its greatest reading. A constant sensor has no range to go by.
+    readings = column[~np.isnan(column)]
+    ranked = np.sort(readings)
+    hundredth = len(readings) // 100
+    least, lower, upper, greatest = ranked[[0, hundredth, -1 - hundredth, -1]].tolist()
+    if least == greatest:
         return limits
-    below, above = (max(_WIDTHS * (high - low), _TAILS * reach) for reach in (lower - low, high - upper))
-    limits = limits._replace(low=low - below, high=high + above)
-    values, lengths = _spells(x if ordered else ranked)
-    if not ordered and lengths.max() > max(_FEW_TIES * len(x), 1):
+    room = _WIDTHS * (greatest - least)
+    low = least - max(room, _TAILS * (lower - least))
+    high = greatest + max(room, _TAILS * (greatest - upper))
+    limits = limits._replace(low=low, high=high)
+
+    # Frozen: at one value for far longer than it ever was.
+    values, lengths = _spells(readings if ordered else ranked)
+    if not ordered and lengths.max() > max(_FEW_TIES * len(readings), 1):
         return limits
     rest = float(values[lengths.argmax()])
-    resting, still = (max(_LONGER * int(n.max()), SHORTEST_SPELL) for n in (lengths, lengths[values != rest]))
+    resting = max(_LONGER * int(lengths.max()), SHORTEST_SPELL)
+    still = max(_LONGER * int(lengths[values != rest].max()), SHORTEST_SPELL)
     return limits._replace(rest=rest, resting=resting, still=still)

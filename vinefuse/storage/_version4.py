@@ -110,6 +110,8 @@ _OF_NOVELTY: dict[str, Record] = {
             "vine_spreads": [1 / 8, 1.0],
             "linear": 3.0,
             "carried": 6.0,
+            "quick_gain": 0.4,
+            "slack": 1.5,
             "least_square": 0.01,
             "least_spread": 0.1,
             "calm_from": 2.0,

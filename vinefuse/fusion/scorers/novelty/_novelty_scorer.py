@@ -19,7 +19,7 @@ from ...._core.recordings import positions
 from ...._core.tuning import Tuning, tuned
 from ...._core.values import Value
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
-from ...._numerics.smoothing import exponential_means
+from ...._numerics.smoothing import Cap, exponential_means
 from ...._numerics.threads import checkpoint
 from .._scorer import Scorer, State
 from ._residual_models import LEAST_VARIANCE, RIDGE, Levels, LinearView, Residuals, View, VineView, known_mean
@@ -63,6 +63,10 @@ class NoveltyTuning(Tuning, kind="NoveltyTuning"):
     """A larger residual counts by its logarithm, so that one spike does not linger in the EWMAs."""
     carried: float = tuned(6.0, 0.1, 1e3)
     """In standard deviations. A larger EWMA lasts only while the latest rows bear it out, so events end with them."""
+    quick_gain: float = tuned(0.4, 0.01, 1)
+    """Of the EWMA of about four rows that shows whether they do."""
+    slack: float = tuned(1.5, 1, 100)
+    """The factor by which an EWMA may exceed that one, whose noise would otherwise wear it down."""
     least_square: float = tuned(0.01, 1e-6, 10)
     """Keeps the logarithm finite in a row that is predicted exactly."""
     least_spread: float = tuned(0.1, 1e-3, 10)
@@ -91,6 +95,10 @@ class NoveltyTuning(Tuning, kind="NoveltyTuning"):
         for model, names in PLANS.items():
             if list(map(len, self._shares(model))) != list(map(len, names)):
                 raise ValueError("each term of a novelty detector needs one span")
+
+    def cap(self, deviations: Floats) -> Cap:
+        """For the EWMAs of terms with these standard deviations under H0."""
+        return Cap(self.carried * deviations, self.quick_gain, self.slack)
 
     def _shares(self, model: str) -> tuple[tuple[float, ...], ...]:
         if model == "vine":
@@ -199,7 +207,7 @@ class Evidence(Value, kind="Evidence"):
     def __call__(self, terms: Terms, places: Integers, before: State) -> tuple[Floats, Floats]:
         """The scores, and the state of the means. A mean starts from its centre, and a lost report counts so."""
         means, state = exponential_means(
-            terms.values - self.centres, terms.spans, places, before, terms.tuning.carried * self.spreads
+            terms.values - self.centres, terms.spans, places, before, terms.tuning.cap(self.spreads)
         )
         return self._combined(terms.members(means / self.spreads), terms), state
 
@@ -211,7 +219,7 @@ class Evidence(Value, kind="Evidence"):
         """
         sizes, shifts, spreads = terms.counts
         own = slice(sizes - len(terms.spans), None)
-        centred, limits = terms.values[:, own] - self.centres[own], terms.tuning.carried * self.spreads[own]
+        centred, limits = terms.values[:, own] - self.centres[own], terms.tuning.cap(self.spreads[own])
         means, state = exponential_means(centred, terms.spans[own], places, before, limits)
         squares = _squares((means / self.spreads[own]).reshape(len(means), shifts + spreads, -1))
         squares *= sum(map(len, PLANS["auto"][1:])) / (shifts + spreads)  # a short memory has fewer terms
