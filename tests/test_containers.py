@@ -14,7 +14,7 @@ import xarray as xr
 from sklearn.model_selection import train_test_split
 
 import vinefuse as vf
-from vinefuse._core.recordings import read_recordings
+from vinefuse._core.recordings import read_recordings, read_timed_recordings
 from vinefuse._core.settings import numbers, one_or_each, read_square
 from vinefuse._core.tables import read_rows, read_table, read_weights
 
@@ -203,6 +203,20 @@ def test_one_sensor_as_a_series():
     assert np.array_equal(single.quantize(X.a), X[["a"]] >= 0)
     with pytest.raises(ValueError, match="different columns"):
         single.quantize(X.b)
+
+
+def test_a_lazy_frame_is_computed_once_for_its_values_its_times_and_its_index():
+    calls = []
+
+    def counted(part):
+        calls.append(len(part))
+        return part
+
+    frame = X.set_axis(pd.date_range("2026-01-01", periods=len(X), freq="min"))
+    timed = read_timed_recordings(dd.from_pandas(frame, 1).map_partitions(counted, meta=frame[:0]), "h0")
+    assert calls == [len(X)]
+    assert np.array_equal(timed.recordings.table.values, X) and timed.clock().interval == 60e9
+    assert timed.indexes.each[0].labels.equals(frame.index)
 
 
 def test_a_sequential_test_takes_a_generator():

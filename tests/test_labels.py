@@ -12,8 +12,8 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from vinefuse._core.containers import in_row_order, labelled_like
-from vinefuse._core.settings import numbers, one_or_each, read_axes, read_square, variable_number
+from vinefuse._core.containers import in_row_order, labelled_like, read_axes
+from vinefuse._core.settings import numbers, one_or_each, read_square, variable_number
 from vinefuse._core.tables import read_rows, read_table
 
 NAMES = ("a", "b", "c")

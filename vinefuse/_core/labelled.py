@@ -1,4 +1,4 @@
-"""Recordings with a label for each row."""
+"""Training rows for a detector, each labelled as quiet (H0) or as part of an event (H1)."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Booleans, Floats, Integers
-from .containers import as_numbers, computed, in_row_order
-from .labels import is_pandas
-from .recordings import gathered, is_list_of_tables
+from .containers import RowIndexes, unwrap_row_values
+from .recordings import read_timed_recordings
 from .tables import Table
-from .times import Clock, Timed
+from .times import Clock
 
 
 class LabelledRows(NamedTuple):
@@ -19,58 +18,74 @@ class LabelledRows(NamedTuple):
 
     table: Table
     lengths: Integers
+    """The number of rows in each stretch without a long gap."""
     events: Booleans
+    """For each row, whether it belongs to an event."""
     whats: tuple[str, str]
     """What messages call the quiet rows, and the events."""
     clock: Clock | None = None
 
 
 def read_hypotheses(h0: Any, h1: Any, ordered: bool) -> LabelledRows:
-    """From the recordings of H0 and those of H1."""
+    """From the recordings of H0 and those of H1. If they are `ordered`, they are cut at long gaps in their times."""
     if h1 is None:
         raise ValueError(
             "Detector.fit needs readings of the event as h1. To learn from quiet ones alone, use NoveltyDetector.fit"
         )
-    first = Timed.read(h0, "h0")
-    quiet = first.recordings.table.enough_to_fit()
-    second = Timed.read(h1, "h1", quiet.values.shape[1], quiet.names)
-    changed = second.recordings.table.enough_to_fit()
+    null = read_timed_recordings(h0, "h0")
+    quiet = null.recordings.table.enough_to_fit()
+    alternative = read_timed_recordings(h1, "h1", quiet.values.shape[1], quiet.names)
+    changed = alternative.recordings.table.enough_to_fit()
+
+    if ordered:
+        clock = null.clock() or alternative.clock()
+        lengths = [null.unbroken(clock).lengths, alternative.unbroken(clock).lengths]
+    else:
+        clock = None
+        lengths = [null.recordings.lengths, alternative.recordings.lengths]
     table = changed._replace(values=np.vstack([quiet.values, changed.values]))
-    clock = (first.clock() or second.clock()) if ordered else None
-    lengths = np.concatenate([(x.unbroken(clock) if ordered else x.recordings).lengths for x in (first, second)])
-    return LabelledRows(table, lengths, np.arange(len(table.values)) >= len(quiet.values), ("h0", "h1"), clock)
+    events = np.arange(len(table.values)) >= len(quiet.values)
+    return LabelledRows(table, np.concatenate(lengths), events, ("h0", "h1"), clock)
 
 
 def read_labelled(recordings: Any, labels: Any, ordered: bool = True) -> LabelledRows:
-    """Whatever label is not 0 marks an event."""
-    timed = Timed.read(recordings := gathered(recordings, "recordings"), "recordings")
+    """From recordings and a label for each row, or the name of the column that holds those. Any but 0 is an event."""
+    timed = read_timed_recordings(recordings, "recordings")
     table, lengths, _ = timed.recordings
     if isinstance(labels, str | int) and not isinstance(labels, bool):
-        table, values = _without_column(table, labels)
+        table, column = _split_off_column(table, labels)
+        events = _event_rows(column)
     else:
-        values = labels_of_rows(labels, recordings, lengths)
-    events = marked(values)
-    if events.all() or not events.any():
-        advice = (
-            "Quiet rows are labelled 0" if events.any() else "To learn from quiet rows alone, use NoveltyDetector.fit"
-        )
-        raise ValueError(f"labels marks {'every' if events.any() else 'no'} row as an event. {advice}")
+        events = read_event_rows(labels, lengths, timed.indexes)
+
+    if not events.any():
+        raise ValueError("labels marks no row as an event. To learn from quiet rows alone, use NoveltyDetector.fit")
+    if events.all():
+        raise ValueError("labels marks every row as an event. Quiet rows are labelled 0")
     whats = "the quiet part of recordings", "the event part of recordings"
-    for own, what in zip((~events, events), whats, strict=True):
-        Table(table.values[own], table.names, what).enough_to_fit()
+    for rows, what in zip((~events, events), whats, strict=True):
+        Table(table.values[rows], table.names, what).enough_to_fit()
+
     if not ordered:
         return LabelledRows(table, lengths, events, whats)
-    return LabelledRows(table, timed.unbroken(clock := timed.clock()).lengths, events, whats, clock)
+    clock = timed.clock()
+    return LabelledRows(table, timed.unbroken(clock).lengths, events, whats, clock)
 
 
-def marked(labels: Floats) -> Booleans:
-    """The rows of events."""
-    if np.isnan(labels).any():
-        raise ValueError(f"labels has no value in row {np.isnan(labels).argmax()}. Give 0 for a quiet row, or drop it")
+def read_event_rows(labels: Any, lengths: Integers, indexes: RowIndexes) -> Booleans:
+    """For each row of some recordings, whether the user's labels mark it as part of an event."""
+    return _event_rows(unwrap_row_values(labels, "labels", lengths, indexes))
+
+
+def _event_rows(labels: Floats) -> Booleans:
+    missing = np.isnan(labels)
+    if missing.any():
+        raise ValueError(f"labels has no value in row {missing.argmax()}. Give 0 for a quiet row, or drop it")
     return labels != 0
 
 
-def _without_column(table: Table, key: str | int) -> tuple[Table, Floats]:
+def _split_off_column(table: Table, key: str | int) -> tuple[Table, Floats]:
+    """The table without the column of labels, and that column."""
     names = table.names or tuple(map(str, range(table.values.shape[1])))
     if str(key) not in names or len(names) < 2:
         found = f"has the columns {list(names)}" if table.names else f"has {len(names)} columns without names"
@@ -78,32 +93,6 @@ def _without_column(table: Table, key: str | int) -> tuple[Table, Floats]:
             f"labels names the column {key!r}, which must stand beside the sensors, but recordings {found}"
         )
     j = names.index(str(key))
-    rest = Table(np.delete(table.values, j, axis=1), table.names and names[:j] + names[j + 1 :], table.what)
-    return rest, table.values[:, j]
-
-
-def labels_of_rows(labels: Any, recordings: Any, lengths: Integers) -> Floats:
-    """A Series is matched with the index of its recording."""
-    if isinstance(labels := computed(labels, "labels"), str):
-        raise ValueError(f"labels must hold a value for each row, such as frame[{labels!r}], and not a name")
-    if not hasattr(labels, "shape") and not hasattr(labels, "to_numpy") and np.iterable(labels):
-        labels = list(labels)
-    several = is_list_of_tables(recordings)
-    if isinstance(labels, list) and labels and np.iterable(labels[0]) and not isinstance(labels[0], str):
-        if len(labels) != len(lengths):
-            raise ValueError(f"labels has {len(labels)} parts, but there are {len(lengths)} recordings")
-        tables = recordings if several else [recordings if len(lengths) == 1 else None] * len(labels)
-        parts = zip(labels, tables, lengths, strict=True)
-        return np.concatenate([_column(own, table, rows, f"labels[{k}]") for k, (own, table, rows) in enumerate(parts)])
-    if several and all(map(is_pandas, recordings)) and is_pandas(labels):  # as from the groups of one frame
-        recordings = recordings[0].index.append([part.index for part in recordings[1:]]).to_series()
-        if not recordings.index.is_unique:
-            recordings = None
-    return _column(labels, None if isinstance(recordings, list | tuple) else recordings, lengths.sum(), "labels")
-
-
-def _column(labels: Any, table: Any, rows: int, what: str) -> Floats:
-    values = as_numbers(in_row_order(labels, table, what, "the recording"), what).astype(float).ravel()
-    if len(values) != rows:
-        raise ValueError(f"{what} must have one value for each of the {rows} rows, but it has {len(values)}")
-    return values
+    sensor_names = names[:j] + names[j + 1 :] if table.names else None
+    sensors = Table(np.delete(table.values, j, axis=1), sensor_names, table.what)
+    return sensors, table.values[:, j]

@@ -1,8 +1,8 @@
-"""An array that knows the names of its columns, and forgets them wherever they might no longer be true."""
+"""The names of columns, and an array that knows them and forgets them wherever they might no longer be true."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +28,20 @@ _ALONG_AN_AXIS: dict[str, tuple[int, int | None]] = {
 """Those that move entries along one axis, with the position and the default of their argument `axis`."""
 
 _ALONG_ROWS = frozenset(["vstack", "vsplit", "flipud"])
+
+
+def label(names: Names, column: int) -> str:
+    """What messages call a column."""
+    return f"column {column}" if names is None else f"column {names[column]!r}"
+
+
+def as_text(labels: Iterable[Any]) -> tuple[str, ...]:
+    return tuple(map(str, labels))
+
+
+def are_positions(labels: Sequence[str]) -> bool:
+    """Whether these are the labels 0, 1, ... that a frame has when it is given none."""
+    return tuple(labels) == as_text(range(len(labels)))
 
 
 class NamedColumns(np.ndarray):

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import Floats, Integers
 from .._numerics.folded import TINY, fold, unfold
 from .._numerics.spans import SIZE, points_within, spans_between
+from .containers import joined
 from .intervals import Intervals
 from .messages import warn
-from .recordings import Recordings, as_series, joined, read_recordings
-from .tables import MIN_ROWS, Data, Names, Table, label, read_rows, read_weights
+from .named import Names, label
+from .recordings import Recordings, read_time_series
+from .tables import MIN_ROWS, Data, Table, read_rows, read_weights
 
 Sample: TypeAlias = Data | Intervals
 """Rows on the copula scale."""
@@ -26,7 +28,7 @@ MAX_VARIABLES = 5000
 
 _UNIFORM_GAP = 0.2  # a column is plainly not uniform if its distribution function is off by this, and beyond chance
 _NARROW = 0.1  # such an interval hides under 1% of the variance of a uniform variable
-_LEVELS = np.linspace(0, 1, 11)[1:-1]
+_DECILES = np.linspace(0, 1, 11)[1:-1]  # enough points to see a gap as large as that
 
 
 @dataclass(frozen=True)
@@ -119,19 +121,24 @@ def read_series(
     """Read one recording or several: their rows, their lengths, and `Recordings.as_given`."""
     parts = list(u) if isinstance(u, list | tuple) else [u]
     if not any(isinstance(part, Intervals) for part in parts):
-        found = read_recordings(as_series(u, width), what, width, names)
+        found = read_time_series(u, what, width, names)
         table = found.table.on_copula_scale()
         counts = read_weights(joined(weights), len(table.values), None if found.several else u)
         return Observations.of_points(table.values, table.names, counts), found.lengths, found.as_given
+
     each = []
     for part in parts:
-        if isinstance(part, Intervals) and part.low.ndim == 1:
+        if isinstance(part, Intervals) and part.low.ndim == 1:  # a recording of one variable
             part = Intervals(part.low[:, None], part.high[:, None])
-        each.append(data := read_observations(part, width, names))
-        width, names = data.dim, data.names
-    low, high = np.vstack([part.low for part in each]), np.vstack([part.high for part in each])
-    found = Recordings(Table(low, names, what), np.array([part.rows for part in each]), parts[0] is not u)
-    return Observations(low, high, read_weights(joined(weights), len(low)), names), found.lengths, found.as_given
+        data = read_observations(part, width, names)
+        each.append(data)
+        width = data.dim
+        names = data.names
+    low = np.vstack([data.low for data in each])
+    high = np.vstack([data.high for data in each])
+    lengths = np.array([data.rows for data in each])
+    found = Recordings(Table(low, names, what), lengths, several=parts[0] is not u)
+    return Observations(low, high, read_weights(joined(weights), len(low)), names), lengths, found.as_given
 
 
 def read_training(
@@ -177,32 +184,37 @@ def read_sample(u: Data, width: int | None = None, names: Names = None) -> Table
 
 
 def check_columns(low: Floats, high: Floats, weights: Floats | None, names: Names) -> None:
-    """Refuse what no copula density can describe, and warn of what would bias a fit. The ends are plain."""
-    middle = np.ascontiguousarray((low if high is low else (low + high) / 2).T)
-    ordered, rows = np.sort(middle, axis=1), len(low)
-    continuous = np.ones(len(middle), bool) if high is low else (low == high).all(axis=0)
-    for j in np.flatnonzero(ordered[:, 0] == ordered[:, -1]).tolist():
-        cause = "has no value: it is missing or constant in every row"
-        cause = cause if (high[:, j] - low[:, j] == 1).all() else "is constant, so it has no dependence to fit"
-        raise ValueError(f"u: {label(names, j)} {cause}. Drop it")
-    refuse_twins("u", middle, np.flatnonzero(continuous).tolist(), names)
+    """Refuse what no copula density can describe, and warn of what would bias a fit.
 
-    most, tied = max(rows // 5, 5), {}
-    for j in np.flatnonzero((ordered[:, most:] == ordered[:, :-most]).any(axis=1)).tolist():
-        count = np.unique(low[low[:, j] == high[:, j], j], return_counts=True)[1].max(initial=0)
-        if count > most:
-            tied[j] = f"{label(names, j)} has heavy ties ({count} of {rows} rows share a value)"
+    `low` and `high` are the ends of each entry as plain probabilities, of the shape (rows, columns).
+    """
+    midpoints = np.ascontiguousarray((low if high is low else (low + high) / 2).T)  # (columns, rows)
+    ordered = np.sort(midpoints, axis=1)
+    continuous = np.ones(len(midpoints), bool) if high is low else (low == high).all(axis=0)
+
+    for j in np.flatnonzero(ordered[:, 0] == ordered[:, -1]).tolist():
+        if (high[:, j] - low[:, j] == 1).all():
+            raise ValueError(f"u: {label(names, j)} has no value: it is missing or constant in every row. Drop it")
+        raise ValueError(f"u: {label(names, j)} is constant, so it has no dependence to fit. Drop it")
+    refuse_twins("u", midpoints, np.flatnonzero(continuous).tolist(), names)
+
+    tied = _heavy_ties(low, high, ordered, names)
     if tied:
         advice = "Give the raw data to pseudo_intervals, and fit its result"
         warn(f"u: {_first_of(list(tied.values()))}, which bias the fit. {advice}")
 
+    # The Kolmogorov distance of each column from the uniform distribution. By chance it is about 1 / sqrt(n).
+    rows = len(low)
     if weights is None and continuous.all():
-        gaps, size = np.abs(ordered - (np.arange(rows) + 0.5) / rows).max(axis=1), float(rows)
+        distances = np.abs(ordered - (np.arange(rows) + 0.5) / rows).max(axis=1)
+        effective_size = float(rows)
     else:
-        gaps, size = _gaps(low, high, np.ones(rows) if weights is None else weights / weights.max())
+        scaled_weights = np.ones(rows) if weights is None else weights / weights.max()
+        distances, effective_size = _distances_from_uniform(low, high, scaled_weights)
+    limit = max(_UNIFORM_GAP, 3 / math.sqrt(effective_size))
     uneven = [
-        f"{label(names, j)} is far from uniform (its distribution function is off by {gaps[j]:.2f})"
-        for j in np.flatnonzero(gaps > max(_UNIFORM_GAP, 3 / math.sqrt(size))).tolist()
+        f"{label(names, j)} is far from uniform (its distribution function is off by {distances[j]:.2f})"
+        for j in np.flatnonzero(distances > limit).tolist()
         if j not in tied
     ]
     if uneven:
@@ -210,14 +222,35 @@ def check_columns(low: Floats, high: Floats, weights: Floats | None, names: Name
         warn(f"u: {_first_of(uneven)}, which a fit mistakes for dependence. {advice}")
 
 
+def _heavy_ties(low: Floats, high: Floats, ordered: Floats, names: Names) -> dict[int, str]:
+    """A description of each column in which over a fifth of the rows, and over five, are the same point.
+
+    `ordered` has each column's sorted midpoints in a row. It shows cheaply which columns are worth counting.
+    """
+    rows = len(low)
+    most = max(rows // 5, 5)
+    suspects = (ordered[:, most:] == ordered[:, :-most]).any(axis=1)
+    tied = {}
+    for j in np.flatnonzero(suspects).tolist():
+        points = low[low[:, j] == high[:, j], j]
+        count = np.unique(points, return_counts=True)[1].max(initial=0)
+        if count > most:
+            tied[j] = f"{label(names, j)} has heavy ties ({count} of {rows} rows share a value)"
+    return tied
+
+
 def refuse_twins(what: str, columns: Floats, among: Sequence[int], names: Names) -> None:
-    """Only columns whose extremes lie in the same rows need their ranks compared."""
+    """Refuse two variables whose ranks are the same or reversed. `columns` has the shape (variables, rows)."""
+    # Only those whose extremes lie in the same rows need their ranks compared.
     extremes = [frozenset(two) for two in zip(columns.argmin(1).tolist(), columns.argmax(1).tolist(), strict=True)]
     sharing = Counter(extremes)
-    seen: dict[bytes, int] = {}
-    for j in (j for j in among if sharing[extremes[j]] > 1):
+    first_with: dict[bytes, int] = {}
+    for j in among:
+        if sharing[extremes[j]] == 1:
+            continue
         ranks = np.unique(columns[j], return_inverse=True)[1]
-        twin = seen.setdefault(min(ranks.tobytes(), (ranks.max() - ranks).tobytes()), j)
+        either_direction = min(ranks.tobytes(), (ranks.max() - ranks).tobytes())
+        twin = first_with.setdefault(either_direction, j)
         if twin != j:
             raise ValueError(
                 f"{what}: {label(names, j)} is perfectly dependent on {label(names, twin)} (a duplicate, or a monotone "
@@ -225,13 +258,17 @@ def refuse_twins(what: str, columns: Floats, among: Sequence[int], names: Names)
             )
 
 
-def _gaps(low: Floats, high: Floats, weights: Floats) -> tuple[Floats, float]:
-    """Each column's distance from uniform at a few levels, with intervals spread evenly, and the effective rows."""
-    slope, gaps = 1 / np.maximum(high - low, TINY), np.zeros(low.shape[1])
-    for level in _LEVELS:
-        below = np.einsum("n,nj->j", weights, np.clip((level - low) * slope, 0, 1)) / weights.sum()
-        gaps = np.maximum(gaps, np.abs(below - level))
-    return gaps, weights.sum() ** 2 / (weights**2).sum()
+def _distances_from_uniform(low: Floats, high: Floats, weights: Floats) -> tuple[Floats, float]:
+    """Each column's largest distance from uniform at the deciles, and Kish's effective sample size.
+
+    An interval counts as a uniform distribution between its ends.
+    """
+    slope = 1 / np.maximum(high - low, TINY)
+    distances = np.zeros(low.shape[1])
+    for decile in _DECILES:
+        share_below = np.einsum("n,nj->j", weights, np.clip((decile - low) * slope, 0, 1)) / weights.sum()
+        distances = np.maximum(distances, np.abs(share_below - decile))
+    return distances, weights.sum() ** 2 / (weights**2).sum()
 
 
 def _first_of(faults: Sequence[str]) -> str:

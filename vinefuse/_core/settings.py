@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .containers import Names, as_numbers, computed, decoded, label, named_parts
-from .labels import are_positions, as_text, is_pandas, is_series, is_xarray, row_labels, with_variables_last
+from .containers import as_numbers, computed, setting_by_column, unwrap_matrix
+from .named import Names, are_positions, as_text, label
 from .tables import read_rows
 
 MAX_WINDOW = 10**6
@@ -27,7 +27,7 @@ def read_names(names: Sequence[str] | None, width: int) -> Names:
 
 def one_or_each(value: Any, what: str, width: int, names: Names, check: Callable[[Any, str], Any]) -> list[Any]:
     """A setting given once for all columns, as a sequence with one for each, or by column name."""
-    value = _by_column(value, what, width, names)
+    value = setting_by_column(value, what, width, names)
     if isinstance(value, str) or not np.iterable(value):
         return [check(value[()] if isinstance(value, np.ndarray) else value, what)] * width
     values = list(value)
@@ -46,43 +46,6 @@ def some_or_each(value: Any, what: str, width: int, names: Names, check: Callabl
     return one_or_each(value, what, width, names, lambda item, what: None if item is None else check(item, what))
 
 
-def _by_column(value: Any, what: str, width: int, names: Names) -> Any:
-    """A setting that carries labels, as a list in the order of the columns. Any other stays as it is."""
-    value, wanted = computed(value, what), names or as_text(range(width))
-    if is_xarray(value) and value.ndim > 1 and (turned := with_variables_last(value, names)).dims[-1] in value.indexes:
-        value = turned  # without labels, it is a list with an item for each column
-    if is_pandas(value) and value.ndim == 2:
-        across, down = (set(as_text(labels)) == set(wanted) for labels in (value.columns, value.index))
-        value = value.T if names and down and not across else value
-    keys, items = named_parts(value)
-    if keys is None and not isinstance(value, Mapping):
-        return _named_items(value, what, names) if names and isinstance(value, list | tuple) else value
-    keys = keys or ()
-    if sorted(keys) == sorted(wanted):
-        items = [items[keys.index(name)] for name in wanted]
-    elif isinstance(value, Mapping) or (names and not are_positions(keys)):
-        raise ValueError(f"{what} is given for {list(keys)}, but the columns are {names or 'unnamed'}")
-    arrays = (np.asarray(decoded(item)) if hasattr(item, "to_numpy") else item for item in items)
-    return [item.squeeze()[()] if isinstance(item, np.ndarray) else item for item in arrays]
-
-
-def _named_items(items: Sequence[Any], what: str, names: Sequence[str]) -> Sequence[Any]:
-    """A list with one item for each column, in which Series that bear the columns' names go by those."""
-    for item in items:
-        keys = named_parts(item)[0]
-        if keys and set(keys) == set(names) and not are_positions(keys):
-            raise ValueError(
-                f"{what} is a list, which has one item for each column, but its items name all the columns. "
-                "Give a frame, or a dict by column name"
-            )
-    titles = [str(item.name) for item in items if is_series(item)]
-    return (
-        [items[titles.index(name)] for name in names]
-        if sorted(titles) == sorted(names) and len(items) == len(names)
-        else items
-    )
-
-
 def variable_number(key: Any, what: str, width: int, names: Names) -> int:
     """The column that a name or a number stands for. A label that is a number counts as a name first."""
     if names and str(key) in names:
@@ -98,32 +61,23 @@ def read_square(matrix: Any, what: str, names: Names) -> tuple[Floats, Names]:
 
     Returns it with `names`, or else with its own labels.
     """
-    matrix = computed(matrix, what)
-    values, found, _ = read_rows(matrix, what)
-    index = row_labels(matrix)
-    down = None if index is None or are_positions(as_text(index)) else as_text(index)
-    if found is None or (are_positions(found) and set(found) != set(names or ()) and set(found) != set(down or ())):
-        found = down
-    if found is None or values.shape != (len(found),) * 2:
+    values, across, down = unwrap_matrix(matrix, what)
+    values = read_rows(values, what).values
+
+    # Columns without labels, or with mere positions that nothing else refers to, are named as the rows are.
+    if across is None or (are_positions(across) and set(across) not in (set(names or ()), set(down or ()))):
+        across = down
+    if across is None or values.shape != (len(across), len(across)):
         return values, names
-    down, names = down or found, names or found
-    for side, labels in (("columns", found), ("rows", down)):
+
+    down = down or across
+    names = names or across
+    for side, labels in (("columns", across), ("rows", down)):
         if sorted(labels) != sorted(names):
             raise ValueError(f"{what} has the {side} {list(labels)}, but the variables are {list(names)}")
-    return values[np.ix_([down.index(name) for name in names], [found.index(name) for name in names])], names
-
-
-def read_axes(table: Any, what: str, names: Names) -> tuple[Floats, Names]:
-    """An array with an axis for each variable. The axes of a DataArray are put in the order of `names`.
-
-    Returns it with `names`, or else with the names of its own axes.
-    """
-    if is_xarray(table) and as_text(table.dims) != tuple(f"dim_{k}" for k in range(table.ndim)):
-        found = as_text(table.dims)
-        if sorted(found) != sorted(names := names or found):
-            raise ValueError(f"{what} has the axes {list(found)}, but the variables are {list(names)}")
-        table = table.sortby(list(table.indexes)).transpose(*(table.dims[found.index(name)] for name in names))
-    return numbers(table, what), names
+    rows = [down.index(name) for name in names]
+    columns = [across.index(name) for name in names]
+    return values[np.ix_(rows, columns)], names
 
 
 def choice(value: Any, what: str, options: Collection[str]) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._numerics.arrays import Booleans, Floats
-from .containers import Names, as_numbers, in_row_order, label, unwrap
+from .containers import UnwrappedTable, as_numbers, in_row_order, unwrap_table
+from .named import Names, label
 
 
 class Frame(Protocol):
@@ -25,6 +26,7 @@ Data: TypeAlias = ArrayLike | Frame | Mapping[Any, ArrayLike]
 """Rows of numbers: an array, a frame, a dict of columns, or a list of rows, which may carry names."""
 
 MIN_ROWS = 10
+"""The fewest rows that any fit takes."""
 
 
 class Table(NamedTuple):
@@ -35,15 +37,28 @@ class Table(NamedTuple):
     what: str
 
     def refuse(self, faulty: Booleans, cause: str, advice: str = "") -> None:
-        """Raise about the first entry that is marked."""
-        if faulty.any():
-            *row, column = (int(k) for k in np.unravel_index(faulty.argmax(), faulty.shape))
-            place = f" in row {row[0] if len(row) == 1 else tuple(row)}" if row else ""
-            found = self.values[(*row, column)]
-            message = f"{self.what}: {label(self.names, column)} {cause} ({found:g}{place})"
-            raise ValueError(f"{message}. {advice}" if advice else message)
+        """Raise about the first entry that is marked in `faulty`, which has the shape of the values."""
+        if not faulty.any():
+            return
+        position = tuple(int(k) for k in np.unravel_index(faulty.argmax(), faulty.shape))
+        *row, column = position
+        place = ""
+        if row:
+            place = f" in row {row[0] if len(row) == 1 else tuple(row)}"
+        message = f"{self.what}: {label(self.names, column)} {cause} ({self.values[position]:g}{place})"
+        raise ValueError(f"{message}. {advice}" if advice else message)
+
+    def as_matrix(self, *, single_row: bool) -> Table:
+        """Require the shape (rows, columns). With `single_row`, a vector becomes a matrix of one row."""
+        if single_row and self.values.ndim == 1:
+            return Table(self.values[None], self.names, self.what)
+        if self.values.ndim != 2 or not self.values.shape[1]:
+            raise ValueError(f"{self.what} must have the shape (rows, columns), not {self.values.shape}")
+        return self
 
     def finite(self, *, missing: bool = False) -> Table:
+        """Refuse infinite values, and also NaN unless `missing` values are allowed."""
+        # The extremes show either, without an array of the table's size.
         if self.values.size and not np.isfinite([self.values.min(), self.values.max()]).all():
             self.refuse(np.isinf(self.values), "is infinite")
             if not missing:
@@ -79,8 +94,8 @@ def read_table(data: Any, what: str, width: int | None = None, names: Names = No
     With `compact`, integers, booleans and single precision are not converted to doubles.
     """
     values = data
-    if type(data) is not np.ndarray or data.dtype.kind not in "biuf":
-        values, names = unwrap(data, what, names)
+    if type(data) is not np.ndarray or data.dtype.kind not in "biuf":  # an array of numbers has nothing to unwrap
+        values, names = unwrap_table(data, what, names)
     if width is not None and values.shape[-1:] != (width,):
         hint = ". Is it transposed?" if values.ndim == 2 and len(values) == width else ""
         raise ValueError(f"{what} must have {width} columns, but its shape is {values.shape}{hint}")
@@ -89,12 +104,12 @@ def read_table(data: Any, what: str, width: int | None = None, names: Names = No
 
 def read_rows(data: Data, what: str, width: int | None = None, names: Names = None, *, compact: bool = False) -> Table:
     """Read a matrix. If the width is known, a single row may stand alone."""
-    table = read_table(data, what, width, names, compact=compact)
-    if width is not None and table.values.ndim == 1:
-        return table._replace(values=table.values[None])
-    if table.values.ndim != 2 or not table.values.shape[1]:
-        raise ValueError(f"{what} must have the shape (rows, columns), not {table.values.shape}")
-    return table
+    return read_table(data, what, width, names, compact=compact).as_matrix(single_row=width is not None)
+
+
+def check_table(table: UnwrappedTable, width: int | None, *, compact: bool = False) -> Table:
+    """As `read_table`, for values that are unwrapped already."""
+    return read_table(table.values, table.what, width, table.names, compact=compact)
 
 
 def read_weights(weights: Any, rows: int, data: Any = None) -> Floats | None:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.containers import Names
-from .._core.recordings import joined
+from .._core.containers import Names, joined
 from .._core.settings import fraction, integer, variable_number
 from .._core.tables import Data, read_rows, read_weights
 from .._core.values import Shown

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.containers import Names
+from .._core.containers import Names, joined
 from .._core.copula import uniforms
 from .._core.named import named_columns
-from .._core.recordings import as_series, joined, read_recordings
+from .._core.recordings import read_time_series
 from .._core.records import Record, from_record
 from .._core.settings import one_or_each, read_names
 from .._core.summary import Summary
@@ -142,7 +142,7 @@ class Distribution(Density, kind="Distribution"):
             model = fitted_distribution(read_readings(x, discrete, margins, bounds, weights, wide), settings)
             warn_of_bounds(model.copula.edges if isinstance(model.copula, Vine) else (), model.names)
             return model
-        (values, names, _), lengths, several = read_recordings(as_series(x, None), "x")
+        (values, names, _), lengths, several = read_time_series(x, "x")
         counts = read_weights(joined(weights), len(values), None if several else x)
         learnt = read_readings(named_columns(values, names), discrete, margins, bounds, counts, wide).margins()
         data = replace(on_copula_scale(learnt, values)[1], weights=counts, names=names)
@@ -193,7 +193,7 @@ class Distribution(Density, kind="Distribution"):
             )
         before = None
         if past is not None:
-            table, lengths, _ = read_recordings(as_series(past, self.dim), "past", self.dim, self.names)
+            table, lengths, _ = read_time_series(past, "past", self.dim, self.names)
             logs = np.transpose([margin.logpdf(z) for margin, z in zip(self.margins, table.values.T, strict=True)])
             table.refuse((logs == -np.inf) & ~np.isnan(table.values), "is impossible")
             before = on_copula_scale(self.margins, table.values)[1], lengths
@@ -223,7 +223,7 @@ class Distribution(Density, kind="Distribution"):
     def _scored(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
         if not isinstance(self.copula, StationaryVine):
             return super()._scored(x)
-        found = read_recordings(as_series(x, self.dim), "x", self.dim, self.names)
+        found = read_time_series(x, "x", self.dim, self.names)
         return series_likelihood(self.margins, self.copula, found.table.values, found.lengths), found.as_given
 
     def _logpdf(self, x: Floats) -> Floats:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.containers import Names
+from .._core.recordings import read_timed_recordings
 from .._core.records import later
 from .._core.summary import Summary
-from .._core.times import Duration, Timed, rows_spoken, spoken
+from .._core.times import Duration, rows_spoken, spoken
 from .._core.values import Shown, lazy
 from .._numerics.arrays import Integers, frozen
 from ._network import SensorNetwork
@@ -151,7 +152,7 @@ class Combination(Shown, kind="Combination"):
         each = len(columns) * read_run_length(run_length, metadata.clock)
         fresh = options.pop("calibration", None)
         if fresh is not None:
-            timed = Timed.read(fresh, "calibration", len(metadata.limits), names)
+            timed = read_timed_recordings(fresh, "calibration", len(metadata.limits), names)
             fresh = (
                 timed.unbroken(metadata.clock) if metadata.clock and options.get("ordered", True) else timed.recordings
             )

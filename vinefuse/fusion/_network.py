@@ -6,12 +6,18 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import Any, Self
 
+from .._core.containers import unwrap_recordings
 from .._core.messages import warn
-from .._core.recordings import Readings, gathered, is_list_of_tables, read_each, stacked_if_even
+from .._core.recordings import (
+    Readings,
+    check_each,
+    read_timed_recordings,
+    stacked_if_even,
+)
 from .._core.settings import choice, integer, read_goal, read_names
 from .._core.summary import Summary
-from .._core.tables import read_table
-from .._core.times import Duration, Timed, duration, in_rows, times_of_each
+from .._core.tables import check_table
+from .._core.times import Duration, duration, in_rows
 from .._numerics.arrays import Floats, Seed
 from ._pipeline import Pipeline
 from ._reception import Reception, receive
@@ -94,15 +100,14 @@ class SensorNetwork(Streaming):
         >>> [part.shape for part in detector.quantize([h0[:5], h0[5:8]])]
         [(5, 2), (3, 2)]
         """
-        z = gathered(z, "readings", self.sensors)
-        for times in times_of_each(z) if (clock := self._pipeline.clock) else ():
-            if clock and times and not times.flaw:
-                clock.gap_for(times.ticks, "readings")  # decisions have no times, so this is the last chance to warn
-        if is_list_of_tables(z):
-            return stacked_if_even(
-                [quantized(x.values, self._quantizers) for x in read_each(z, "readings", self.sensors, self.names)]
-            )
-        readings = read_table(z, "readings", self.sensors, self.names).finite(missing=True)
+        clock = self._pipeline.clock
+        given = unwrap_recordings(z, "readings", self.sensors, self.names, timed=clock is not None, any_shape=True)
+        for table in given.tables:
+            if clock and table.times and not table.times.flaw:
+                clock.gap_for(table.times.ticks, "readings")  # the last chance to warn, as decisions have no times
+        if given.listed:
+            return stacked_if_even([quantized(x.values, self._quantizers) for x in check_each(given, self.sensors)])
+        readings = check_table(given.tables[0], self.sensors).finite(missing=True)
         return quantized(readings.values, self._quantizers)
 
     def through(self, channel: Channel, *, rng: Seed = 0) -> Self:
@@ -163,7 +168,7 @@ class SensorNetwork(Streaming):
         >>> int(novelty.explain(rng.normal(size=(50, 3)) + [0, 0, 3]).sum(axis=0).argmax())
         2
         """
-        timed = Timed.read(readings, "readings", self.sensors, self.names)
+        timed = read_timed_recordings(readings, "readings", self.sensors, self.names)
         clock = self._pipeline.clock
         table, lengths, _ = timed.unbroken(clock) if clock and not self._model.memoryless else timed.recordings
         return timed.recordings.as_given(self._pipeline.explain(table.values, lengths))

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from .._core.containers import Names, label
 from .._core.executors import check_executor
 from .._core.messages import warned
-from .._core.recordings import Readings
+from .._core.recordings import Readings, read_timed_recordings
 from .._core.records import later, saved_as
 from .._core.settings import choice
 from .._core.summary import Summary
-from .._core.times import Duration, Timed, in_rows
+from .._core.times import Duration, in_rows
 from ..pair._kinds import Families
 from ..stationary._model import StationaryVine
 from ..vine._controls import Controls
@@ -138,7 +138,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         >>> vf.NoveltyDetector.fit([quiet[:400], quiet[400:]], bits=1).quantize([[0.0, -3.0]])
         array([[0, 1]], dtype=int16)
         """
-        timed = Timed.read(quiet, "quiet")
+        timed = read_timed_recordings(quiet, "quiet")
         clock = timed.clock() if ordered else None
         table, lengths, _ = timed.unbroken(clock) if ordered else timed.recordings
         if (sensors := table.enough_to_fit().values.shape[1]) > MAX_SENSORS:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.containers import Names
+from .._core.containers import Names, read_axes
 from .._core.records import Record, from_record
-from .._core.settings import choice, integer, read_axes, read_goal, read_names
+from .._core.settings import choice, integer, read_goal, read_names
 from .._core.summary import Summary
 from .._core.values import assembled
 from .._numerics.arrays import Floats

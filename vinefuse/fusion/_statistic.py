@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.containers import Names
-from .._core.recordings import Readings, gathered, is_list_of_tables, read_recordings
+from .._core.containers import Names, unwrap_recordings
+from .._core.recordings import Readings, check_recordings
+from .._core.tables import check_table
 from .._core.values import Shown, lazy
 from ._pipeline import Pipeline
 from ._tuning import DesignTuning
@@ -83,10 +84,11 @@ class Statistic(Shown):
         >>> vf.FusionRule([0.9, 0.1], [0.3, 0.7]).score([[0], [1]]).round(3)
         array([-1.099,  1.946])
         """
-        if is_list_of_tables(decisions := gathered(decisions, "decisions", self.sensors)):
-            found = read_recordings(decisions, "decisions", self.sensors, self.names)
+        given = unwrap_recordings(decisions, "decisions", self.sensors, self.names, any_shape=True)
+        if given.listed:
+            found = check_recordings(given, "decisions", self.sensors)
             return found.as_given(self._pipeline.scores(found.table, found.lengths))
-        table = self._pipeline.read(decisions)
+        table = check_table(given.tables[0], self.sensors, compact=True)
         return self._pipeline.scores(table).reshape(table.values.shape[:-1])[()]
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from .._core.recordings import Readings, Recordings, shuffled_order
+from .._core.recordings import Readings, Recordings, read_timed_recordings, shuffled_order
 from .._core.settings import fraction
-from .._core.times import Duration, Timed
+from .._core.times import Duration
 from .._numerics.arrays import Seed
 from ._statistic import Statistic
 from .decisions._monitor import Monitor, make_monitor, read_run_length
@@ -125,7 +125,7 @@ class Streaming(Statistic):
 
     def _recordings(self, readings: Readings, what: str, ordered: bool = True) -> Recordings:
         """A user's recordings, cut at their long gaps if the training rows had times too."""
-        timed = Timed.read(readings, what, self.sensors, self.names)
+        timed = read_timed_recordings(readings, what, self.sensors, self.names)
         clock = self._pipeline.clock
         return timed.unbroken(clock) if clock and ordered else timed.recordings
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.containers import Names, computed, in_row_order, label, named_parts
-from .._core.labels import is_series, row_labels
+from .._core.containers import Names, computed, in_row_order, is_series, label, named_parts, row_labels
 from .._core.messages import warn
 from .._core.settings import numbers, variable_number
 from .._core.tables import read_table

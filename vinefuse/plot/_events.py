@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.labelled import labels_of_rows, marked
-from .._core.recordings import Readings, gathered
+from .._core.containers import stamp
+from .._core.labelled import read_event_rows
+from .._core.recordings import Readings
 from .._core.settings import integer
-from .._core.times import stamp
 from .._numerics.arrays import Booleans, Floats
 from ..fusion._combination import CombinedMonitor
 from ..fusion.decisions._monitor import Monitor
@@ -63,11 +63,11 @@ def events(
     if not isinstance(monitor, Monitor | CombinedMonitor):
         raise ValueError(f"monitor must be the result of a monitor() call, not a {type(monitor).__name__}")
     watch = watch_of(monitor)
-    found = survey(watch, readings := gathered(readings, "readings", watch.sensors))
+    found = survey(watch, readings)
     table, lengths, _ = found.timed.recordings
     if not len(table.values):
         raise ValueError("readings has no rows to draw")
-    true = None if labels is None else marked(labels_of_rows(labels, readings, lengths))
+    true = None if labels is None else read_event_rows(labels, lengths, found.timed.indexes)
     shown, axis = _most_named(found, watch.sensors)[: integer(most, "most")], _Axis(found)
     figure = figure_or_new(figure, (10, 1.9 + 0.85 * len(shown)))
     *panels, bottom = figure.subplots(len(shown) + 1, sharex=True, height_ratios=[1] * len(shown) + [1.5])

@@ -11,8 +11,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._core.containers import Names, as_mapping, decoded, named_parts
-from .._core.labels import is_pandas, is_xarray
+from .._core.containers import Names, as_mapping, decoded, is_pandas, is_xarray, named_parts
 from .._core.tables import Data, read_rows
 from .._numerics.threads import thread_count
 

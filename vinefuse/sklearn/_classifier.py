@@ -14,9 +14,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.containers import computed
+from .._core.containers import computed, row_labels, with_levels_of
 from .._core.labelled import LabelledRows
-from .._core.labels import row_labels, with_levels_of
 from .._core.messages import warn
 from .._core.settings import choice, numbers
 from .._core.tables import MIN_ROWS, Data, Table

@@ -9,13 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.containers import Names, named_parts
-from ..._core.labels import are_positions, is_series
-from ..._core.recordings import Readings, gathered, is_list_of_tables, stacked_if_even
+from ..._core.containers import (
+    Names,
+    is_series,
+    named_parts,
+    unwrap_separately,
+)
+from ..._core.named import are_positions
+from ..._core.recordings import Readings, stacked_if_even
 from ..._core.records import Record, from_record
 from ..._core.settings import integer, numbers, one_or_each, read_names
 from ..._core.summary import Summary
-from ..._core.tables import read_table
+from ..._core.tables import Table, check_table
 from ..._core.values import Shown, assembled
 from ..._numerics.arrays import Booleans, Floats, Seed, frozen
 from ._links import Flips, Link, NoisyBit, Transitions
@@ -161,11 +166,12 @@ class Channel(Shown, kind="Channel"):
         """
         generator = np.random.default_rng(rng)
         sensors = None if self._shared else len(self._links)
-        decisions = gathered(decisions, "decisions", sensors)
-        if is_list_of_tables(decisions):
-            return stacked_if_even([self.transmit(part, generator) for part in decisions])
+        given = unwrap_separately(decisions, "decisions", sensors, self._names)
+        received = [self._received(check_table(table, sensors), generator) for table in given.tables]
+        return stacked_if_even(received) if given.listed else received[0]
 
-        table = read_table(decisions, "decisions", sensors, self._names)
+    def _received(self, table: Table, generator: np.random.Generator) -> Floats:
+        """What arrives of one array of decisions, once each is known to be one that its link takes."""
         values = table.values
         if not values.ndim:
             raise ValueError("decisions must have the sensors along its last axis, and is a single number")

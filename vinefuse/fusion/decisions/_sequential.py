@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.messages import warned
-from ..._core.recordings import Readings, gathered, is_list_of_recordings, positions, read_recordings
+from ..._core.recordings import Readings, positions, read_recordings
 from ..._core.settings import fraction
 from ..._core.summary import Summary
 from ..._core.values import Shown, lazy
@@ -133,8 +133,9 @@ class SequentialTest(Shown, kind="SequentialTest"):
         >>> rule.sequential(pf=0.05, pd=0.9).decide([[[0], [0], [0], [1]], [[1], [0]]]).verdict
         array([ 0, -1])
         """
-        decisions = gathered(decisions, "decisions", self._statistic.sensors)
-        table, lengths, _ = read_recordings(decisions, "decisions", self._statistic.sensors, self._statistic.names)
+        table, lengths, several = read_recordings(
+            decisions, "decisions", self._statistic.sensors, self._statistic.names
+        )
         scores = pipeline_of(self._statistic).scores(table, lengths)
         missing = np.isnan(table.values)
         if missing.any() and self._weights:
@@ -142,7 +143,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
             scores = scores * weights
         sums, rows = first_exits(scores, lengths, self.lower, self.upper)
         verdict = np.select([sums > self.upper, sums <= self.lower], [1, 0], -1)
-        return Verdicts(verdict, rows) if is_list_of_recordings(decisions) else Verdicts(verdict[0], rows[0])
+        return Verdicts(verdict, rows) if several else Verdicts(verdict[0], rows[0])
 
     @lazy
     def _weights(self) -> SprtWeights | None:

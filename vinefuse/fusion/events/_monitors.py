@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.recordings import Readings, gathered, is_list_of_tables
-from ..._core.times import Timed, Times, index_of, stamp
+from ..._core.containers import stamp, unwrap_time
+from ..._core.recordings import Readings, TimedRecordings, read_timed_recordings
 from ..._numerics.arrays import Floats
 from ._health import KINDS, Spell
 from ._results import Event, Events, Finding, Findings, Watched
@@ -63,7 +63,7 @@ def watch_of(monitor: Watching) -> Watch:
 
 class Survey(NamedTuple):
     events: Events
-    timed: Timed
+    timed: TimedRecordings
     levels: Floats
     """With a column for each detector, as a share of its threshold."""
     entries: list[Entry]
@@ -72,8 +72,7 @@ class Survey(NamedTuple):
 
 
 def survey(watch: Watch, readings: Readings) -> Survey:
-    readings = gathered(readings, "readings", watch.sensors)
-    timed = Timed.read(readings, "readings", watch.sensors, watch.names)
+    timed = read_timed_recordings(readings, "readings", watch.sensors, watch.names)
     table, lengths, several = timed.recordings
     found, levels = [], [np.empty((0, len(watch.members)))]
     for first, rows, times, what in zip(lengths.cumsum() - lengths, lengths, timed.times, timed.whats, strict=True):
@@ -83,7 +82,8 @@ def survey(watch: Watch, readings: Readings) -> Survey:
     entries = [_moved(x, part.first, "start", "alarm", "end") for part in found for x in part.entries]
     spells = [_moved(x, part.first, "start", "end") for part in found for x in part.spells]
     alarms = np.array([entry.alarm[0] for entry in entries], int)
-    watched = Watched(lengths, timed.times, _indexes(readings, timed), watch.metadata.clock or timed.clock(), alarms)
+    indexes = timed.indexes.all_or_none(lengths)
+    watched = Watched(lengths, timed.times, indexes, watch.metadata.clock or timed.clock(), alarms)
     events = replace(_listed(watch, found, several), _watched=watched)
     return Survey(events, timed, np.concatenate(levels), entries, spells)
 
@@ -104,16 +104,6 @@ class _Found(NamedTuple):
 
 def _moved(found: Any, rows: int, *marks: str) -> Any:
     return found._replace(**{name: (getattr(found, name)[0] + rows, getattr(found, name)[1]) for name in marks})
-
-
-def _indexes(readings: Any, timed: Timed) -> Any:
-    """Tables that have only the pandas indexes of the recordings, since their values could change or be large."""
-    several, lengths = is_list_of_tables(readings), timed.recordings.lengths
-    indexes = [index_of(part) for part in (readings if several else [readings])]
-    if [None if index is None else len(index) for index in indexes] != lengths.tolist():
-        return None
-    tables = [index.to_frame().iloc[:, :0] for index in indexes]
-    return tables if several else tables[0]
 
 
 def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Events:
@@ -171,13 +161,13 @@ class LiveWatching:
         ([0, 0, 1, 0], 2)
         """
         watch = watch_of(self._monitor)
-        timed, before = Timed.read(readings, "readings", watch.sensors, watch.names), self._before(watch)
+        timed, before = read_timed_recordings(readings, "readings", watch.sensors, watch.names), self._before(watch)
         if timed.recordings.several:
             raise ValueError("a live monitor follows one recording, so readings must be one row or one table")
         rows = timed.recordings.table.values
         if time is not None and len(rows) != 1:
             raise ValueError(f"time is for a single row, and readings has {len(rows)}. Give a frame with a time index")
-        now, _ = watch.advance(before, rows, timed.times[0] if time is None else Times.at(time), "readings")
+        now, _ = watch.advance(before, rows, timed.times[0] if time is None else unwrap_time(time), "readings")
         entries = list(now.events[len(before.events) :])
         known = {spell[:3] for spell in before.health.lasting}
         if now.raised and now.raised.alarm[0] >= before.rows:

@@ -10,7 +10,8 @@ from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 
-from ..._core.labelled import labels_of_rows, marked
+from ..._core.containers import RowIndexes
+from ..._core.labelled import read_event_rows
 from ..._core.optional import require
 from ..._core.settings import integer
 from ..._core.summary import Printed, Summary
@@ -199,8 +200,8 @@ class Watched(NamedTuple):
 
     lengths: Integers
     times: Sequence[Times | None]
-    indexes: Any
-    """Stands in for the recordings, with their pandas indexes."""
+    indexes: RowIndexes
+    """For matching labels with the rows, whose values are not kept."""
     clock: Clock | None
     alarms: Integers
     """The row of each event's alarm, counted through all recordings."""
@@ -253,7 +254,7 @@ class Events(_Listing[Event]):
             raise ValueError("a live monitor does not keep its rows, so use monitor.events to compare with labels")
         lengths, times, indexes, clock, alarms = self._watched
         slack = integer(in_rows(tolerance, "tolerance", clock), "tolerance", 0)
-        parts = np.split(marked(labels_of_rows(labels, indexes, lengths)), lengths.cumsum()[:-1])
+        parts = np.split(read_event_rows(labels, lengths, indexes), lengths.cumsum()[:-1])
         total, true = 0, 0
         delays: list[Any] = []
         for first, part, own in zip(lengths.cumsum() - lengths, parts, times, strict=False):
