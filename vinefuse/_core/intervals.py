@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Floats, frozen
 from .containers import in_row_order
+from .named import Names, label
 from .settings import read_names
 from .summary import Summary
-from .tables import Data, Names, Table, label, read_table, read_weights
+from .tables import Data, Table, read_table, read_weights
 from .values import Shown, assembled
 
 _SHOWN_COLUMNS = 50
@@ -123,15 +124,22 @@ def _table(data: Data, what: str, names: Names = None) -> Table:
 def rank_intervals(column: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
     """The ends that `pseudo_intervals` gives one column, which must have a value with weight."""
     known = ~np.isnan(column)
-    _, position = np.unique(column[known], return_inverse=True)
-    counts = np.bincount(position, None if weights is None else weights[known])
+    _, distinct = np.unique(column[known], return_inverse=True)  # for each known row, the number of its value
+
+    # The weight at each distinct value, up to it, and below it.
+    counts = np.bincount(distinct, None if weights is None else weights[known])
     through = counts.cumsum()
-    total, below = through[-1], np.append(0, through[:-1])
-    holders = counts if weights is None else np.bincount(position, weights[known] > 0)
-    lone = (holders <= 1) & (counts <= 1)
+    below = np.append(0, through[:-1])
+    total = through[-1]
+
+    # A value that occurs at most once is a point, at its rank / (n + 1). Ties share an interval.
+    rows_with_weight = counts if weights is None else np.bincount(distinct, weights[known] > 0)
+    untied = (rows_with_weight <= 1) & (counts <= 1)
     point = (below + (counts + 1) / 2) / (total + 1)
-    low, high = np.zeros(len(column)), np.ones(len(column))
-    low[known], high[known] = (np.where(lone, point, end / total)[position] for end in (below, through))
+    low = np.zeros(len(column))
+    high = np.ones(len(column))
+    low[known] = np.where(untied, point, below / total)[distinct]
+    high[known] = np.where(untied, point, through / total)[distinct]
     return low, high
 
 
