@@ -5,7 +5,7 @@ A *tick* is a nanosecond, and a *step* is the time from one row to the next.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from .._numerics.arrays import Booleans, Integers
 from .messages import warn
+from .tuning import Tuning, tuned
 from .values import Value
 
 Duration: TypeAlias = timedelta | np.timedelta64
@@ -25,11 +26,6 @@ ELAPSED = "elapsed"
 FEWEST_STEPS = 30
 """The number of forward steps that show a sampling interval, even if the time stamps jitter or repeat."""
 
-_LONG_GAP = 10  # steps; a few dropped rows or a weekend among days are less
-_BURST_GAPS = 3  # from so many gaps on,
-_BURST_SHARE = 0.03  # and such a share of the steps, gaps are the rhythm of a logger that sends bursts
-_SAME_STEP = 0.02  # a mean step so near the usual one differs by a few dropped rows only
-_OTHER_INTERVAL = 1.25  # a ratio that dropped rows seldom reach
 _STRAY_STEPS = 5  # backwards, which jitter can give even to a few rows
 _MOST_BACKWARDS = 0.25  # of the steps; beyond that the rows are shuffled or reversed, and no clock was merely reset
 _NO_TIME = np.iinfo(np.int64).min  # NaT as an integer
@@ -58,6 +54,21 @@ class Times(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class ClockTuning(Tuning, kind="ClockTuning"):
+    """How a sampling interval and its gaps are told from the steps between rows."""
+
+    long_gap: int = tuned(10, 2, 100)
+    """A gap is longer than so many usual steps. A few dropped rows, or a weekend among days, are less."""
+    burst_gaps: int = tuned(3, 1, 1000)
+    burst_share: float = tuned(0.03, 0, 1)
+    """From so many gaps and such a share of the steps on, gaps are the rhythm of a logger that sends bursts."""
+    same_step: float = tuned(0.02, 0, 0.5)
+    """A mean step within this share of the usual one differs by a few dropped rows only."""
+    other_interval: float = tuned(1.25, 1.01, 100)
+    """Two sampling intervals differ from this ratio on, which dropped rows seldom reach."""
+
+
+@dataclass(frozen=True, eq=False)
 class Clock(Value, kind="Clock"):
     """How rows follow each other, in nanoseconds."""
 
@@ -65,14 +76,17 @@ class Clock(Value, kind="Clock"):
     """The sampling interval."""
     gap: int
     """A longer step starts a new recording."""
+    tuning: ClockTuning = field(default_factory=ClockTuning)
+    """By which the times of later readings are judged."""
 
     def __post_init__(self) -> None:
         if not 0 < self.interval <= self.gap:
             raise ValueError("a sampling interval must be positive, and shorter than a gap")
 
     @classmethod
-    def of(cls, steps: Integers) -> Clock | None:
+    def of(cls, steps: Integers, tuning: ClockTuning | None = None) -> Clock | None:
         """Estimate it from the steps between rows. None if the time does not move on."""
+        tuning = tuning or ClockTuning()
         forward = steps > 0
         if not forward.any():
             return None
@@ -80,27 +94,27 @@ class Clock(Value, kind="Clock"):
 
         # The longest step that is still normal: the usual one, or the pause between a logger's bursts.
         longest = usual
-        gaps = steps > _LONG_GAP * usual
-        if gaps.sum() >= max(_BURST_GAPS, _BURST_SHARE * len(steps)):
+        gaps = steps > tuning.long_gap * usual
+        if gaps.sum() >= max(tuning.burst_gaps, tuning.burst_share * len(steps)):
             longest = float(np.quantile(steps[gaps], 0.5, method="lower"))
-        gap = _LONG_GAP * longest
+        gap = tuning.long_gap * longest
 
         # The interval is the mean step outside the gaps, so that it is right for stamps that repeat or jitter.
         mean = float(steps[np.abs(steps) <= gap].mean())
         if mean <= 0:
             return None
-        regular = abs(mean / usual - 1) < _SAME_STEP and (steps == usual).mean() > 0.5
+        regular = abs(mean / usual - 1) < tuning.same_step and (steps == usual).mean() > 0.5
         interval = usual if regular else float(f"{mean:.3g}")
-        return cls(interval, int(gap))
+        return cls(interval, int(gap), tuning)
 
     def agrees_with(self, other: Clock) -> bool:
         """Whether the two have about the same sampling interval."""
-        limit = _OTHER_INTERVAL
+        limit = self.tuning.other_interval
         return 1 / limit < other.interval / self.interval < limit
 
     def gap_for(self, ticks: Integers, what: str) -> int:
         """The step that starts a new recording among these times. It warns if they have another interval."""
-        own = Clock.of(np.diff(ticks)) if show_interval(ticks) else None
+        own = Clock.of(np.diff(ticks), self.tuning) if show_interval(ticks) else None
         if own is None or self.agrees_with(own):
             return self.gap
         warn(

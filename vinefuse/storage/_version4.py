@@ -152,9 +152,24 @@ _OF_STACKS: dict[str, Record] = {
     },
 }
 
+# The times of readings.
+
+_OF_TIMES: dict[str, Record] = {
+    "Clock": {
+        "tuning": {
+            "kind": "ClockTuning",
+            "long_gap": 10,
+            "burst_gaps": 3,
+            "burst_share": 0.03,
+            "same_step": 0.02,
+            "other_interval": 1.25,
+        }
+    }
+}
+
 # All of them together.
 
-_ADDED = _OF_THRESHOLDS | _OF_SINGLE_ROWS | _OF_NOVELTY | _OF_STACKS
+_ADDED = _OF_THRESHOLDS | _OF_SINGLE_ROWS | _OF_NOVELTY | _OF_STACKS | _OF_TIMES
 
 
 def upgraded(entry: Any) -> Any:
