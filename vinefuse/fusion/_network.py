@@ -227,20 +227,21 @@ class SensorNetwork(Streaming):
         draws: int | None = None,
         rng: Seed = 0,
     ) -> FusionTest:
-        """Make a test on the summed scores of a window of instants, with the lowest threshold that keeps a limit.
+        """Make a test on the summed scores of a window, with the largest critical region that keeps a limit.
 
         Parameters
         ----------
         pf : float
-            The highest false-alarm rate to accept, for one window.
+            The highest false-alarm rate to accept, for one window. From held-out scores the rate is an estimate, and
+            two standard errors above it may reach 1.25 times this. `calibration` gives a confidence statement.
         window : int or timedelta, default 1
             The number of consecutive instants on which one decision rests, or their duration.
         method : {None, "validated", "exact", "gaussian"}, default None
             How to set the threshold. "validated" uses the held-out scores of the training rows, and allows for their
             serial dependence. "exact" uses the model's own distribution, by simulation if it has no table. "gaussian"
-            is the paper's approximation to that, which can exceed `pf` many times over. None is "exact" unless the
-            held-out scores contradict it or the model is "auto", and then "validated". A `NoveltyDetector` has
-            only that.
+            is the paper's approximation to that, which can exceed `pf` many times over. None is "validated" for a model
+            that is "auto" or has a memory, if a simulation would need more than its default draws, and if the held-out
+            scores contradict the model. Otherwise it is "exact". A `NoveltyDetector` supports only "validated".
         randomize : bool, default False
             Whether to decide at random at the threshold, so as to reach `pf` although the patterns are few.
         calibration : array_like or frame of shape (n, sensors), or iterable of those, optional

@@ -38,7 +38,8 @@ class Streaming(Statistic):
         ----------
         run_length : float or timedelta, optional
             The least average run length (ARL), which is the mean number of rows between false alarms, up to 1e15. A
-            detector that has an `interval` also takes the time between them.
+            detector that has an `interval` also takes the time between them. From held-out scores the rate of alarms is
+            an estimate, and two standard errors above it may reach 1.5 times the one asked for.
         threshold : float, optional
             A threshold of your own, in place of `run_length`. The monitor then reports the run length that it gives.
         calibration : array_like or frame of shape (n, sensors), or iterable of those, optional

@@ -66,7 +66,7 @@ class StreamTuning(Tuning, kind="StreamTuning"):
     caution: float = tuned(1.25, 1, 10)
     """A factor on an extrapolated slope. That is uncertain, and too many false alarms are the worse error."""
     confidence: float = tuned(0.84, 0.5, 0.999)
-    """Of the lower bound that is reported as a counted run length. It lies one standard error under the estimate."""
+    """Of the lower bound, one standard error under a counted run length, that is reported if it passes the target."""
     longest_climb: int = tuned(20, 1, 1000)
     """Rows. A longer climb to an alarm means weak evidence, whose run length is no more sensitive to slow changes."""
     short_gap: int = tuned(20, 0, 1000)
@@ -93,11 +93,11 @@ class MissingTuning(Tuning, kind="MissingTuning"):
     """Without a table a missing report takes an integration, and so many rows take about a second for each pattern."""
     simulated_alarms: int = tuned(30, 1, 1000)
     """A simulation scores more rows than that, if it takes more for so many alarms. They give a rate to a fifth."""
-    first_looks: tuple[int, ...] = tuned((128, 512), 16, 10**5)
-    """The sizes of small samples, which settle most windows for a small part of that cost."""
-    look_errors: float = tuned(4.0, 1, 10)
-    """A first look clears a window whose tail probability lies so many standard errors above the limit."""
-    look_share: float = tuned(0.02, 1e-4, 0.5)
+    pilot_sizes: tuple[int, ...] = tuned((128, 512), 16, 10**5)
+    """The sizes of pilot samples, which settle most windows for a small part of that cost."""
+    pilot_errors: float = tuned(4.0, 1, 10)
+    """A pilot sample clears a window whose tail probability lies so many standard errors above the limit."""
+    pilot_share: float = tuned(0.02, 1e-4, 0.5)
     """And it fires on one whose tail probability, by a fitted tail, is this share of the limit."""
     starts_per_window: int = tuned(4, 1, 100)
     """For mixed patterns, which seldom come twice. Windows that overlap more add little."""

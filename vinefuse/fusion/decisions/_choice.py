@@ -91,7 +91,8 @@ def _default_test(request: Request) -> FusionTest:
         if not request.draws and own.simulation.draws < own.draws_needed:
             return _validated_test(validated)
         own.check_draws()  # so that an error names this limit, and none at which the scores are compared
-    # 3. Test the model's null distribution against the held-out scores.
+    # 3. Test the model's critical value, `own.critical_value`, against the held-out scores. It is computed there, and
+    # only if the cheaper checks have not already overruled the model.
     reason = _contradiction(request, own, validated)
     if reason:
         return _validated_test(validated, f"{reason} So the threshold comes from those scores.")

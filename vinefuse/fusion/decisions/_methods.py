@@ -1,7 +1,8 @@
 """The five ways to set the threshold of a window test.
 
-Each is the record of a choice: which distributions of the scores the test is designed from. The design itself is in
-`thresholds/`. A saved test keeps its method, since a window with missing reports gets a threshold of its own.
+Each is the record of a choice: which distributions of the scores the test is designed from. The threshold is the
+`critical_value` of the null distribution's `window_sum`, in `distributions/_window_sums.py`. A saved test keeps its
+method, since a window with missing reports gets a threshold of its own, from `thresholds/_missing.py`.
 """
 
 from __future__ import annotations
@@ -198,6 +199,7 @@ class ValidatedMethod(ThresholdMethod, kind="ValidatedMethod"):
 
     @property
     def name(self) -> str:
+        """It is "simulated" if a path of a known model stands in for the training rows."""
         return self.null.source
 
     @lazy

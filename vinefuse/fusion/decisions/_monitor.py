@@ -74,7 +74,7 @@ class Monitor(Watching, Shown, kind="Monitor"):
 
     def __post_init__(self) -> None:
         design = self._design
-        lengths = design.run_length, *design.interval, design.delay, design.limit
+        lengths = design.run_length, *design.interval, design.delay, design.target_run_length
         plausible = all(rows is None or rows >= 1 - 1e-9 for rows in lengths)
         if not (0 < design.threshold < math.inf and plausible and 0 <= (design.caught or 0) <= 1):
             raise ValueError(
@@ -90,8 +90,8 @@ class Monitor(Watching, Shown, kind="Monitor"):
     def run_length(self) -> float:
         """The average run length: the mean number of rows between false alarms.
 
-        With few patterns it can be well above what was asked. A calibrated monitor gives the least that it has at its
-        confidence, and none gives more than 1e15.
+        With few patterns it can be well above what was asked. From counted alarms it is what was asked, or a lower
+        confidence bound if that is higher; `run_length_interval` has the uncertainty. It is never more than 1e15.
         """
         return self._design.run_length
 
@@ -218,9 +218,11 @@ class Monitor(Watching, Shown, kind="Monitor"):
             null = pipeline.recorded_scores(0)
         else:
             null = RecordedScores(pipeline.scorer, 0, pipeline.tuning, None, self._calibration, source="calibrated")
-        if null is None or null.reference is None or self._design.limit is None:
+        if null is None or null.reference is None or self._design.target_run_length is None:
             return WeightedScores(pipeline, None)
-        return WeightedScores(pipeline, CusumWeights(null, self.threshold, self._design.limit, self.extrapolated))
+        return WeightedScores(
+            pipeline, CusumWeights(null, self.threshold, self._design.target_run_length, self.extrapolated)
+        )
 
     @lazy
     def _watch(self) -> Watch:

@@ -109,7 +109,8 @@ class FusionTest(Shown, kind="FusionTest"):
         """Decide between H0 and H1 for each window.
 
         A window with lost reports gets its own threshold, which keeps the false-alarm limit if losses do not depend
-        on the readings.
+        on the readings. If the training or calibration rows had too few complete ones, one threshold serves all, and
+        holds only for losses like theirs.
 
         Parameters
         ----------

@@ -37,7 +37,7 @@ class WindowSum(Protocol):
     """The distribution of a window's sum under one hypothesis."""
 
     def critical_value(self, limit: float, randomize: bool) -> CriticalValue:
-        """Under H0, the lowest boundary that keeps this false-alarm limit, with a margin for sampling error."""
+        """Under H0, the largest critical region that keeps this false-alarm limit, with a margin for sampling error."""
 
     def power(self, boundary: Boundary) -> tuple[float, float]:
         """Under H1, the probability that the sum passes the boundary, and the standard error of that."""
@@ -58,7 +58,11 @@ class BoundaryRule(NamedTuple):
 
 
 def safe_rate(limit: float, trials: float, tolerance: float, tuning: RateTuning) -> float:
-    """The rate to aim at, so that two binomial standard errors above it stay within `tolerance` times the limit."""
+    """The rate to aim at, so that two binomial standard errors above it stay within `tolerance` times the limit.
+
+    With fewer than `fewest_alarms` expected, the margin grows no further and this does not hold. Such a rate is called
+    extrapolated.
+    """
     alarms = max(limit * trials, tuning.fewest_alarms)
     relative_error = math.sqrt((1 - limit) / alarms)
     return limit * min(tolerance / (1 + 2 * relative_error), 1)
@@ -289,14 +293,18 @@ class ObservedSum:
         return self._checks[limit]
 
     def _rows_needed(self, limit: float, trials: float) -> int | None:
-        """The rows that a check of this rate takes, or None if these, which give so many `trials`, are enough."""
+        """The rows that a check of this rate takes, or None if these, which give so many `trials`, are enough.
+
+        It takes `fewest_alarms / limit` effective windows, each of which costs some rows.
+        """
         rows = len(self.series.present)
         fewest = self._tuning.fewest_alarms
         if limit * trials >= fewest:
+            # There are enough. A convolution must have them without recombining rows; sliding windows need no more.
             rows_per_trial = 1 if self._sliding else self._rows_per_trial
         elif limit * rows >= fewest:  # the alarms are there, but they come in clusters
             rows_per_trial = max(rows / trials, self._rows_per_trial)
-        else:
+        else:  # too few alarms to show their clusters, so the autocorrelation of the scores must tell the cost
             rows_per_trial = self._rows_per_trial
         needed = fewest / limit * rows_per_trial
         if self.dependent:

@@ -119,7 +119,8 @@ class HeldOut(Value, kind="HeldOut"):
     """The cross-validated scores of a detector's training rows. Each pair has H0 first."""
 
     series: tuple[ScoreSeries, ScoreSeries | None]
-    """The score of each training row under a model that has not seen it. A detector without H1 has none there."""
+    """The out-of-fold score of each training row. A frequent pattern of decisions keeps the final model's score, which
+    no single row has moved; see `CrossValidation`. A detector without H1 has none there."""
     references: tuple[ReferenceSample | None, ReferenceSample | None] = saved_as("excerpts")
     """None under a hypothesis that has too few complete rows."""
     required: bool = saved_as("required")

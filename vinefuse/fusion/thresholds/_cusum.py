@@ -47,13 +47,13 @@ class CusumDesign(NamedTuple):
     """None for a detector that knows no event."""
     caught: float | None
     """The share of the training events that raise an alarm, if there are any in time order."""
-    limit: float | None
+    target_run_length: float | None
     """The run length to keep while sensors are missing, or None to leave the scores of such rows as they are."""
     extrapolated: bool
     notes: tuple[str, ...]
 
 
-def design_cusum(hypotheses: Hypotheses, threshold: AlarmThreshold, limit: float) -> CusumDesign:
+def design_cusum(hypotheses: Hypotheses, threshold: AlarmThreshold, target_run_length: float) -> CusumDesign:
     """Complete a threshold with the interval for its run length, and with its delay."""
     null = hypotheses.null
     value, run_length, warnings = threshold
@@ -65,7 +65,7 @@ def design_cusum(hypotheses: Hypotheses, threshold: AlarmThreshold, limit: float
         interval=(min(low, run_length), max(high, run_length)),
         delay=delay,
         caught=caught,
-        limit=limit,
+        target_run_length=target_run_length,
         extrapolated=bool(warnings) or UNCHECKED in null.warnings,
         notes=(*warnings, *null.warnings, *delay_warnings),
     )
@@ -178,7 +178,8 @@ def _from_counted_alarms(null: RecordedScores, run_length: float) -> AlarmThresh
     allowed = stream.rows * safe_rate(1 / run_length, effective_rows, tuning.tolerance, null.tuning.rates)
     value = stream.lowest_threshold(allowed)
     if allowed >= tuning.clustered_alarms:
-        # 2a. Report a lower bound, since the plain count is optimistic for a threshold that was chosen by it.
+        # 2a. The plain count is optimistic for a threshold that was chosen by it. So claim more than the run length
+        # that was asked for only as far as a lower confidence bound supports that.
         reached = max(stream.least_run_length(value, 1.0, tuning.confidence), run_length)
     else:
         # 2b. Too few to count: extrapolate from the highest threshold that has enough.

@@ -3,9 +3,16 @@
 There is one principle: the design is repeated on the null distribution `without` the missing sensors. A window gets
 the threshold that this gives. A running sum keeps its bounds, and the scores of such rows are scaled down instead.
 
-For a fitted detector that distribution comes from its reference sample, which keeps its order: a slow background that
-cancels while all sensors report may return when one is missing. The model has seen that sample, so its thresholds are
-too low. This in-sample optimism shows for complete rows, against the threshold from held-out scores, and is added.
+A window takes its distribution from one of three sources.
+
+1. If the sensors show no serial dependence: the model's table, summed over the missing sensors, or else a sample of
+   rows. Single rows are convolved. A table is taken as right, and is not checked again.
+2. If they do: the sliding windows of the reference sample, which keeps its order. A slow background that cancels while
+   all sensors report may return when one is missing.
+3. For scores with memory, and for standardised ones: the same, for each set of missing sensors as if it were lasting.
+
+The model has seen the reference sample, so thresholds from that are too low. This in-sample optimism shows for complete
+rows, against the threshold from held-out scores, and is added.
 """
 
 from __future__ import annotations
@@ -57,7 +64,7 @@ class WindowThresholds:
     ) -> None:
         """`independent` is the null distribution of single rows, on which a threshold aims at `rate`.
 
-        `recorded` is that of the training rows in their order, if there are any. It is checked against the `limit`.
+        `recorded` is that of the training rows in their order, if there are any. If it is used, it is held to `limit`.
         """
         self._independent = independent
         self._rule = rule
@@ -67,13 +74,14 @@ class WindowThresholds:
         self._scorer = independent.scorer
         self._tuning = independent.tuning
         self._complete: _Pattern = ((bytes(self._scorer.sensors), window),)
+        self._is_sampled = isinstance(independent, SampledScores)
         self._size = len(independent.rows) if isinstance(independent, SampledScores) else 0
-        looks = () if self._scorer.tabulated else self._tuning.missing.first_looks
-        self._looks = [size for size in looks if size < self._size]
+        sizes = () if self._scorer.tabulated else self._tuning.missing.pilot_sizes
+        self._pilot_sizes = [size for size in sizes if size < self._size]
         self._per_outage = self._scorer.standardised or not self._scorer.memoryless
         reference = recorded.reference if recorded else None
-        order_counts = reference and (self._per_outage or reference.is_dependent(self._tuning.serial))
-        self._recorded = recorded if order_counts else None
+        needs_time_order = reference and (self._per_outage or reference.is_dependent(self._tuning.serial))
+        self._recorded = recorded if needs_time_order else None
         self._atoms = lru_cache(_CACHED_SETS)(self._atoms_without)
         self._convolved = lru_cache(_CACHED_DESIGNS)(self._convolve)
         self._observed = lru_cache(_CACHED_DESIGNS)(self._observe)
@@ -91,14 +99,14 @@ class WindowThresholds:
         return self._for_dependent_rows(threshold, _pattern_of(missing), sums)
 
     def _for_independent_rows(self, threshold: float, pattern: _Pattern, sums: Floats) -> Floats:
-        """By convolution. Where scoring is slow, looks at small samples first settle the clear cases."""
-        if self._size:
+        """By convolution. Where scoring is slow, pilot samples first settle the clear cases."""
+        if self._is_sampled:
             sums = sums - self._optimism(threshold, self._convolved(self._complete, self._size, self._rate), pattern)
         chances = np.zeros(len(sums))
         undecided = np.ones(len(sums), bool)
-        for size in self._looks:
-            low = self._clearly_quiet(pattern, size)
-            high = self._clearly_loud(pattern, size)
+        for size in self._pilot_sizes:
+            low = self._pilot_lower_cutoff(pattern, size)
+            high = self._pilot_upper_cutoff(pattern, size)
             chances[undecided & (sums > high)] = 1
             undecided &= (low <= sums) & (sums <= high)
             if not undecided.any():
@@ -106,14 +114,15 @@ class WindowThresholds:
         return np.where(undecided, self._convolved(pattern, self._size, self._rate).chances(sums), chances)
 
     def _for_dependent_rows(self, threshold: float, pattern: _Pattern, sums: Floats) -> Floats:
-        """By the windows of the reference sample. Where scoring that is slow, one look comes first."""
+        """By the windows of the reference sample. Where scoring that is slow, one pilot sample comes first."""
         low = -math.inf
         high = math.inf
-        if self._looks and self._scorer.memoryless:
-            size = self._looks[0]
-            low = self._clearly_quiet(pattern, size)
-            # The sum of the rows' own thresholds holds even if they all move together.
-            high = sum(rows * self._clearly_loud(((mask, 1),), size) for mask, rows in pattern)
+        if self._pilot_sizes and self._scorer.memoryless:
+            size = self._pilot_sizes[0]
+            low = self._pilot_lower_cutoff(pattern, size)
+            # By Bonferroni's inequality, the sum of the rows' own cutoffs is passed at no more than the sum of their
+            # rates, whatever their dependence. That is under the limit for windows of up to 1 / pilot_share rows.
+            high = sum(rows * self._pilot_upper_cutoff(((mask, 1),), size) for mask, rows in pattern)
         undecided = (low <= sums) & (sums <= high)
         if not undecided.any():
             return 1.0 * (sums > high)
@@ -143,15 +152,15 @@ class WindowThresholds:
                 chances *= self._for_dependent_rows(threshold, ((mask.tobytes(), self._window),), sums)
         return chances
 
-    def _clearly_quiet(self, pattern: _Pattern, size: int) -> float:
-        """The sum under which a look at so many rows leaves no doubt that the window does not fire."""
+    def _pilot_lower_cutoff(self, pattern: _Pattern, size: int) -> float:
+        """The sum under which a pilot sample of so many rows leaves no doubt that the window does not fire."""
         standard_error = math.sqrt(self._rate * self._window / size)
-        lenient = min(self._rate + self._tuning.missing.look_errors * standard_error, (1 + self._rate) / 2)
+        lenient = min(self._rate + self._tuning.missing.pilot_errors * standard_error, (1 + self._rate) / 2)
         return self._convolved(pattern, size, lenient).threshold
 
-    def _clearly_loud(self, pattern: _Pattern, size: int) -> float:
-        """The sum above which a look at so many rows leaves no doubt that the window fires."""
-        return self._convolved(pattern, size, self._tuning.missing.look_share * self._rate).threshold
+    def _pilot_upper_cutoff(self, pattern: _Pattern, size: int) -> float:
+        """The sum above which a pilot sample of so many rows leaves no doubt that the window fires."""
+        return self._convolved(pattern, size, self._tuning.missing.pilot_share * self._rate).threshold
 
     def _optimism(self, threshold: float, in_sample: Boundary, pattern: _Pattern) -> float:
         """By how much the threshold for a pattern is too low, if complete windows get the boundary `in_sample`.
@@ -161,7 +170,7 @@ class WindowThresholds:
         optimism = max(threshold - in_sample.threshold, 0)
         if not optimism:
             return 0.0
-        size = min(self._looks, default=self._size)
+        size = min(self._pilot_sizes, default=self._size)
         ratio = self._standard_deviation(pattern, size) / max(self._standard_deviation(self._complete, size), TINY)
         return optimism * min(ratio, 1)
 
@@ -181,7 +190,7 @@ class WindowThresholds:
 
     def _convolve(self, pattern: _Pattern, size: int, rate: float) -> Boundary:
         """The boundary for independent rows. Mixed patterns seldom come twice, and so get less effort."""
-        thorough = not self._size and len(pattern) == 1
+        thorough = not self._is_sampled and len(pattern) == 1
         effort = self._tuning.rates.thorough if thorough else self._tuning.rates.quick
         return self._rule.boundary([(self._atoms(mask, size), rows) for mask, rows in pattern], rate, effort)
 

@@ -69,7 +69,8 @@ def limits_to_compare(observed: ObservedSum, limit: float) -> list[float]:
 def rate_contradiction(claimed: CriticalValue, held_out: RecordedScores, window: int) -> str | None:
     """How held-out null scores contradict the rate that a model claims, or None if they do not.
 
-    This is an exact binomial test on the effective number of windows. The claim gets the benefit of its own error.
+    A rate that is plainly higher or lower gets a one-sided binomial test. That is approximate, since it counts
+    effective windows, and the claim gets the benefit of its own standard error.
     """
     observed = held_out.window_sum(window)
     rate, _, trials = observed.tail_probability(claimed.boundary)

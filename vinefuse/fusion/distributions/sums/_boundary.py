@@ -48,32 +48,49 @@ class Boundary(NamedTuple):
 
 
 def exact_boundary(h0: Window, limit: float, effort: Effort = THOROUGH, *, randomize: bool = True) -> Boundary:
-    """The lowest threshold whose false-alarm rate does not exceed the limit."""
+    """The Neyman-Pearson boundary: the largest critical region whose false-alarm rate does not exceed the limit.
+
+    Its threshold lies between attainable sums, so that rounding cannot part equal windows.
+    """
     edge = _randomised_boundary(h0, limit, effort)
     return edge if randomize else edge._replace(lower=edge.threshold, share=0.0)
 
 
 def _randomised_boundary(h0: Window, limit: float, effort: Effort) -> Boundary:
+    """By enumerating the sums where they are few, and otherwise on a lattice."""
     finite = finite_mass(h0)
     if finite <= limit:  # all but the patterns that rule out H1 can be let through
         lowest = sum(count * atoms.values[0] for atoms, count in h0)
         return Boundary.of(limit, lowest - 1, finite, -math.inf, 1.0)
     sums = enumerate_sums(h0, effort.additions) or _top_cluster(h0, limit / finite)
-    if sums is not None:
-        gaps, above = sums.gaps(), finite * np.append(sums.masses[::-1].cumsum()[::-1], 0)
-        k = max(int(np.argmax(above <= limit * (1 + 1e-12))), 1)
-        return Boundary.of(limit, gaps[k], above[k], gaps[k - 1], above[k - 1])
+    if sums is None:
+        return _on_tilted_lattice(h0, limit, finite, effort)
+    # Take the first gap between sums above which no more than the limit lies. The gap below it serves to randomise.
+    gaps = sums.gaps()
+    above = finite * np.append(sums.masses[::-1].cumsum()[::-1], 0)
+    k = max(int(np.argmax(above <= limit * (1 + 1e-12))), 1)
+    return Boundary.of(limit, gaps[k], above[k], gaps[k - 1], above[k - 1])
 
+
+def _on_tilted_lattice(h0: Window, limit: float, finite: float, effort: Effort) -> Boundary:
+    """By Fourier convolution after exponential tilting. `finite` is the probability of a finite sum."""
+    # 1. Drop scores that are far too rare to matter, since they would stretch the lattice.
     h0 = [(atoms.without_top(1e-9 * limit / count), count) for atoms, count in h0]
-    rate = max(-special.ndtri(limit / finite), 0) ** 2 / 2
-    tilt = find_tilt(h0, lambda tilt, at: tilt * at.mean - at.log_scale >= rate - 1e-9)
+    # 2. Tilt until Chernoff's exponent is that of a normal tail of this size, which moves the bulk near the threshold.
+    exponent = max(-special.ndtri(limit / finite), 0) ** 2 / 2
+    tilt = find_tilt(h0, lambda tilt, at: tilt * at.mean - at.log_scale >= exponent - 1e-9)
     limits = span(h0, tilt)
     for size in effort.lattices:
+        # 3. Find where the tail crosses the limit, and keep half as far again from there as rounding can move a sum.
         lattice = Lattice.of(h0, tilt, size, limits)
         exceeding = np.searchsorted(lattice.masses[::-1].cumsum(), limit / finite, "right")
-        crossing, blur = lattice.values[max(size - 1 - int(exceeding), 0)], lattice.blur + tie(h0)
-        upper, lower = crossing + 1.5 * blur, crossing - 1.5 * blur
-        if finite * (lattice.above(upper - blur / 2) - lattice.above(upper + blur / 2)) <= limit / 400 and blur < 0.01:
+        crossing = lattice.values[max(size - 1 - int(exceeding), 0)]
+        blur = lattice.blur + tie(h0)
+        upper = crossing + 1.5 * blur
+        lower = crossing - 1.5 * blur
+        # 4. Refine, until the rate is sure to a quarter of a percent and the threshold to a hundredth.
+        doubt = finite * (lattice.above(upper - blur / 2) - lattice.above(upper + blur / 2))
+        if doubt <= limit / 400 and blur < 0.01:
             break
     return Boundary.of(limit, upper, finite * lattice.above(upper), lower, finite * lattice.above(lower))
 
