@@ -82,7 +82,7 @@ class Section:
         return sweep.tape.program([total, *(sweep.nodes[node] for node in self.results)])
 
 
-class Lattice:
+class VineLattice:
     """Takes recordings through the sections, one lag after the other."""
 
     def __init__(self, data: Observations, lengths: Integers, cross_section: Section, workers: int | None) -> None:

@@ -27,7 +27,7 @@ from ..vine._controls import Controls
 from ..vine._edges import Edge, edge_label, warn_of_bounds
 from ..vine._model import SHOWN_EDGES, Vine, as_joint
 from ..vine._structure import structure_from_columns, tree_edges
-from ._lattice import Lattice, Links, Section
+from ._lattice import Links, Section, VineLattice
 from ._paths import Sampler
 from ._selection import HIGHEST_SELECTED, check_size, nodes_of, section_of, select_stationary
 
@@ -368,9 +368,9 @@ def fitted_stationary(
     return assembled(StationaryVine, cross_section=cross_section, links=links, _lags=tuple(lags), names=data.names)
 
 
-def lattice_of(model: StationaryVine, data: Observations, lengths: Integers, workers: int | None = None) -> Lattice:
+def lattice_of(model: StationaryVine, data: Observations, lengths: Integers, workers: int | None = None) -> VineLattice:
     """After the last lag."""
-    lattice = Lattice(data, lengths, model._sections[0], workers)
+    lattice = VineLattice(data, lengths, model._sections[0], workers)
     for section in model._sections[1:]:
         lattice.advance(section)
     return lattice

@@ -23,7 +23,7 @@ from ..vine._edges import wiring_of
 from ..vine._model import Vine, fitted_vine
 from ..vine._structure import tree_edges
 from ..vine.selection._dissmann import select_crossing
-from ._lattice import Lattice, Links, Section
+from ._lattice import Links, Section, VineLattice
 
 MAX_ORDER = 50
 MAX_UNROLLED = 500
@@ -83,7 +83,7 @@ def select_stationary(
         cross_section = fitted_vine(data, quiet) if data.dim > 1 else None
         links = _links(data, lengths, nodes_of(cross_section, data.dim))
         advance(1)
-        lattice = Lattice(data, lengths, section_of(cross_section, links, 0), controls.workers)
+        lattice = VineLattice(data, lengths, section_of(cross_section, links, 0), controls.workers)
         lags, kept, balance = list[Vine](), 0, 0.0
         for vine in islice(_lags(lattice, links, quiet), highest):
             advance(1)
@@ -98,7 +98,7 @@ def select_stationary(
     return cross_section, links, lags[:kept]
 
 
-def _lags(lattice: Lattice, links: Links, controls: Controls) -> Iterator[Vine]:
+def _lags(lattice: VineLattice, links: Links, controls: Controls) -> Iterator[Vine]:
     """The first tree of each lag lies `dim` trees above that of the lag before, which a truncation counts."""
     dim, structure = len(links.exit), links.structure
     while True:
