@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._core.tuning import Tuning, tuned
 from .._core.values import Value, assembled
 from .._numerics.arrays import Booleans, Floats, Integers, frozen
 from .._numerics.compiler.cache import compiled
@@ -23,8 +24,6 @@ _SIZES = (2, 3, 4, 6, 9, 13, 19, 28, 40)
 _KNOT_COST = 1.5  # in log-likelihood
 _ROWS_PER_KNOT = 8
 _POINTS = 160
-_TAIL = 0.25  # the least growth of the scale beyond the readings, which makes both tails lognormal
-_NEGLIGIBLE = 7.5  # a normal score
 _STIFFNESS = 1.2  # the precision of a weak, long-tailed prior on the step from one knot's log-scale to the next
 _LIGHT = 0.01  # of a row. Outermost readings that together weigh less cannot hold a knot in place
 _STEEPEST = 1e-300  # the ratio of two scales must not overflow
@@ -37,12 +36,29 @@ _FLAT = 1e-30  # a slope that stands for 0, so that one formula serves every pie
 
 
 @dataclass(frozen=True, eq=False)
+class CurveTuning(Tuning, kind="CurveTuning"):
+    """How a `ScoreCurve` is extrapolated beyond its outermost knots."""
+
+    least_tail_slope: float = tuned(0.25, 0.05, 1.0)
+    """The scale grows outwards by at least this share of the distance. Both tails are then lognormal, so that an
+    outlier is unlikely but not absurd."""
+    greatest_tail_slope: float = tuned(2.0, 1.0, 4.0)
+    """The last piece rests on few values, so a steeper slope there is not carried on into the tail."""
+    negligible_score: float = tuned(7.5, 5.0, 10.0)
+    """A tail may cross a bound beyond this normal score, where it has too little probability left to show."""
+
+
+_DEFAULT_TUNING = CurveTuning()
+
+
+@dataclass(frozen=True, eq=False)
 class ScoreCurve(Value, kind="ScoreCurve"):
     knots: Floats
     scales: Floats
     first_score: float
     bounds: tuple[float, float]
     """The scale falls to 0 at a bound that the tail would otherwise cross."""
+    tuning: CurveTuning = _DEFAULT_TUNING
 
     def __post_init__(self) -> None:
         self._set(knots=frozen(self.knots), scales=frozen(self.scales))
@@ -73,9 +89,13 @@ class ScoreCurve(Value, kind="ScoreCurve"):
         """
         slopes, scores, tails = self._slopes, self._scores, []
         for end, side in ((0, -1), (-1, 1)):
-            growth = min(max(side * slopes[end], _TAIL), 2.0) if len(slopes) else _TAIL
+            growth = (
+                min(max(side * slopes[end], self.tuning.least_tail_slope), self.tuning.greatest_tail_slope)
+                if len(slopes)
+                else self.tuning.least_tail_slope
+            )
             room = abs(self.bounds[end] - float(self.knots[end])) / float(self.scales[end])
-            crosses = side * scores[end] + math.log1p(growth * room) / growth < _NEGLIGIBLE
+            crosses = side * scores[end] + math.log1p(growth * room) / growth < self.tuning.negligible_score
             tails.append(-side / room if crosses else side * growth)
         start = np.concatenate([[0], np.arange(len(slopes)) + (slopes < 0), [len(slopes)]])
         return self.knots[start], scores[start], self.scales[start], np.concatenate([tails[:1], slopes, tails[1:]])
@@ -121,7 +141,7 @@ class ScoreCurve(Value, kind="ScoreCurve"):
             return score
         scale = np.ptp(self.knots) / np.ptp(self._scores) if len(self.knots) > 1 else self.scales[0]
         with np.errstate(over="ignore"):
-            steps = np.log1p(_TAIL * np.abs(x - bound) / scale) / _TAIL
+            steps = np.log1p(self.tuning.least_tail_slope * np.abs(x - bound) / scale) / self.tuning.least_tail_slope
         outwards = side * self.evaluate(np.array(bound))[0] + steps
         return np.where(past, side * np.minimum(side * score, outwards), score)
 
@@ -180,7 +200,9 @@ def fitted_curve(
                 fitted = scores
     bounds = (-math.inf if opened[0] else bounds[0], math.inf if opened[1] else bounds[1])
     knots, scales = frozen(best[0] * unit), frozen(best[1] * unit)
-    return assembled(ScoreCurve, knots=knots, scales=scales, first_score=float(best[2]), bounds=bounds)
+    return assembled(
+        ScoreCurve, knots=knots, scales=scales, first_score=float(best[2]), bounds=bounds, tuning=_DEFAULT_TUNING
+    )
 
 
 def _weighty(values: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import special
 
 from .._core.records import later
+from .._core.tuning import Tuning, tuned
 from .._numerics.arrays import Floats, frozen
 from .._numerics.folded import fold
 from ._base import DensityMargin
 from ._support import ATOM
-from ._ties import merged, slack_of, snapped
+from ._ties import SLACK_IN_ERRORS, SLACK_IN_GAPS, merged, slack_of, snapped
 
 _GRID = np.linspace(-8.0, 8.0, 801)
 _SCALE_KNOTS = 129
@@ -47,6 +48,24 @@ def _thinned(sample: Floats, size: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class KernelMarginTuning(Tuning, kind="KernelMarginTuning"):
+    """How a `KernelMargin` treats ties and the ends of its range."""
+
+    atom_share: float = tuned(ATOM, 0.0, 1.0)
+    """If one value has more than this share of the sample, tied values are intervals on the copula scale. Lighter ties
+    hide next to no dependence, and points are quicker."""
+    core_share: float = tuned(0.78, 0.1, 1.0)
+    """The core ends at this share of the extreme normal scores, which leaves out about a dozen readings."""
+    slack_in_errors: float = tuned(SLACK_IN_ERRORS, 0.0, 1000.0)
+    """A new reading is a variant of a known one within so many rounding errors, since new errors can be larger."""
+    slack_in_gaps: float = tuned(SLACK_IN_GAPS, 0.0, 0.5)
+    """It must also lie within this share of the gap to the next known value, which no variant in the sample passed."""
+
+
+_DEFAULT_TUNING = KernelMarginTuning()
+
+
+@dataclass(frozen=True, eq=False)
 class KernelMargin(DensityMargin, kind="KernelMargin"):
     """Beyond the range of the readings, every function keeps its value at the end of that range."""
 
@@ -60,9 +79,12 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
     """Of the score, on a fixed grid."""
     error: float | None = later()
     """The most by which the rounding of arithmetic had moved a reading. None if there was none."""
+    tuning: KernelMarginTuning = _DEFAULT_TUNING
 
     def __post_init__(self) -> None:
-        self._set(**{name: frozen(value) for name, value in self.__getstate__().items() if name != "error"})
+        self._set(
+            **{name: frozen(value) for name, value in self.__getstate__().items() if name not in ("error", "tuning")}
+        )
         if self.error is not None and not 0 <= self.error < np.inf:
             raise ValueError("a kernel margin's error of rounding must be finite, and not negative")
         pairs = (self.readings, self.levels), (self.knots, self.scores), (_GRID, self.log_density)
@@ -96,12 +118,16 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
         """The distinct readings, each with the ends of its share if there are atoms, and otherwise its middle."""
         values, first, repeats = np.unique(self.readings, return_index=True, return_counts=True)
         low, high = self.levels[first], self.levels[first + repeats - 1]
-        return (values, low, high) if (high - low).max() > ATOM else (values, (low + high) / 2, (low + high) / 2)
+        return (
+            (values, low, high)
+            if (high - low).max() > self.tuning.atom_share
+            else (values, (low + high) / 2, (low + high) / 2)
+        )
 
     @property
     def core(self) -> Floats:
         """The range of both hypotheses' readings without the outermost dozen or so, where the density is noise."""
-        return np.interp(0.78 * self.scores[[0, -1]], self.scores, self.knots)
+        return np.interp(self.tuning.core_share * self.scores[[0, -1]], self.scores, self.knots)
 
     @property
     def has_atoms(self) -> bool:
@@ -109,7 +135,11 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
 
     def _meant(self, z: Floats, values: Floats) -> Floats:
         """Readings, with the variants of these values replaced by them."""
-        return snapped(z, values, slack_of(values, self.error)) if self.error else z
+        return (
+            snapped(z, values, slack_of(values, self.error, self.tuning.slack_in_errors, self.tuning.slack_in_gaps))
+            if self.error
+            else z
+        )
 
     def interval(self, z: Floats) -> list[Floats]:
         values, *ends = self._runs

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._core.tuning import Tuning, tuned
 from .._numerics.arrays import Booleans, Floats, frozen
 from .._numerics.folded import TINY, complement, fold, from_normal_score, is_upper, tail, unfold, width
 from ._base import Margin
@@ -16,12 +17,22 @@ from ._curve import ScoreCurve, fitted_curve
 from ._support import Support, are_repeats, effective_rows, tally
 from ._ties import merged
 
-_STRAY = 1e-15
-"""The probability of all values that the sample rules out and the support does not. It is lost in rounding."""
-_BEYOND = 1e-13
-"""The tail that is left past a guessed last count or atom. No sum of probabilities shows it, and its score is 7.3."""
 _OFFSETS = np.array([-0.375, -0.125, 0.125, 0.375])
 _SMOOTH_SHARES = np.array([1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01, 0.001])
+
+
+@dataclass(frozen=True, eq=False)
+class LearntMarginTuning(Tuning, kind="LearntMarginTuning"):
+    """The probability that a `LearntMargin` leaves for values unlike any in its sample."""
+
+    stray_probability: float = tuned(1e-15, 1e-30, 1e-14)
+    """Of all values that the sample rules out and the support does not. It is so small as to be lost in rounding."""
+    tail_past_last_atom: float = tuned(1e-13, 1e-30, 5e-13)
+    """The tail probability past a guessed last count or atom. No sum of probabilities shows it, and it keeps the
+    normal score of such a value moderate: 7.3 for 1e-13."""
+
+
+_DEFAULT_TUNING = LearntMarginTuning()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +45,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
     atoms: Floats
     masses: Floats
     """The probability that each atom has besides the smooth part."""
+    tuning: LearntMarginTuning = _DEFAULT_TUNING
 
     def __post_init__(self) -> None:
         self._set(atoms=frozen(self.atoms), masses=frozen(self.masses))
@@ -56,7 +68,7 @@ class LearntMargin(Margin, kind="LearntMargin"):
             at_atom = np.isin(values, atoms)
             masses = np.full(len(atoms), min(0.01, smooth / 1000))  # another component of a mixture may have seen it
             masses[np.searchsorted(atoms, values[at_atom])] += counts[at_atom]
-            smooth = max(counts[~at_atom].sum(), _STRAY * smooth)
+            smooth = max(counts[~at_atom].sum(), _DEFAULT_TUNING.stray_probability * smooth)
             if not at_atom.all():
                 values, counts = values[~at_atom], counts[~at_atom]
         total = smooth + masses.sum()
@@ -114,7 +126,11 @@ class LearntMargin(Margin, kind="LearntMargin"):
     def log_floor(self, z: Floats) -> Floats:
         """A Cauchy density of negligible weight, so that a wrongly guessed bound or tail rules nothing out."""
         centre, scale = self.curve.knots[0], self.curve.scales.max()
-        logs = math.log(_STRAY / math.pi) + math.log(scale) - 2 * np.log(np.hypot(z - centre, scale))
+        logs = (
+            math.log(self.tuning.stray_probability / math.pi)
+            + math.log(scale)
+            - 2 * np.log(np.hypot(z - centre, scale))
+        )
         z = self.support.meant(z)  # an atom has a probability, with which no density compares
         return np.where(self.support.allows(z) & ~np.isin(z, self.support.atoms), logs, -np.inf)
 
@@ -143,8 +159,11 @@ class LearntMargin(Margin, kind="LearntMargin"):
                 logs = np.where(past, np.maximum(logs, self.log_floor(z)), logs)
         for end, guessed in enumerate(self.support.guessed):
             if guessed and (self.support.integer_valued or self.support.bounds[end] in self.support.atoms):
-                least = -_BEYOND if end else _BEYOND
-                low, high = (np.where((is_upper(u) == end) & (tail(u) < _BEYOND), least, u) for u in (low, high))
+                least = -self.tuning.tail_past_last_atom if end else self.tuning.tail_past_last_atom
+                low, high = (
+                    np.where((is_upper(u) == end) & (tail(u) < self.tuning.tail_past_last_atom), least, u)
+                    for u in (low, high)
+                )
         return np.where((z < self.support.limits[0]) | (z > self.support.limits[1]), -np.inf, logs), low, high
 
     def _of_parts(self, z: Floats, nudge: bool) -> tuple[Floats, Floats, Floats]:

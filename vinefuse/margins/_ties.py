@@ -19,6 +19,9 @@ _VARIANTS = 32  # rounding gives few variants, so a group of more values that se
 _UNDERFLOW = 1e-280  # of the greatest value. Smaller ones count as 0, or the ratios of their distances would overflow
 _LEAST = 1e-300  # the same for a column of any size, since a density among smaller values would overflow
 
+SLACK_IN_ERRORS = 16.0
+SLACK_IN_GAPS = 0.25
+
 
 def merged(x: Floats) -> tuple[Floats, float | None]:
     """A column in which the variants of a value are all the commonest one, and the greatest error that this undoes.
@@ -62,11 +65,13 @@ def _relative_noise(values: Floats) -> float:
     return _SINGLE_NOISE if single else _DOUBLE_NOISE
 
 
-def slack_of(values: Floats, error: float) -> Floats:
+def slack_of(
+    values: Floats, error: float, error_multiple: float = SLACK_IN_ERRORS, gap_share: float = SLACK_IN_GAPS
+) -> Floats:
     """How far a fresh reading may lie from each of these rising, merged values, and still be a variant of it."""
     gaps = np.concatenate([[np.inf], np.diff(values), [np.inf]])
     # Fresh errors can exceed those seen, but a quarter of the way to a neighbour is more than any variant has gone.
-    return np.minimum(_APART * error, np.minimum(gaps[:-1], gaps[1:]) / 4)
+    return np.minimum(error_multiple * error, np.minimum(gaps[:-1], gaps[1:]) * gap_share)
 
 
 def snapped(z: Floats, values: Floats, slack: Floats) -> Floats:

@@ -167,9 +167,29 @@ _OF_TIMES: dict[str, Record] = {
     }
 }
 
+# The margins, of detectors and of distributions.
+
+_OF_MARGINS: dict[str, Record] = {
+    "ScoreCurve": {
+        "tuning": {"kind": "CurveTuning", "least_tail_slope": 0.25, "greatest_tail_slope": 2.0, "negligible_score": 7.5}
+    },
+    "LearntMargin": {
+        "tuning": {"kind": "LearntMarginTuning", "stray_probability": 1e-15, "tail_past_last_atom": 1e-13}
+    },
+    "KernelMargin": {
+        "tuning": {
+            "kind": "KernelMarginTuning",
+            "atom_share": 0.02,
+            "core_share": 0.78,
+            "slack_in_errors": 16.0,
+            "slack_in_gaps": 0.25,
+        }
+    },
+}
+
 # All of them together.
 
-_ADDED = _OF_THRESHOLDS | _OF_SINGLE_ROWS | _OF_NOVELTY | _OF_STACKS | _OF_TIMES
+_ADDED = _OF_THRESHOLDS | _OF_SINGLE_ROWS | _OF_NOVELTY | _OF_STACKS | _OF_TIMES | _OF_MARGINS
 
 
 def upgraded(entry: Any) -> Any:
