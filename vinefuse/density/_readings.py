@@ -16,7 +16,7 @@ from .._numerics.arrays import Booleans, Floats
 from ..margins._base import Margin
 from ..margins._known import KnownMargin
 from ..margins._learnt import LearntMargin
-from ..margins._support import Support, are_repeats, effective_rows, tally, warn_of_weighted_atoms
+from ..margins._support import Support, are_repeats, effective_sample_size, tally, warn_of_weighted_atoms
 
 
 class Readings(NamedTuple):
@@ -67,7 +67,7 @@ def read_readings(x: Data, discrete: Any, margins: Any, bounds: Any, weights: An
             f"the weights sum to {frequencies.sum():.3g}, so the fit is as plain as one to so few rows. Weights are "
             "frequencies: scale them to sum to the number of rows that they are worth"
         )
-    elif frequencies is not None and not are_repeats(frequencies) and effective_rows(frequencies) < MIN_ROWS / 2:
+    elif frequencies is not None and not are_repeats(frequencies) and effective_sample_size(frequencies) < MIN_ROWS / 2:
         warn("a few rows have nearly all the weight, so the margins rest on them. Use weights that are more even")
     known = some_or_each(margins, "margins", width, names, read_margin)
     if isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2 and all(map(_is_end, bounds)):

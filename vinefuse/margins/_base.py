@@ -1,4 +1,9 @@
-"""What the other layers ask of a margin."""
+"""The interfaces of a margin, which is the distribution of one variable.
+
+A quantizer needs only a `CumulativeMargin`, and a likelihood a `DensityMargin`. A `Margin` is what users see in a
+`Distribution`. A *folded* probability is p up to 1/2 and -(1 - p) above, which keeps the digits of both tails: see
+_numerics/folded.py. An *atom* is a value with a probability of its own.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +24,18 @@ class CumulativeMargin:
         raise NotImplementedError
 
     def below(self, z: Floats) -> Floats:
-        """The plain probability to lie below each reading."""
+        """The probability to lie strictly below each reading, not folded."""
         raise NotImplementedError
 
     def landmarks(self) -> Floats:
-        """Readings between which cutoffs are worth trying."""
+        """Increasing readings that cover the distribution, between which a search for cutoffs should look."""
         raise NotImplementedError
 
     def cutoff(self, rate: float, above: bool, others: Floats) -> float:
-        """The most generous cutoff that fires at most at this rate. `others` are further readings that occur."""
+        """The cutoff at which a sensor fires as often as it can, with a probability of at most `rate`.
+
+        It fires on high readings if `above`, and otherwise on low ones. `others` are further readings that occur.
+        """
         raise NotImplementedError
 
 
@@ -36,26 +44,28 @@ class DensityMargin(Value):
 
     @property
     def has_atoms(self) -> bool:
-        """Whether some readings are intervals on the copula scale."""
+        """Whether some values have a probability of their own, and so are intervals on the copula scale."""
         raise NotImplementedError
 
     def interval(self, z: Floats) -> list[Floats]:
-        """The probability transform, as two folded ends that differ only at an atom."""
+        """The probability integral transform: the folded F(z-) and F(z), which differ only at an atom."""
         raise NotImplementedError
 
     def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """`logpdf` and the two ends of `interval`, which may share their work. It has no `log_floor`."""
+        """`logpdf` and the two ends of `interval`, which may share their work. `Margin.log_floor` is not applied."""
         low, high = self.interval(z)
         return self.logpdf(z), low, high
 
     def quantile(self, u: Floats) -> Floats:
+        """The quantiles at probabilities that are not folded."""
         raise NotImplementedError
 
-    def inverse(self, level: Floats) -> Floats:
+    def inverse(self, folded: Floats) -> Floats:
         """The quantiles at folded probabilities."""
-        return self.quantile(unfold(level))
+        return self.quantile(unfold(folded))
 
     def logpdf(self, z: Floats) -> Floats:
+        """The log-density at each value or, at an atom, the log of its probability."""
         raise NotImplementedError
 
 
@@ -67,10 +77,10 @@ class Margin(DensityMargin, Shown):
         raise NotImplementedError
 
     def log_floor(self, z: Floats) -> Floats:
-        """The log-density of stray values, below which `logpdf` does not fall. They have no place in a copula."""
+        """A lower limit of `logpdf`. A value that falls to it is *stray*, and gets no term from the copula."""
         return np.full(np.shape(z), -np.inf)
 
-    def inverse(self, level: Floats) -> Floats:
+    def inverse(self, folded: Floats) -> Floats:
         raise NotImplementedError
 
     def quantile(self, u: Floats) -> Floats:
@@ -82,7 +92,7 @@ class Margin(DensityMargin, Shown):
         return 0
 
     def describe(self) -> str:
-        """A few words for a table."""
+        """A short description of the margin, for the printed table of a model."""
         raise NotImplementedError
 
     def cdf(self, x: ArrayLike) -> Floats:
@@ -98,7 +108,8 @@ class Margin(DensityMargin, Shown):
         ndarray
             Of the shape of `x`.
         """
-        return unfold(self.interval(np.asarray(x, float))[1])[()]
+        _, high = self.interval(np.asarray(x, float))
+        return unfold(high)[()]
 
     def pdf(self, x: ArrayLike) -> Floats:
         """The density at `x` or, at a count or an atom, its probability.
@@ -128,10 +139,10 @@ class Margin(DensityMargin, Shown):
         ndarray
             Of the shape of `q`.
         """
-        levels = np.asarray(q, float)
-        if not ((levels >= 0) & (levels <= 1)).all():
+        probabilities = np.asarray(q, float)
+        if not ((probabilities >= 0) & (probabilities <= 1)).all():
             raise ValueError("q must hold probabilities from 0 to 1")
-        return self.quantile(levels)[()]
+        return self.quantile(probabilities)[()]
 
     def _summary(self) -> Summary:
         return Summary(f"Margin: {self.describe()}")

@@ -1,4 +1,4 @@
-"""Margins that are the sample itself."""
+"""Empirical margins: pseudo-observations, and the empirical distribution function that quantizers are designed on."""
 
 from __future__ import annotations
 
@@ -44,40 +44,48 @@ def pseudo_obs(x: Data, ties: str = "average", rng: Seed = 0) -> Any:
            [0.25 , 0.625],
            [0.75 , 0.25 ]])
     """
-    values, names, _ = table = read_table(x, "x").finite(missing=True)
+    table = read_table(x, "x").finite(missing=True)
+    values = table.values
     table.refuse(np.isnan(values), "has a missing value, NaN", "Drop such rows, or use vinefuse.pseudo_intervals")
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"x must be a column or a (rows, columns) table, but its shape is {values.shape}")
-    generator = np.random.default_rng(rng) if choice(ties, "ties", ("average", "random")) == "random" else None
-    u = uniform_ranks(values.reshape(len(values), -1), generator).reshape(values.shape)
-    return labelled_like(x, u, names)
+    at_random = choice(ties, "ties", ("average", "random")) == "random"
+    generator = np.random.default_rng(rng) if at_random else None
+    u = uniform_ranks(values.reshape(len(values), -1), generator)
+    return labelled_like(x, u.reshape(values.shape), table.names)
 
 
 def between(low: Floats, high: Floats) -> Floats:
-    """A cutoff that `high` reaches and `low` does not."""
+    """A cutoff that `high` reaches and `low` does not: their midpoint, or at least the next double above `low`."""
     return np.maximum(low / 2 + high / 2, np.nextafter(low, np.inf))
 
 
-class EmpiricalMargin(CumulativeMargin):
-    """Counts the sample exactly as a quantizer treats it, ties included. `rival` is the other hypothesis's sample.
+def _interval_counts(sample: Floats, cutoffs: Floats) -> Floats:
+    """Shape (cutoffs + 1,): how much of a sorted sample lies in each interval. An empty one counts as a half."""
+    counts = np.diff(np.searchsorted(sample, cutoffs), prepend=0, append=len(sample))
+    return np.maximum(counts, 0.5)
 
-    Lost readings are left out.
+
+class EmpiricalMargin(CumulativeMargin):
+    """The empirical distribution of one sensor's readings, counted exactly as a quantizer treats them, ties included.
+
+    `rival` holds the same sensor's readings under the other hypothesis. Missing values are left out.
     """
 
     def __init__(self, sample: Floats, rival: Floats) -> None:
-        self.sample, self.rival = np.sort(sample[~np.isnan(sample)]), np.sort(rival[~np.isnan(rival)])
+        self.sample = np.sort(sample[~np.isnan(sample)])
+        self.rival = np.sort(rival[~np.isnan(rival)])
 
     def cuts(self, cutoffs: Floats) -> Floats:
         """The folded probability to lie below each cutoff.
 
         An empty interval counts as half a reading, but never as more likely than it is under the rival.
         """
-        own, other = (
-            np.maximum(np.diff(np.searchsorted(x, cutoffs), prepend=0, append=len(x)), 0.5)
-            for x in (self.sample, self.rival)
-        )
-        counts = np.where(own < 1, np.minimum(own, other * len(self.sample) / len(self.rival)), own).cumsum()
-        return fold(counts[:-1] / counts[-1])
+        counts = _interval_counts(self.sample, cutoffs)
+        rival_counts = _interval_counts(self.rival, cutoffs) * len(self.sample) / len(self.rival)
+        empty = counts < 1
+        cumulative = np.where(empty, np.minimum(counts, rival_counts), counts).cumsum()
+        return fold(cumulative[:-1] / cumulative[-1])
 
     def below(self, z: Floats) -> Floats:
         return np.searchsorted(self.sample, z) / len(self.sample)
@@ -86,13 +94,14 @@ class EmpiricalMargin(CumulativeMargin):
         return self.sample
 
     def cutoff(self, rate: float, above: bool, others: Floats) -> float:
-        """The most generous cutoff that fires at most at this rate, midway to the next known reading."""
-        allowed = min(math.floor(rate * len(self.sample) + 1e-9), len(self.sample) - 1)
+        """The cutoff lies midway from the most extreme reading that must not fire to the next known reading."""
+        size = len(self.sample)
+        may_fire = min(math.floor(rate * size + 1e-9), size - 1)  # a product that is whole but for rounding counts so
         known = np.concatenate([self.sample, others])
         if above:
-            silent = self.sample[-1 - allowed]
-            beyond = known[known > silent]
-            return float(between(silent, beyond.min() if beyond.size else silent))
-        silent = self.sample[allowed]
-        beyond = known[known < silent]
-        return float(between(beyond.max(), silent) if beyond.size else silent)
+            last_silent = self.sample[-1 - may_fire]
+            firing = known[known > last_silent]
+            return float(between(last_silent, firing.min() if firing.size else last_silent))
+        first_silent = self.sample[may_fire]
+        firing = known[known < first_silent]
+        return float(between(firing.max(), first_silent) if firing.size else first_silent)

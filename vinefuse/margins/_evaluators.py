@@ -1,6 +1,10 @@
 """The functions of a known distribution, made accurate in both tails and quick to invert.
 
-A far tail comes from the density alone, if the distribution would take it as 1 less a number near 1.
+Many distributions of scipy.stats compute a tail as 1 less a number near 1, which has no digits left below 1e-16. Such
+a tail is integrated from the density instead. Where scipy would search for each quantile, a table is interpolated.
+
+The constants here set only the numerical accuracy with which the distribution's own functions are computed. An
+argument `side` is `LOWER` or `UPPER`, and indexes pairs such as (cdf, sf) and the support.
 """
 
 from __future__ import annotations
@@ -19,88 +23,131 @@ from .._numerics.folded import TINY, fold, is_upper, tail, to_normal_score
 
 Function: TypeAlias = Callable[[Floats], Floats]
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_RUNG = 0.4  # the log of the ratio of two distances on the ladder
-_DROP = 3.0  # the most that the log-density changes within one panel
-_LEAST = -690.0  # the log of a density that is about to underflow
-
-_FAR = 1e-4
-"""Below this probability a tail is checked against the density."""
-_LONGEST_TABLE = 2**17
+LOWER = 0
+UPPER = 1
 HALVINGS = 64
 """They narrow a bracket to neighbouring doubles, unless it is thousands of times as wide as its root is large."""
 
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_COARSE_STEP = 0.4  # in log-distance, so that each coarse node is about 1.5 times as far out as the last
+_PANEL_DROP = 3.0  # the most that the log-density changes within one panel, for which 8 nodes are ample
+_LOG_UNDERFLOW = -690.0  # the log of a density that is about to underflow
+_UNDERFLOW = 1e-300  # the same for a probability
+_TAIL_PROBABILITY = 1e-4  # a tail starts here, where 1 - cdf still has 12 digits to check the quadrature against
+_WIDEST_TABLE = 2**17  # atoms on each side of the median, which bounds the memory for a heavy-tailed count
 
-class Tail:
-    """The probability beyond each point from `start` to the support's `end`, by Gauss-Legendre panels.
 
-    Panels widen towards an infinite end and narrow towards a finite one, which suits powers and exponentials alike.
+class TailQuadrature:
+    """The probability beyond each point from `start` to the support's `end`, by composite Gauss-Legendre quadrature.
+
+    Panels are laid out in the *log-distance*: that from the start, in units of `scale`, if the end is infinite, and
+    otherwise minus that from the end. So they widen towards an infinite end and narrow towards a finite one, which
+    suits power laws and exponentials alike.
     """
 
     def __init__(self, logpdf: Function, start: float, end: float, scale: float) -> None:
-        self._logpdf, self._start, self._end, self._scale = logpdf, start, end, scale
-        self.side = 1 if end > start else -1
-        rungs, logs = self._ladder()
-        pieces = np.clip(np.nan_to_num(np.abs(np.diff(logs)) / _DROP, nan=64, posinf=64), 1, 256).astype(int)
-        steps = np.interp(np.arange(pieces.sum() + 1), np.append(0, pieces.cumsum()), rungs)
-        logs = logpdf(self._point(steps))
-        kept = np.logical_and.accumulate((logs > _LEAST) & (logs < np.inf))
-        self._steps, self._logs, self.nodes = steps[kept], logs[kept], self._point(steps[kept])
-        self.underflows = len(self.nodes) > 3 and self._logs[-1] < _LEAST + 150 and math.isinf(end)
-        masses = self._mass(self.nodes[:-1], self.nodes[1:])
-        self._decay, rest = 1.0, 0.0
-        if len(masses) > 1 and masses[-2:].min() > 0:  # what is left falls off as the last panels do
-            widths = np.diff(self._steps[-3:])
-            self._decay = max(-np.diff(np.log(masses[-2:] / widths))[0] / widths.mean(), 1e-3)
-            rest = masses[-1] / math.expm1(min(self._decay * widths[-1], 700))
-        self.masses = np.append(masses, rest)[::-1].cumsum()[::-1]
+        self._logpdf = logpdf
+        self._start = start
+        self._end = end
+        self._scale = scale
+        self.direction = 1 if end > start else -1
+
+        # 1. Split each coarse step into panels, over which the log-density changes little.
+        coarse, coarse_logs = self._coarse_grid()
+        panels_needed = np.nan_to_num(np.abs(np.diff(coarse_logs)) / _PANEL_DROP, nan=64, posinf=64)
+        panels = np.clip(panels_needed, 1, 256).astype(int)
+        log_distances = np.interp(np.arange(panels.sum() + 1), np.append(0, panels.cumsum()), coarse)
+
+        # 2. Keep the panels' ends up to the first at which the density gives out.
+        logs = logpdf(self._point(log_distances))
+        kept = np.logical_and.accumulate((logs > _LOG_UNDERFLOW) & (logs < np.inf))
+        self._log_distances = log_distances[kept]
+        self._log_densities = logs[kept]
+        self.nodes = self._point(self._log_distances)
+        """The ends of the panels, from the start outwards."""
+        self.underflows = len(self.nodes) > 3 and self._log_densities[-1] < _LOG_UNDERFLOW + 150 and math.isinf(end)
+        """Whether the nodes end because the density is about to underflow."""
+
+        # 3. Integrate each panel. What lies beyond the last falls off as the last two do, in a geometric series.
+        panel_masses = self._integral(self.nodes[:-1], self.nodes[1:])
+        self._decay_rate = 1.0
+        remainder = 0.0
+        if len(panel_masses) > 1 and panel_masses[-2:].min() > 0:
+            widths = np.diff(self._log_distances[-3:])
+            log_drop = -np.diff(np.log(panel_masses[-2:] / widths))[0]
+            self._decay_rate = max(log_drop / widths.mean(), 1e-3)
+            remainder = panel_masses[-1] / math.expm1(min(self._decay_rate * widths[-1], 700))
+        self.masses = np.append(panel_masses, remainder)[::-1].cumsum()[::-1]
+        """The probability beyond each node, summed from the far end so that small terms keep their digits."""
 
     def __call__(self, x: Floats) -> Floats:
-        following = np.searchsorted(self.side * self.nodes, self.side * x)
-        inside, result = following < len(self.nodes), np.empty(len(x))
-        result[inside] = self.masses[following[inside]] + self._mass(x[inside], self.nodes[following[inside]])
-        result[~inside] = self.masses[-1] * np.exp(-self._decay * (self._step(x[~inside]) - self._steps[-1]))
+        """The probability beyond each point of a flat array."""
+        result = np.empty(len(x))
+        next_node = np.searchsorted(self.direction * self.nodes, self.direction * x)
+        inside = next_node < len(self.nodes)
+        next_node = next_node[inside]
+        result[inside] = self.masses[next_node] + self._integral(x[inside], self.nodes[next_node])
+        past_last = self._log_distance(x[~inside]) - self._log_distances[-1]
+        result[~inside] = self.masses[-1] * np.exp(-self._decay_rate * past_last)
         return result
 
-    def continued_logpdf(self, x: Floats) -> Floats:
-        """The log-density where the density has underflowed, from a parabola through the last nodes."""
-        (a, b, c), logs = self.nodes[-3:], self._logs[-3:]
-        before, slope = np.diff(logs) / (b - a, c - b)
-        return logs[2] + (x - c) * (slope + min((slope - before) / (c - a), 0) * (x - b))
+    def extrapolated_logpdf(self, x: Floats) -> Floats:
+        """The log-density where the density has underflowed, from a concave parabola through the last three nodes.
 
-    def _ladder(self) -> tuple[Floats, Floats]:
-        """Coarse steps, up to the first at which the density or the digits of the point give out."""
-        rungs, logs = np.empty(0), np.empty(0)
+        That is exact for normal and exponential tails.
+        """
+        a, b, c = self.nodes[-3:]
+        logs = self._log_densities[-3:]
+        # Newton's divided differences.
+        previous_slope, slope = np.diff(logs) / (b - a, c - b)
+        curvature = min((slope - previous_slope) / (c - a), 0)
+        return logs[2] + (x - c) * (slope + curvature * (x - b))
+
+    def _coarse_grid(self) -> tuple[Floats, Floats]:
+        """Evenly spaced log-distances and their log-densities, up to where the density or the digits of x give out."""
+        grid = np.empty(0)
+        logs = np.empty(0)
         while True:
-            more = _RUNG * (len(rungs) + np.arange(max(len(rungs), 16)))
-            x = self._point(more)
-            distinct = (np.abs(x) < 1e290) & ~(np.abs(x - self._end) < max(1e-10 * abs(self._end), 1e-290))
-            rungs, logs = np.append(rungs, more[distinct]), np.append(logs, self._logpdf(x[distinct]))
-            if not (distinct.all() and (logs > _LEAST).all()):
-                count = np.logical_and.accumulate(logs > _LEAST).sum() + 1
-                return (rungs[:count], logs[:count]) if len(rungs) else (np.zeros(1), np.zeros(1))
+            # Double the grid, as far as its points stay finite and distinct from the end.
+            extension = _COARSE_STEP * (len(grid) + np.arange(max(len(grid), 16)))
+            x = self._point(extension)
+            at_end = np.abs(x - self._end) < max(1e-10 * abs(self._end), 1e-290)
+            usable = (np.abs(x) < 1e290) & ~at_end
+            grid = np.append(grid, extension[usable])
+            logs = np.append(logs, self._logpdf(x[usable]))
+            if not (usable.all() and (logs > _LOG_UNDERFLOW).all()):
+                break
+        if not len(grid):
+            return np.zeros(1), np.zeros(1)
+        count = np.logical_and.accumulate(logs > _LOG_UNDERFLOW).sum() + 1
+        return grid[:count], logs[:count]
 
-    def _point(self, step: Floats) -> Floats:
+    def _point(self, log_distance: Floats) -> Floats:
+        """The inverse of `_log_distance`."""
         if math.isinf(self._end):
-            return self._start + self.side * self._scale * np.expm1(step)
-        return self._end + (self._start - self._end) * np.exp(-step)
+            return self._start + self.direction * self._scale * np.expm1(log_distance)
+        return self._end + (self._start - self._end) * np.exp(-log_distance)
 
-    def _step(self, x: Floats) -> Floats:
+    def _log_distance(self, x: Floats) -> Floats:
+        """It is 0 at the start, and infinite at the end."""
         if math.isinf(self._end):
             return np.log1p(np.abs(x - self._start) / self._scale)
         return -np.log(np.maximum((x - self._end) / (self._start - self._end), 0))
 
-    def _mass(self, first: Floats, last: Floats) -> Floats:
+    def _integral(self, first: Floats, last: Floats) -> Floats:
+        """The probability between each pair of points, by one Gauss-Legendre rule."""
         if not len(first):
             return first
-        half = (last - first)[:, None] / 2
-        return np.exp(self._logpdf(first[:, None] + half * (1 + _NODES)) + np.log(np.abs(half))) @ _WEIGHTS
+        half_width = (last - first)[:, None] / 2
+        points = first[:, None] + half_width * (1 + _GAUSS_NODES)
+        return np.exp(self._logpdf(points) + np.log(np.abs(half_width))) @ _GAUSS_WEIGHTS
 
 
 class Formulas(NamedTuple):
-    """What a distribution offers itself."""
+    """The functions that a distribution offers itself, under scipy's names."""
 
     text: str
+    """The distribution's name and arguments, for messages."""
     logpdf: Function
     cdf: Function
     sf: Function
@@ -108,13 +155,18 @@ class Formulas(NamedTuple):
     isf: Function
     support: tuple[float, float]
     slow_ppf: bool = False
+    """Whether each quantile takes a search."""
     slow_cdf: bool = False
+    """Whether each probability takes a quadrature or a long sum."""
     exact: bool = False
     """Whether both tails are known to keep their digits."""
 
+    def tail_function(self, side: int) -> Function:
+        return self.sf if side == UPPER else self.cdf
+
 
 class Evaluator:
-    """Arrays are flat. Callers silence floating-point warnings."""
+    """Computes the functions of one distribution. Arrays are flat, and callers silence floating-point warnings."""
 
     gap = 0.0
     """The least distance between two atoms, or 0 if there are none."""
@@ -123,234 +175,326 @@ class Evaluator:
         self.formulas = formulas
 
     def logpdf(self, x: Floats) -> Floats:
+        """The log-density or, for a discrete distribution, the log-probability."""
         raise NotImplementedError
 
-    def sides(self, x: Floats, strict: bool = False) -> tuple[Floats, Floats]:
-        """The probability to be at most x or, if `strict`, below it. Then its complement."""
+    def cdf_and_sf(self, x: Floats, strict: bool = False) -> tuple[Floats, Floats]:
+        """The probability to be at most x or, if `strict`, below it; and its complement."""
         raise NotImplementedError
 
-    def inverse(self, level: Floats) -> Floats:
+    def inverse(self, folded: Floats) -> Floats:
         """The quantiles at folded probabilities."""
         raise NotImplementedError
 
     def cutoff(self, rate: float, above: bool) -> float:
-        """The most generous cutoff that fires at most at this rate."""
+        """The cutoff with the greatest probability, up to `rate`, of a value above it or, if not `above`, below it."""
         raise NotImplementedError
 
     def is_atom(self, x: Floats) -> Booleans:
         return np.zeros(len(x), bool)
 
-    def _own_inverse(self, level: Floats) -> Floats:
-        x, upper = np.empty(len(level)), is_upper(level)
-        x[~upper], x[upper] = self.formulas.ppf(level[~upper]), self.formulas.isf(tail(level[upper]))
+    def _own_inverse(self, folded: Floats) -> Floats:
+        """The quantiles by the distribution's own formulas, each from the nearer tail."""
+        x = np.empty(len(folded))
+        upper = is_upper(folded)
+        x[~upper] = self.formulas.ppf(folded[~upper])
+        x[upper] = self.formulas.isf(tail(folded[upper]))
         return x
 
-    def _credible(self, x: Floats, mass: Floats) -> Floats:
-        """Refuse a tail that is only the rounding error of a difference from 1, where the density is not 0."""
-        doubtful = ~(mass > 1e-12) & ~((mass > 0) & (mass * 2.0**53 % 1 > 0))
-        doubtful &= (x > self.formulas.support[0]) & (x < self.formulas.support[1])
-        if doubtful.any() and (wrong := self.formulas.logpdf(x[doubtful]) > math.log(TINY)).any():
-            raise ValueError(
-                f"{self.formulas.text} cannot give its tail as far out as {x[doubtful][wrong][0]:g}, neither itself "
-                "nor through its density. Give a distribution that has an accurate sf and cdf"
-            )
+    def _tail_quantile(self, probability: float, above: bool) -> float:
+        """The value that has this probability above it or, if not `above`, below it."""
+        p = np.array([probability])
+        return float(self.inverse(fold(1 - p, p) if above else fold(p))[0])
+
+    def _checked_tail(self, x: Floats, side: int) -> Floats:
+        """The distribution's own tail probabilities, or an error where they are only the rounding error of 1 - p."""
+        mass = self.formulas.tail_function(side)(x)
+        # A difference from 1 is a whole multiple of 2**-53. A number with finer digits was computed in another way.
+        has_finer_digits = (mass > 0) & (mass * 2.0**53 % 1 > 0)
+        low, high = self.formulas.support
+        doubtful = ~(mass > 1e-12) & ~has_finer_digits & (x > low) & (x < high)
+        if doubtful.any():
+            wrong = self.formulas.logpdf(x[doubtful]) > math.log(TINY)  # where there is no density, 0 is right
+            if wrong.any():
+                raise ValueError(
+                    f"{self.formulas.text} cannot give its tail as far out as {x[doubtful][wrong][0]:g}, neither "
+                    "itself nor through its density. Give a distribution that has an accurate sf and cdf"
+                )
         return mass
 
 
+class _Tail(NamedTuple):
+    """One tail of a continuous distribution, and where its probabilities come from."""
+
+    quadrature: TailQuadrature
+    complete: bool
+    """Whether the quadrature has found all of the tail's probability."""
+    integrated: bool
+    """Whether probabilities come from the quadrature, and not from the distribution's own formula."""
+
+
 class ContinuousEvaluator(Evaluator):
+    """Takes the centre from the distribution's own formulas, and each tail from the better of those and quadrature."""
+
     def __init__(self, formulas: Formulas) -> None:
         super().__init__(formulas)
-        self._tails: dict[int, tuple[Tail, Function]] = {}
+        self._tails: dict[int, _Tail] = {}
 
     def logpdf(self, x: Floats) -> Floats:
         """At an end of the support, where a density may be 0 or infinite, this is the value just inside."""
         for end, inwards in zip(self.formulas.support, (1, -1), strict=True):
             if np.isfinite(end):
-                x = np.where(x == end, end + inwards * max(4 * np.spacing(abs(end)), 1e-100), x)
+                just_inside = end + inwards * max(4 * np.spacing(abs(end)), 1e-100)
+                x = np.where(x == end, just_inside, x)
         logs = np.array(self.formulas.logpdf(x), float)
-        if (failed := ~(logs > -700) & ~(logs < -750) | (logs == -np.inf)).any():  # the log of an underflow
-            for k, far in enumerate(self._far(x)):
-                if (far & failed).any() and (table := self._tail(k)[0]).underflows:
-                    beyond = failed & (table.side * x > table.side * table.nodes[-1])
-                    logs[beyond] = table.continued_logpdf(x[beyond])
-            if (unknown := np.isnan(logs) & ~np.isnan(x)).any():
-                raise ValueError(f"{self.formulas.text} cannot give its density at {x[unknown][0]:g}")
+
+        # The log of a subnormal number, of 0 or of NaN has failed. One below -750 was computed as a log, and is good.
+        failed = (~(logs > -700) & ~(logs < -750)) | (logs == -np.inf)
+        if not failed.any():
+            return logs
+        for side, in_tail in enumerate(self._in_tails(x)):
+            if not (in_tail & failed).any():
+                continue
+            quadrature = self._tail(side).quadrature
+            if quadrature.underflows:
+                beyond = failed & (quadrature.direction * x > quadrature.direction * quadrature.nodes[-1])
+                logs[beyond] = quadrature.extrapolated_logpdf(x[beyond])
+        self._refuse_nan(logs, x, "density")
         return logs
 
-    def sides(self, x: Floats, strict: bool = False) -> tuple[Floats, Floats]:
-        return self._sides(x, self.formulas.slow_cdf)
+    def cdf_and_sf(self, x: Floats, strict: bool = False) -> tuple[Floats, Floats]:
+        return self._cdf_and_sf(x, interpolate=self.formulas.slow_cdf)
 
-    def _sides(self, x: Floats, interpolate: bool) -> tuple[Floats, Floats]:
-        far, result = self._far(x), np.empty((2, len(x)))
-        central = ~(far[0] | far[1])
+    def _cdf_and_sf(self, x: Floats, interpolate: bool) -> tuple[Floats, Floats]:
+        """The smaller of the two is computed, and the other is its complement. The centre may be interpolated."""
+        result = np.empty((2, len(x)))
+        in_tails = self._in_tails(x)
+        central = ~(in_tails[LOWER] | in_tails[UPPER])
         if interpolate:
-            points, scores, slopes = self._table
-            result[:, central] = special.ndtr(np.outer([1, -1], _hermite(x[central], points, scores, 1 / slopes)))
+            points, scores, slopes = self._score_table
+            central_scores = _monotone_cubic(x[central], points, scores, 1 / slopes)
+            result[:, central] = special.ndtr(np.outer([1, -1], central_scores))
         else:
-            upper = x > self._marks[1]
-            for k, rows in enumerate((central & ~upper, central & upper)):
-                result[k, rows] = (self.formulas.cdf, self.formulas.sf)[k](x[rows])
-                result[1 - k, rows] = 1 - result[k, rows]
-        for k, rows in enumerate(far):
+            above_median = x > self._landmarks[1]
+            for side, rows in enumerate((central & ~above_median, central & above_median)):
+                result[side, rows] = self.formulas.tail_function(side)(x[rows])
+                result[1 - side, rows] = 1 - result[side, rows]
+        for side, rows in enumerate(in_tails):
             if rows.any():
-                result[k, rows] = self._tail(k)[1](x[rows])
-                result[1 - k, rows] = 1 - result[k, rows]
-        if (unknown := np.isnan(result[0]) & ~np.isnan(x)).any():
-            raise ValueError(f"{self.formulas.text} cannot give its distribution function at {x[unknown][0]:g}")
-        return result[0].clip(0, 1), result[1].clip(0, 1)
+                result[side, rows] = self._tail_probability(x[rows], side)
+                result[1 - side, rows] = 1 - result[side, rows]
+        self._refuse_nan(result[LOWER], x, "distribution function")
+        return result[LOWER].clip(0, 1), result[UPPER].clip(0, 1)
 
-    def inverse(self, level: Floats) -> Floats:
-        own = (tail(level) > 1e-10) & (not self.formulas.slow_ppf)
-        x = np.where(is_upper(level), *self.formulas.support[::-1]).astype(float)
-        x[own] = self._own_inverse(level[own])
-        if (rest := (~own | ~np.isfinite(x)) & (level != 0)).any():
-            points, scores, slopes = self._table
-            x[rest] = _hermite(to_normal_score(level[rest]), scores, points, slopes)
+    def inverse(self, folded: Floats) -> Floats:
+        low, high = self.formulas.support
+        x = np.where(is_upper(folded), high, low).astype(float)  # right for the probabilities 0 and 1
+        by_formula = (tail(folded) > 1e-10) & (not self.formulas.slow_ppf)
+        x[by_formula] = self._own_inverse(folded[by_formula])
+        by_table = (~by_formula | ~np.isfinite(x)) & (folded != 0)
+        if by_table.any():
+            points, scores, slopes = self._score_table
+            x[by_table] = _monotone_cubic(to_normal_score(folded[by_table]), scores, points, slopes)
         return x
 
     def cutoff(self, rate: float, above: bool) -> float:
-        aim = np.array([rate * (1 - 1e-13)])
+        target = rate * (1 - 1e-13)  # so that rounding cannot take the probability above the rate
 
-        def excess(x: float) -> float:
-            return float(self.sides(np.array([x]))[int(above)][0] / aim[0] - 1)
+        def relative_excess(x: float) -> float:
+            probability = self.cdf_and_sf(np.array([x]))[UPPER if above else LOWER][0]
+            return float(probability / target - 1)
 
-        guess = float(self.inverse(fold(1 - aim, aim) if above else fold(aim))[0])
-        if abs(excess(guess)) < 1e-11:
+        guess = self._tail_quantile(target, above)
+        if abs(relative_excess(guess)) < 1e-11:
             return guess
-        step = (1e-9 if above else -1e-9) * (abs(guess) or self._marks[2] - self._marks[0])
-        while math.isfinite(step) and not excess(guess + step) <= 0 < excess(guess - step):
+        # The quantile was interpolated or inexact. Widen a bracket around it, and bisect on the tail itself.
+        scale = abs(guess) or self._landmarks[2] - self._landmarks[0]
+        step = (1e-9 if above else -1e-9) * scale
+        while math.isfinite(step) and not relative_excess(guess + step) <= 0 < relative_excess(guess - step):
             step *= 8
-        return float(bisect(lambda x: excess(x) <= 0, guess - step, guess + step, HALVINGS)[1])
+        return float(bisect(lambda x: relative_excess(x) <= 0, guess - step, guess + step, HALVINGS)[1])
+
+    def _refuse_nan(self, results: Floats, x: Floats, what: str) -> None:
+        unknown = np.isnan(results) & ~np.isnan(x)
+        if unknown.any():
+            raise ValueError(f"{self.formulas.text} cannot give its {what} at {x[unknown][0]:g}")
 
     @cached_property
-    def _marks(self) -> Floats:
-        """Where the lower tail ends, the median, and where the upper tail starts."""
-        return self._own_inverse(fold(np.array([_FAR, 0.5, 1 - _FAR])))
+    def _landmarks(self) -> Floats:
+        """Shape (3,): where the lower tail ends, the median, and where the upper tail starts."""
+        return self._own_inverse(fold(np.array([_TAIL_PROBABILITY, 0.5, 1 - _TAIL_PROBABILITY])))
 
-    def _far(self, x: Floats) -> tuple[Booleans, Booleans]:
-        return x < self._marks[0], x > self._marks[2]
+    def _in_tails(self, x: Floats) -> tuple[Booleans, Booleans]:
+        """Which points lie in the lower tail, and which in the upper."""
+        return x < self._landmarks[0], x > self._landmarks[2]
 
-    def _tail(self, k: int) -> tuple[Tail, Function]:
-        """The table of the lower (0) or upper (1) tail, and the best source of that tail's probabilities."""
-        if k not in self._tails:
-            start, own = self._marks[2 * k], (self.formulas.cdf, self.formulas.sf)[k]
-            table = Tail(self.formulas.logpdf, start, self.formulas.support[k], abs(start - self._marks[1]) / 4)
-            source: Function = own
-            if not self._is_sound(table):
-                source = lambda x: self._credible(x, own(x))  # noqa: E731
-            elif not self.formulas.exact:
-                usable = np.flatnonzero(table.masses > max(TINY, 1e4 * table.masses[-1]))
-                probes = np.append(usable[:: len(usable) // 24 + 1], usable[-1:])
-                if self.formulas.slow_cdf or not np.allclose(own(table.nodes[probes]), table.masses[probes], 1e-6, 0):
-                    source = table
-                else:
-                    source = lambda x: np.where(np.isnan(mass := own(x)), 0.0, mass)  # noqa: E731
-            self._tails[k] = table, source
-        return self._tails[k]
+    def _tail(self, side: int) -> _Tail:
+        """One tail, which is examined when it is first needed."""
+        if side not in self._tails:
+            self._tails[side] = self._examine_tail(side)
+        return self._tails[side]
+
+    def _examine_tail(self, side: int) -> _Tail:
+        """Integrate a tail, and keep the distribution's own formula if it is quick and agrees all the way out."""
+        start = self._landmarks[2 if side == UPPER else 0]
+        scale = abs(start - self._landmarks[1]) / 4  # about a standard deviation, if the distribution is normal
+        quadrature = TailQuadrature(self.formulas.logpdf, start, self.formulas.support[side], scale)
+        if self.formulas.exact:
+            return _Tail(quadrature, complete=True, integrated=False)
+        masses = quadrature.masses
+        if not (len(quadrature.nodes) > 1 and abs(masses[0] / _TAIL_PROBABILITY - 1) < 0.02):
+            return _Tail(quadrature, complete=False, integrated=False)
+        if self.formulas.slow_cdf:
+            return _Tail(quadrature, complete=True, integrated=True)
+
+        # Compare at some two dozen nodes, among those whose mass owes next to nothing to the extrapolated remainder.
+        reliable = np.flatnonzero(masses > max(TINY, 1e4 * masses[-1]))
+        probes = np.append(reliable[:: len(reliable) // 24 + 1], reliable[-1:])
+        own = self.formulas.tail_function(side)(quadrature.nodes[probes])
+        return _Tail(quadrature, complete=True, integrated=not np.allclose(own, masses[probes], rtol=1e-6, atol=0))
+
+    def _tail_probability(self, x: Floats, side: int) -> Floats:
+        """The probability beyond points that lie in one tail."""
+        examined = self._tail(side)
+        if examined.integrated:
+            return examined.quadrature(x)
+        if not examined.complete:
+            return self._checked_tail(x, side)
+        mass = self.formulas.tail_function(side)(x)
+        if self.formulas.exact:
+            return mass
+        return np.where(np.isnan(mass), 0.0, mass)  # a formula that agreed fails only where nothing is left
+
+    def _tail_points(self, side: int) -> Floats:
+        """Points that cover one tail, as far as its probabilities can be had."""
+        quadrature, complete, _ = self._tail(side)
+        if complete:
+            return quadrature.nodes[quadrature.masses[: len(quadrature.nodes)] > TINY]
+        quantile = self.formulas.isf if side == UPPER else self.formulas.ppf
+        return quantile(np.array([1e-6, 1e-8, 1e-10]))
+
+    def _normal_score(self, x: Floats) -> Floats:
+        return to_normal_score(fold(*self._cdf_and_sf(x, interpolate=False)))
 
     @cached_property
-    def _table(self) -> tuple[Floats, Floats, Floats]:
-        """Rising points, their normal scores, and the slopes of the points against the scores."""
+    def _score_table(self) -> tuple[Floats, Floats, Floats]:
+        """Increasing points x, their normal scores z, and the slopes dx / dz, to interpolate either way."""
+        points = np.unique(np.concatenate([self._landmarks, self._tail_points(LOWER), self._tail_points(UPPER)]))
+        scores = self._normal_score(points)
 
-        def score(x: Floats) -> Floats:
-            return to_normal_score(fold(*self._sides(x, False)))
-
-        far = [
-            table.nodes[table.masses[: len(table.nodes)] > TINY]
-            if self._is_sound(table)
-            else own(np.array([1e-6, 1e-8, 1e-10]))
-            for table, own in ((self._tail(0)[0], self.formulas.ppf), (self._tail(1)[0], self.formulas.isf))
-        ]
-        points = np.unique(np.concatenate([self._marks, *far]))
-        scores = score(points)
+        # Halve each interval whose scores are more than 0.03 apart, or 0.2 beyond a score of 8.5.
         for _ in range(60):
-            middles = points[:-1] / 2 + points[1:] / 2
-            coarse = np.diff(scores) > np.where(np.abs(scores[1:] + scores[:-1]) < 17, 0.03, 0.2)
-            places = np.flatnonzero(coarse & (middles > points[:-1]) & (middles < points[1:]))
-            if not len(places):
+            midpoints = points[:-1] / 2 + points[1:] / 2
+            allowed = np.where(np.abs(scores[1:] + scores[:-1]) < 17, 0.03, 0.2)
+            divisible = (midpoints > points[:-1]) & (midpoints < points[1:])
+            to_split = np.flatnonzero((np.diff(scores) > allowed) & divisible)
+            if not len(to_split):
                 break
-            points = np.insert(points, places + 1, middles[places])
-            scores = np.insert(scores, places + 1, score(middles[places]))
-        rising = scores > np.append(-np.inf, np.maximum.accumulate(scores)[:-1])
-        points, scores = points[rising], scores[rising]
-        return points, scores, np.exp(-0.5 * scores**2 - self.logpdf(points)) / math.sqrt(2 * math.pi)
+            points = np.insert(points, to_split + 1, midpoints[to_split])
+            scores = np.insert(scores, to_split + 1, self._normal_score(midpoints[to_split]))
 
-    def _is_sound(self, table: Tail) -> bool:
-        """Whether the panels have found all of the tail's probability."""
-        return self.formulas.exact or (len(table.nodes) > 1 and abs(table.masses[0] / _FAR - 1) < 0.02)
+        # Drop the points at which rounding, or a gap in the support, keeps the score from increasing.
+        highest_before = np.append(-np.inf, np.maximum.accumulate(scores)[:-1])
+        increasing = scores > highest_before
+        points = points[increasing]
+        scores = scores[increasing]
+        slopes = np.exp(-0.5 * scores**2 - self.logpdf(points)) / math.sqrt(2 * math.pi)
+        return points, scores, slopes
 
 
 class DiscreteEvaluator(Evaluator):
-    """A table of the atoms, summed from each end. `formulas` answers for any atoms that lie beyond it."""
+    """A table of the atoms, summed from each end. `formulas` answers for any atoms that lie beyond it.
+
+    `atoms` lists all possible values in increasing order. Without it they lie in steps of 1.
+    """
 
     def __init__(self, formulas: Formulas, atoms: Floats | None = None) -> None:
         super().__init__(formulas)
         self._listed = atoms is not None
         self.gap = 1.0 if atoms is None or len(atoms) < 2 else float(np.diff(atoms).min())
-        self._atoms = self._lattice() if atoms is None else atoms
-        masses, rest = np.exp(formulas.logpdf(self._atoms)), np.zeros(2)
-        self._open = (masses[[0, -1]] > 1e-300) & (self._atoms[[0, -1]] != formulas.support) & (atoms is None)
-        if self._open.any():
-            rest = self._open * np.append(formulas.cdf(self._atoms[:1] - 1), formulas.sf(self._atoms[-1:])).clip(0)
-        if not abs(masses.sum() + rest.sum() - 1) < 1e-4:
-            raise ValueError(f"the probabilities of {formulas.text} sum to {masses.sum() + rest.sum():g}, not to 1")
-        masses *= (1 - rest.sum()) / masses.sum()
-        self._below = np.append(rest[0], masses).cumsum()
-        self._above = np.append(masses, rest[1])[::-1].cumsum()[::-1]
+        self._atoms = self._unit_steps() if atoms is None else atoms
+        masses = np.exp(formulas.logpdf(self._atoms))
 
-    def _lattice(self) -> Floats:
-        """Steps of 1 from the median, until the probabilities underflow."""
-        (low, high), median, reach = self.formulas.support, self.formulas.ppf(np.array([0.5]))[0], 64
+        # For each side: whether the distribution goes on past the table, and the probability that it has there.
+        short_of_support = self._atoms[[0, -1]] != formulas.support
+        self._truncated = (masses[[0, -1]] > _UNDERFLOW) & short_of_support & (not self._listed)
+        outside = np.zeros(2)
+        if self._truncated.any():
+            own_tails = np.append(formulas.cdf(self._atoms[:1] - 1), formulas.sf(self._atoms[-1:]))
+            outside = self._truncated * own_tails.clip(0)
+
+        total = masses.sum() + outside.sum()
+        if not abs(total - 1) < 1e-4:
+            raise ValueError(f"the probabilities of {formulas.text} sum to {total:g}, not to 1")
+        masses *= (1 - outside.sum()) / masses.sum()
+        # Entry k of these is the probability before atom k, and that from atom k on.
+        self._below = np.append(outside[LOWER], masses).cumsum()
+        self._above = np.append(masses, outside[UPPER])[::-1].cumsum()[::-1]
+
+    def _unit_steps(self) -> Floats:
+        """Values in steps of 1 around the median, until the probabilities underflow or the table is full."""
+        low, high = self.formulas.support
+        median = self.formulas.ppf(np.array([0.5]))[0]
+        half_width = 64
         while True:
-            atoms = median + np.arange(-reach, reach + 1)
+            atoms = median + np.arange(-half_width, half_width + 1)
             atoms = atoms[(atoms >= low) & (atoms <= high)]
             masses = np.exp(self.formulas.logpdf(atoms))
-            ended = (masses[[0, -1]] <= 1e-300) | (atoms[[0, -1]] == (low, high))
-            if reach >= _LONGEST_TABLE or (ended.all() and masses.sum() > 1 - 1e-6):
+            ended = (masses[[0, -1]] <= _UNDERFLOW) | (atoms[[0, -1]] == (low, high))
+            if half_width >= _WIDEST_TABLE or (ended.all() and masses.sum() > 1 - 1e-6):
                 return atoms
-            reach *= 4
+            half_width *= 4
 
     def is_atom(self, x: Floats) -> Booleans:
         return self.logpdf(x) > -np.inf
 
     def logpdf(self, x: Floats) -> Floats:
-        on = np.isin(x, self._atoms) if self._listed else (x - self._atoms[0]) % 1 == 0
+        possible = np.isin(x, self._atoms) if self._listed else (x - self._atoms[0]) % 1 == 0
         logs = np.full(len(x), -np.inf)
-        logs[on] = self.formulas.logpdf(x[on])
+        logs[possible] = self.formulas.logpdf(x[possible])
         return logs
 
-    def sides(self, x: Floats, strict: bool = False) -> tuple[Floats, Floats]:
-        passed = np.searchsorted(self._atoms, x, "left" if strict else "right")
-        result, first = np.stack([self._below[passed], self._above[passed]]), self._atoms[0]
-        for k, rows in enumerate((x < first, x > self._atoms[-1])):
-            if self._open[k] and rows.any():
-                last = first + (np.ceil(x[rows] - first) - 1 if strict else np.floor(x[rows] - first))
-                if self.formulas.slow_cdf and np.abs(last - first).max() > 1e8:
-                    raise ValueError(f"{self.formulas.text} cannot give its tail as far out as {np.abs(last).max():g}")
-                result[k, rows] = self._credible(last, (self.formulas.cdf, self.formulas.sf)[k](last))
-                result[1 - k, rows] = 1 - result[k, rows]
-        return result[0].clip(0, 1), result[1].clip(0, 1)
+    def cdf_and_sf(self, x: Floats, strict: bool = False) -> tuple[Floats, Floats]:
+        counted = np.searchsorted(self._atoms, x, "left" if strict else "right")
+        result = np.stack([self._below[counted], self._above[counted]])
 
-    def inverse(self, level: Floats) -> Floats:
-        least = np.maximum(tail(level), TINY)
-        place = (
-            np.where(is_upper(level), np.searchsorted(-self._above, -least), np.searchsorted(self._below, least)) - 1
-        )
-        x, beyond = self._atoms[place.clip(0, len(self._atoms) - 1)], (place < 0) | (place == len(self._atoms))
-        if beyond.any():
-            x[beyond] = self._own_inverse(level[beyond])
+        # Past a truncated end of the table, ask the distribution itself at the last atom that is counted.
+        first = self._atoms[0]
+        for side, rows in enumerate((x < first, x > self._atoms[-1])):
+            if not (self._truncated[side] and rows.any()):
+                continue
+            steps = np.ceil(x[rows] - first) - 1 if strict else np.floor(x[rows] - first)
+            last = first + steps
+            if self.formulas.slow_cdf and np.abs(last - first).max() > 1e8:  # scipy would sum so many terms
+                raise ValueError(f"{self.formulas.text} cannot give its tail as far out as {np.abs(last).max():g}")
+            result[side, rows] = self._checked_tail(last, side)
+            result[1 - side, rows] = 1 - result[side, rows]
+        return result[LOWER].clip(0, 1), result[UPPER].clip(0, 1)
+
+    def inverse(self, folded: Floats) -> Floats:
+        probability = np.maximum(tail(folded), TINY)
+        from_above = np.searchsorted(-self._above, -probability)
+        from_below = np.searchsorted(self._below, probability)
+        index = np.where(is_upper(folded), from_above, from_below) - 1
+        x = self._atoms[index.clip(0, len(self._atoms) - 1)]
+        past_table = (index < 0) | (index == len(self._atoms))
+        if past_table.any():
+            x[past_table] = self._own_inverse(folded[past_table])
         return x
 
     def cutoff(self, rate: float, above: bool) -> float:
-        aim = np.array([rate * (1 + 1e-12)])  # a rate that an atom meets exactly is allowed
-        quiet = self.inverse(fold(1 - aim, aim) if above else fold(aim))[0]
-        return float(quiet + (self.gap if above else -self.gap) / 2)
+        """The cutoff lies half a gap beyond the most extreme atom that must not fire."""
+        silent_atom = self._tail_quantile(rate * (1 + 1e-12), above)  # a rate that an atom meets exactly is allowed
+        return silent_atom + (self.gap if above else -self.gap) / 2
 
 
-def _hermite(x: Floats, nodes: Floats, values: Floats, slopes: Floats) -> Floats:
-    """Cubic interpolation that keeps rising, and stays at its end values outside the nodes."""
+def _monotone_cubic(x: Floats, nodes: Floats, values: Floats, slopes: Floats) -> Floats:
+    """Cubic Hermite interpolation of an increasing function, which stays at its end values outside the nodes."""
     k = (np.searchsorted(nodes, x) - 1).clip(0, len(nodes) - 2)
-    run, rise = nodes[k + 1] - nodes[k], values[k + 1] - values[k]
+    run = nodes[k + 1] - nodes[k]
+    rise = values[k + 1] - values[k]
     t = ((x - nodes[k]) / run).clip(0, 1)
-    first, last = (np.fmin(slopes[end] * run / rise, 3) for end in (k, k + 1))
-    return values[k] + rise * t * (t * (3 - 2 * t) + (1 - t) * (first * (1 - t) - last * t))
+    # Slopes of at most three times the secant keep the cubic monotone (Fritsch and Carlson 1980).
+    left_slope = np.fmin(slopes[k] * run / rise, 3)
+    right_slope = np.fmin(slopes[k + 1] * run / rise, 3)
+    return values[k] + rise * t * (t * (3 - 2 * t) + (1 - t) * (left_slope * (1 - t) - right_slope * t))

@@ -12,28 +12,31 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .._core.records import later
+from .._core.records import later, saved_as
 from .._core.tuning import Tuning, tuned
 from .._numerics.arrays import Floats, frozen
 from .._numerics.folded import fold
 from ._base import DensityMargin
 from ._support import ATOM
-from ._ties import SLACK_IN_ERRORS, SLACK_IN_GAPS, merged, slack_of, snapped
+from ._ties import SLACK_IN_ERRORS, SLACK_IN_GAPS, merge_variants, slack_of, snapped
 
-_GRID = np.linspace(-8.0, 8.0, 801)
-_SCALE_KNOTS = 129
-_QUANTILES = 1000
+_GRID = np.linspace(-8.0, 8.0, 801)  # the normal scores at which a density is stored. It is part of the file format
+_SCORE_KNOTS = 129  # any increasing map to scores is valid, so a coarse one will do
+_KEPT_QUANTILES = (
+    1000  # enough to interpolate the distribution function, and a model's size does not grow with the data
+)
 
 
 def _mid_ranks(sample: Floats, z: Floats) -> Floats:
-    """For a sorted sample."""
+    """The mid-rank of each value of `z` in a sorted sample, divided by n + 1."""
     return (np.searchsorted(sample, z) + np.searchsorted(sample, z, "right") + 1) / (2 * len(sample) + 2)
 
 
 def _interpolated(z: Floats, x: Floats, y: Floats) -> Floats:
     """`np.interp`, whose slopes overflow where readings crowd towards 0. Those pieces are done by their fractions."""
     result = np.asarray(np.interp(z, x, y))
-    if (steep := np.isinf(result)).any():
+    steep = np.isinf(result)
+    if steep.any():
         right = np.searchsorted(x, z[steep], "right")
         fraction = (z[steep] - x[right - 1]) / (x[right] - x[right - 1])
         result[steep] = y[right - 1] + fraction * (y[right] - y[right - 1])
@@ -41,10 +44,33 @@ def _interpolated(z: Floats, x: Floats, y: Floats) -> Floats:
 
 
 def _thinned(sample: Floats, size: int) -> Floats:
-    """Positions in a sorted sample, evenly spaced in their normal scores."""
+    """At most `size` indices into a sorted sample, evenly spaced in their normal scores to keep the tails' detail."""
     n = len(sample)
-    reach = special.ndtri(n / (n + 1))
-    return np.unique(np.round(special.ndtr(np.linspace(-reach, reach, size)) * (n + 1) - 1)).astype(int)
+    greatest_score = special.ndtri(n / (n + 1))
+    probabilities = special.ndtr(np.linspace(-greatest_score, greatest_score, size))
+    return np.unique(np.round(probabilities * (n + 1) - 1)).astype(int)
+
+
+def _sorted_observed(x: Floats) -> Floats:
+    return np.sort(x[~np.isnan(x)])
+
+
+def _log_kernel_density(scores: Floats, rival_scores: Floats) -> Floats:
+    """The log of a binned Gaussian kernel density estimate of the normal scores, on `_GRID`."""
+    # Silverman's (1986) rule of thumb. Both hypotheses share the bandwidth, so that an atom's likelihood ratio is that
+    # of its two masses. The least standard deviation keeps it positive for a constant sample.
+    std = max((scores.std() + rival_scores.std()) / 2, 0.3)
+    bandwidth = 0.9 * std * min(len(scores), len(rival_scores)) ** -0.2
+
+    step = _GRID[1] - _GRID[0]
+    nearest_nodes = np.round((scores - _GRID[0]) / step).astype(int)
+    counts = np.bincount(nearest_nodes, minlength=len(_GRID))
+    kernel = np.exp(-0.5 * (_GRID / bandwidth) ** 2)
+    smoothed = np.convolve(counts, kernel / kernel.sum() / step, "same")
+
+    # One pseudo-observation from the pooled density keeps the ratio finite where a hypothesis has no data.
+    pooled_density = np.exp(-0.5 * _GRID**2) / np.sqrt(2 * np.pi)
+    return np.log((smoothed + pooled_density) / (len(scores) + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,62 +93,65 @@ _DEFAULT_TUNING = KernelMarginTuning()
 
 @dataclass(frozen=True, eq=False)
 class KernelMargin(DensityMargin, kind="KernelMargin"):
-    """Beyond the range of the readings, every function keeps its value at the end of that range."""
+    """One sensor's margin under one hypothesis: a transformed kernel density, and the empirical distribution function.
+
+    Beyond the range of the readings, every function keeps its value at the end of that range.
+    """
 
     readings: Floats
-    levels: Floats
-    """The empirical distribution function at `readings`. An atom is a reading that is repeated."""
+    """Order statistics of the sample. An atom is a reading that is repeated."""
+    probabilities: Floats = saved_as("levels")
+    """The empirical distribution function at `readings`."""
     knots: Floats
+    """Distinct order statistics of both hypotheses' pooled readings."""
     scores: Floats
     """The pooled normal scores at `knots`."""
     log_density: Floats
-    """Of the score, on a fixed grid."""
+    """The log-density of the normal score, on `_GRID`."""
     error: float | None = later()
     """The most by which the rounding of arithmetic had moved a reading. None if there was none."""
     tuning: KernelMarginTuning = _DEFAULT_TUNING
 
     def __post_init__(self) -> None:
-        self._set(
-            **{name: frozen(value) for name, value in self.__getstate__().items() if name not in ("error", "tuning")}
-        )
+        for name in ("readings", "probabilities", "knots", "scores", "log_density"):
+            self._set(**{name: frozen(getattr(self, name))})
         if self.error is not None and not 0 <= self.error < np.inf:
             raise ValueError("a kernel margin's error of rounding must be finite, and not negative")
-        pairs = (self.readings, self.levels), (self.knots, self.scores), (_GRID, self.log_density)
-        if not all(x.shape == y.shape == (max(x.size, 1),) and np.isfinite([x, y]).all() for x, y in pairs):
-            raise ValueError("a kernel margin's arrays must be finite and of matching lengths")
-        rising = all((np.diff(x) > 0).all() for x in (self.levels, self.knots, self.scores))
-        if not (rising and (np.diff(self.readings) >= 0).all() and 0 < self.levels[0] <= self.levels[-1] < 1):
+        for x, y in (self.readings, self.probabilities), (self.knots, self.scores), (_GRID, self.log_density):
+            if not (x.shape == y.shape == (max(x.size, 1),) and np.isfinite([x, y]).all()):
+                raise ValueError("a kernel margin's arrays must be finite and of matching lengths")
+        increasing = all((np.diff(x) > 0).all() for x in (self.probabilities, self.knots, self.scores))
+        in_unit_interval = 0 < self.probabilities[0] <= self.probabilities[-1] < 1
+        if not (increasing and in_unit_interval and (np.diff(self.readings) >= 0).all()):
             raise ValueError("a kernel margin's arrays must increase")
 
     @classmethod
     def fit(cls, sample: Floats, rival: Floats) -> KernelMargin:
-        """`rival` holds the same sensor's readings under the other hypothesis. Lost readings are left out."""
-        pooled, error = merged(np.concatenate([sample, rival], dtype=float))
-        sample, rival, pooled = (np.sort(x[~np.isnan(x)]) for x in (*np.split(pooled, [len(sample)]), pooled))
-        knots = np.unique(pooled[_thinned(pooled, _SCALE_KNOTS)])
+        """`rival` holds the same sensor's readings under the other hypothesis. Missing values are left out."""
+        pooled, error = merge_variants(np.concatenate([sample, rival], dtype=float))
+        split = len(sample)
+        sample = _sorted_observed(pooled[:split])
+        rival = _sorted_observed(pooled[split:])
+        pooled = _sorted_observed(pooled)
+
+        # The piecewise linear map from a reading to its pooled normal score, and the density on that scale.
+        knots = np.unique(pooled[_thinned(pooled, _SCORE_KNOTS)])
         scores = special.ndtri(_mid_ranks(pooled, knots))
-        own, other = _interpolated(sample, knots, scores), _interpolated(rival, knots, scores)
-        # Silverman's rule, shared so that an atom's likelihood ratio is that of its two masses.
-        bandwidth = 0.9 * max((own.std() + other.std()) / 2, 0.3) * min(len(own), len(other)) ** -0.2
-        step = _GRID[1] - _GRID[0]
-        counts = np.bincount(np.round((own - _GRID[0]) / step).astype(int), minlength=len(_GRID))
-        kernel = np.exp(-0.5 * (_GRID / bandwidth) ** 2)
-        smooth = np.convolve(counts, kernel / kernel.sum() / step, "same")
-        # One reading's worth of the pooled density keeps the ratio finite where a hypothesis has no data.
-        density = (smooth + np.exp(-0.5 * _GRID**2) / np.sqrt(2 * np.pi)) / (len(sample) + 1)
-        kept = _thinned(sample, _QUANTILES)
-        return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, np.log(density), error)
+        log_density = _log_kernel_density(_interpolated(sample, knots, scores), _interpolated(rival, knots, scores))
+
+        kept = _thinned(sample, _KEPT_QUANTILES)
+        return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, log_density, error)
 
     @cached_property
-    def _runs(self) -> tuple[Floats, Floats, Floats]:
-        """The distinct readings, each with the ends of its share if there are atoms, and otherwise its middle."""
+    def _rank_intervals(self) -> tuple[Floats, Floats, Floats]:
+        """The distinct readings, and the lower and upper end of each one's ranks. Without atoms, the mid-rank."""
         values, first, repeats = np.unique(self.readings, return_index=True, return_counts=True)
-        low, high = self.levels[first], self.levels[first + repeats - 1]
-        return (
-            (values, low, high)
-            if (high - low).max() > self.tuning.atom_share
-            else (values, (low + high) / 2, (low + high) / 2)
-        )
+        low = self.probabilities[first]
+        high = self.probabilities[first + repeats - 1]
+        if (high - low).max() > self.tuning.atom_share:
+            return values, low, high
+        middle = (low + high) / 2
+        return values, middle, middle
 
     @property
     def core(self) -> Floats:
@@ -131,43 +160,49 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
 
     @property
     def has_atoms(self) -> bool:
-        return bool((self._runs[1] < self._runs[2]).any())
+        _, low, high = self._rank_intervals
+        return bool((low < high).any())
 
-    def _meant(self, z: Floats, values: Floats) -> Floats:
-        """Readings, with the variants of these values replaced by them."""
-        return (
-            snapped(z, values, slack_of(values, self.error, self.tuning.slack_in_errors, self.tuning.slack_in_gaps))
-            if self.error
-            else z
-        )
+    def _snapped_to(self, z: Floats, values: Floats) -> Floats:
+        """Replace each reading that differs from one of these values only by floating-point error by that value."""
+        if not self.error:
+            return z
+        slack = slack_of(values, self.error, self.tuning.slack_in_errors, self.tuning.slack_in_gaps)
+        return snapped(z, values, slack)
 
     def interval(self, z: Floats) -> list[Floats]:
-        values, *ends = self._runs
-        z = np.clip(self._meant(z, values), values[0], values[-1])
-        nearest, between = np.searchsorted(values, z), _interpolated(z, self.readings, self.levels)
-        return [fold(np.where(values[nearest] == z, end[nearest], between)) for end in ends]
+        values, low, high = self._rank_intervals
+        z = np.clip(self._snapped_to(z, values), values[0], values[-1])
+        position = np.searchsorted(values, z)
+        in_sample = values[position] == z
+        interpolated = _interpolated(z, self.readings, self.probabilities)
+        return [fold(np.where(in_sample, end[position], interpolated)) for end in (low, high)]
 
     @cached_property
-    def _at_readings(self) -> Floats:
-        return np.array(super().transform(self._runs[0]))
+    def _transform_table(self) -> Floats:
+        """Shape (3, distinct readings): the results of `transform` at the readings of the sample."""
+        return np.array(super().transform(self._rank_intervals[0]))
 
     def transform(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """A sensor with atoms mostly repeats the readings that it was trained on, so those are looked up."""
         if not self.has_atoms:
             return super().transform(z)
-        values = self._runs[0]
-        nearest = np.searchsorted(values[:-1], z)
-        result, new = self._at_readings.take(nearest, axis=1), values[nearest] != z
-        result[:, new] = super().transform(z[new])
+        # A sensor with atoms mostly repeats the readings that it was trained on, so those are looked up.
+        values = self._rank_intervals[0]
+        position = np.searchsorted(values[:-1], z)
+        result = self._transform_table.take(position, axis=1)
+        unseen = values[position] != z
+        result[:, unseen] = super().transform(z[unseen])
         return result[0], result[1], result[2]
 
     def quantile(self, u: Floats) -> Floats:
-        return np.interp(u, self.levels, self.readings)
+        return np.interp(u, self.probabilities, self.readings)
 
     def logpdf(self, z: Floats) -> Floats:
-        z = self._meant(z, self.knots)
-        of_score = np.interp(_interpolated(z, self.knots, self.scores), _GRID, self.log_density)
+        z = self._snapped_to(z, self.knots)
+        score = _interpolated(z, self.knots, self.scores)
+        log_score_density = np.interp(score, _GRID, self.log_density)
         if len(self.knots) == 1:
-            return of_score
-        log_slopes = np.log(np.diff(self.scores)) - np.log(np.diff(self.knots))
-        return of_score + log_slopes[np.searchsorted(self.knots[1:-1], z)]
+            return log_score_density
+        # The change of variables from the score back to the reading.
+        log_jacobians = np.log(np.diff(self.scores)) - np.log(np.diff(self.knots))
+        return log_score_density + log_jacobians[np.searchsorted(self.knots[1:-1], z)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,19 +31,20 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
 
     name: str
     arguments: tuple[float, ...]
-    """As in a `Recipe`."""
+    """The shapes, the location and the scale, as `_scipy.Recipe` describes them."""
 
     def __post_init__(self) -> None:
         with np.errstate(all="ignore"):
-            _ = self.evaluator
+            _ = self.evaluator  # building it checks the name and the arguments
 
     @classmethod
     def of(cls, distribution: Any, what: str) -> KnownMargin:
-        """From a user's argument, which messages call `what`."""
+        """The margin for a user's scipy.stats distribution. Error messages call the argument `what`."""
         if isinstance(distribution, KnownMargin):
             return distribution
         distribution = frozen_distribution(distribution, what)
-        if recipe := recipe_of(distribution):
+        recipe = recipe_of(distribution)
+        if recipe is not None:
             return KnownMargin(*recipe)
         if is_random_variable(distribution) and hasattr(distribution, "components"):
             parts = tuple(cls.of(part, what) for part in distribution.components)
@@ -52,7 +54,7 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """The functions behind the margin."""
+        """What computes the density, the distribution function and the quantiles."""
         return evaluator_of_recipe(self.name, self.arguments)
 
     @property
@@ -67,17 +69,21 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
         return _apply(self.evaluator.is_atom, z)
 
     def cuts(self, cutoffs: Floats) -> Floats:
-        return self._level(cutoffs, strict=True)
+        return self._folded_cdf(cutoffs, strict=True)
 
     def interval(self, z: Floats) -> list[Floats]:
-        low = self._level(z, strict=True)
-        return [low, self._level(z, strict=False) if self.has_atoms else low]
+        low = self._folded_cdf(z, strict=True)
+        high = self._folded_cdf(z, strict=False) if self.has_atoms else low
+        return [low, high]
 
-    def _level(self, z: Floats, strict: bool) -> Floats:
-        return _apply(lambda x: fold(*np.maximum(self.evaluator.sides(x, strict), TINY)), z)
+    def _folded_cdf(self, z: Floats, strict: bool) -> Floats:
+        """The folded probability to be at most z or, if `strict`, below it. It is kept off 0 and 1."""
+        with np.errstate(all="ignore"):
+            below, above = np.maximum(self.evaluator.cdf_and_sf(_flat(z), strict), TINY)
+            return fold(below, above).reshape(np.shape(z))
 
     def below(self, z: Floats) -> Floats:
-        return _apply(lambda x: self.evaluator.sides(x, strict=True)[0], z)
+        return _apply(lambda x: self.evaluator.cdf_and_sf(x, strict=True)[0], z)
 
     def landmarks(self) -> Floats:
         return self.quantile(special.ndtr(np.linspace(-4, 4, 2001)))
@@ -86,18 +92,22 @@ class KnownMargin(CumulativeMargin, Margin, kind="KnownMargin"):
         with np.errstate(all="ignore"):
             return self.evaluator.cutoff(rate, above)
 
-    def inverse(self, level: Floats) -> Floats:
-        return _apply(self.evaluator.inverse, level)
+    def inverse(self, folded: Floats) -> Floats:
+        return _apply(self.evaluator.inverse, folded)
 
     def logpdf(self, z: Floats) -> Floats:
         """The log of `pdf`."""
         return _apply(self.evaluator.logpdf, z)[()]
 
 
-def _apply(function: Any, z: Floats) -> Floats:
-    """Call a function of flat arrays. Overflow and underflow are the rule in far tails."""
+def _flat(z: Floats) -> Floats:
+    return np.ravel(z).astype(float, copy=False)
+
+
+def _apply(function: Callable[[Floats], Floats], z: Floats) -> Floats:
+    """Apply a function of flat arrays to one of any shape. Overflow and underflow are the rule in far tails."""
     with np.errstate(all="ignore"):
-        return function(np.ravel(z).astype(float, copy=False)).reshape(np.shape(z))
+        return function(_flat(z)).reshape(np.shape(z))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +118,7 @@ class MixedMargin(KnownMargin, kind="MixedMargin"):
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """The functions behind the margin."""
+        """What computes the density, the distribution function and the quantiles."""
         weights = np.array(self.arguments)
         valid = len(weights) == len(self.parts) and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6
         if not valid or any(part.has_atoms for part in self.parts):
@@ -125,7 +135,7 @@ class CustomMargin(KnownMargin, kind="CustomMargin"):
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """The functions behind the margin."""
+        """What computes the density, the distribution function and the quantiles."""
         return evaluator_of(self.distribution, self.name)
 
     def _key(self) -> Any:
@@ -133,6 +143,7 @@ class CustomMargin(KnownMargin, kind="CustomMargin"):
 
     @cached_property
     def _fingerprint(self) -> bytes:
+        """Code cannot be compared, so two such margins are equal if a few quantiles and densities are."""
         points = _apply(self.evaluator.formulas.ppf, np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999]))
         return np.append(points, self.logpdf(points)).tobytes()
 

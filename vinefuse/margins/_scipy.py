@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Booleans, Floats
 from .._numerics.bisection import bisect
 from .._numerics.folded import fold
-from ._evaluators import HALVINGS, ContinuousEvaluator, DiscreteEvaluator, Evaluator, Formulas
+from ._evaluators import HALVINGS, LOWER, UPPER, ContinuousEvaluator, DiscreteEvaluator, Evaluator, Formulas
 
 Recipe: TypeAlias = tuple[str, tuple[float, ...]]
 """A name in scipy.stats, and its arguments: the shapes, the location and, if continuous, the scale.
@@ -29,12 +29,12 @@ def is_random_variable(distribution: Any) -> bool:
 
 
 def frozen_distribution(distribution: Any, what: str) -> Any:
-    """One distribution with all its parameters, or an error."""
+    """Check that an argument, called `what` in messages, is one distribution with all its parameters, and return it."""
     from scipy import stats  # slow to import
 
     kinds = (stats.rv_continuous, stats.rv_discrete)
     if isinstance(distribution, kinds) and not distribution.numargs and not _is_builtin(distribution):
-        distribution = distribution()
+        distribution = distribution()  # a user's own family without shapes, such as a histogram, is frozen here
     if not (is_random_variable(distribution) or isinstance(getattr(distribution, "dist", None), kinds)):
         raise ValueError(
             f"{what} must be a frozen continuous or discrete distribution of scipy.stats, such as "
@@ -42,46 +42,58 @@ def frozen_distribution(distribution: Any, what: str) -> Any:
         )
     if is_random_variable(distribution):
         parameters = distribution.support()
+    elif distribution.dist.name == "poisson_binom":  # its one parameter is rightly an array
+        parameters = ()
     else:
-        parameters = (
-            (*distribution.args, *distribution.kwds.values()) if distribution.dist.name != "poisson_binom" else ()
-        )
+        parameters = (*distribution.args, *distribution.kwds.values())
     if any(np.ndim(value) for value in parameters):
         raise ValueError(f"{what} has array parameters: give a list with one distribution for each variable")
     return distribution
 
 
 def _is_builtin(family: Any) -> bool:
+    """Whether this is the family that scipy.stats has under its name, with the same support."""
     from scipy import stats
 
-    twin: Any = getattr(stats, str(family.name), None)
-    return type(twin) is type(family) and (twin.a, twin.b) == (family.a, family.b)
+    namesake: Any = getattr(stats, str(family.name), None)
+    return type(namesake) is type(family) and (namesake.a, namesake.b) == (family.a, family.b)
 
 
 def recipe_of(distribution: Any) -> Recipe | None:
-    """None if a name and numbers do not determine the distribution."""
+    """The recipe of a frozen distribution, or None if a name and numbers do not determine it."""
     from scipy import stats
 
     if is_random_variable(distribution):
         return _recipe_of_variable(distribution)
     family = distribution.dist
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1, **dict(zip(names, distribution.args, strict=False)), **distribution.kwds}
+    shape_names = (family.shapes or "").replace(",", " ").split()
+    names = [*shape_names, "loc", "scale"]
+    positional = dict(zip(names, distribution.args, strict=False))
+    given = {"loc": 0, "scale": 1, **positional, **distribution.kwds}
     if any(np.ndim(value) for value in given.values()):
         return None
-    if type(family) is stats.rv_histogram and (edges := getattr(family, "_hbins", None)) is not None:
+
+    edges = getattr(family, "_hbins", None)  # scipy has no public way to a histogram's edges
+    if type(family) is stats.rv_histogram and edges is not None:
         masses = family.pdf(edges[:-1] / 2 + edges[1:] / 2) * np.diff(edges)
-        return "rv_histogram", (*(given["loc"] + given["scale"] * edges.astype(float)).tolist(), *masses.tolist())
-    if type(family) is type(stats.rv_discrete(values=([0], [1]))):
-        return "rv_discrete", (*(given["loc"] + family.xk.astype(float)).tolist(), *family.pk.astype(float).tolist())
+        moved_edges = given["loc"] + given["scale"] * edges.astype(float)
+        return "rv_histogram", (*moved_edges.tolist(), *masses.tolist())
+
+    class_of_listed_values = type(stats.rv_discrete(values=([0], [1])))
+    if type(family) is class_of_listed_values:
+        values = given["loc"] + family.xk.astype(float)
+        return "rv_discrete", (*values.tolist(), *family.pk.astype(float).tolist())
+
+    # levy_stable can be switched to another parameterization, which its arguments do not show.
     if not _is_builtin(family) or getattr(distribution, "parameterization", "S1") != "S1":
         return None
-    return family.name, tuple(
-        float(given[name]) for name in names[: -1 if isinstance(family, stats.rv_discrete) else None]
-    )
+    if isinstance(family, stats.rv_discrete):
+        names.remove("scale")
+    return family.name, tuple(float(given[name]) for name in names)
 
 
 def _recipe_of_variable(variable: Any) -> Recipe | None:
+    """The recipe of the classic family that equals a distribution with the newer interface, if there is one."""
     if not type(variable).__module__.startswith("scipy."):
         return None
     match type(variable).__name__:
@@ -98,65 +110,93 @@ def _recipe_of_variable(variable: Any) -> Recipe | None:
 
 @lru_cache(maxsize=256)
 def evaluator_of_recipe(name: str, arguments: tuple[float, ...]) -> Evaluator:
+    """Check a recipe, which may come from a file, and build its evaluator. Equal margins share one, with its tables."""
     from scipy import stats
 
     if name in ("rv_histogram", "rv_discrete"):
-        points, masses = np.split(np.array(arguments), [(len(arguments) + 1) // 2])
-        shape = len(points) - len(masses) == (name == "rv_histogram") and (np.diff(points) > 0).all()
-        if not (shape and np.isfinite(arguments).all() and (masses >= 0).all() and abs(masses.sum() - 1) < 1e-5):
-            raise ValueError(f"a scipy.stats.{name} needs rising values, and probabilities that sum to 1")
-        if name == "rv_histogram":
-            return _histogram(points, masses)
-        listed = _formulas(stats.rv_discrete(values=(points, masses))(), "scipy.stats.rv_discrete")
-        return DiscreteEvaluator(listed._replace(logpdf=lambda x: np.log(masses)[np.searchsorted(points, x)]), points)
+        return _tabulated_evaluator(name, arguments)
     family = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise ValueError(f"{name!r} is not a distribution of scipy.stats")
     text = f"scipy.stats.{name}({', '.join(f'{x:g}' for x in arguments)})"
     if np.isnan(family(*arguments).support()).any() or np.isnan(arguments).any():
         raise ValueError(f"scipy.stats.{name} is not defined for the arguments {arguments}")
-    return _angles(text, *arguments) if name == "vonmises" else evaluator_of(family(*arguments), text)
+    if name == "vonmises":
+        return _von_mises_evaluator(text, *arguments)
+    return evaluator_of(family(*arguments), text)
 
 
 def evaluator_of(distribution: Any, text: str) -> Evaluator:
+    """The evaluator of a frozen distribution with either of scipy's interfaces. Messages call it `text`."""
+    from scipy import stats
+
     formulas = _formulas(distribution, text)
     median = formulas.ppf(np.array([0.5]))
     if not np.isfinite(median).all():
         raise ValueError(f"{text} is not defined for its parameters")
     if is_random_variable(distribution):
-        discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__)
-        return (
-            DiscreteEvaluator(formulas._replace(logpdf=distribution.logpmf))
-            if discrete
-            else ContinuousEvaluator(formulas)
-        )
+        # scipy does not export this base class.
+        if any(base.__name__ == "DiscreteDistribution" for base in type(distribution).__mro__):
+            return DiscreteEvaluator(formulas._replace(logpdf=distribution.logpmf))
+    elif isinstance(distribution.dist, stats.rv_discrete):
+        return DiscreteEvaluator(formulas)
+    return ContinuousEvaluator(formulas)
+
+
+def _formulas(frozen: Any, text: str) -> Formulas:
+    """The functions of a frozen distribution with either of scipy's interfaces, and which of them are slow."""
     from scipy import stats
 
-    return (DiscreteEvaluator if isinstance(distribution.dist, stats.rv_discrete) else ContinuousEvaluator)(formulas)
+    low, high = map(float, frozen.support())
+    support = (low, high)
+    if is_random_variable(frozen):
+        return Formulas(text, frozen.logpdf, frozen.cdf, frozen.ccdf, frozen.icdf, frozen.iccdf, support, slow_ppf=True)
+
+    discrete = isinstance(frozen.dist, stats.rv_discrete)
+    base = stats.rv_discrete if discrete else stats.rv_continuous
+
+    def is_generic(hook: str) -> bool:
+        """scipy documents that a subclass brings a formula of its own by overriding such a hook."""
+        return getattr(type(frozen.dist), hook) is getattr(base, hook)
+
+    slow_cdf = is_generic("_cdf") or frozen.dist.name in _SLOW_CDF
+    slow_ppf = is_generic("_ppf") or slow_cdf
+    logpdf = frozen.logpmf if discrete else frozen.logpdf
+    return Formulas(text, logpdf, frozen.cdf, frozen.sf, frozen.ppf, frozen.isf, support, slow_ppf, slow_cdf)
 
 
-def _formulas(d: Any, text: str) -> Formulas:
+def _tabulated_evaluator(name: str, arguments: tuple[float, ...]) -> Evaluator:
+    """For the recipe of an "rv_histogram" or an "rv_discrete"."""
     from scipy import stats
 
-    low, high = map(float, d.support())
-    if is_random_variable(d):
-        return Formulas(text, d.logpdf, d.cdf, d.ccdf, d.icdf, d.iccdf, (low, high), slow_ppf=True)
-    base = stats.rv_discrete if isinstance(d.dist, stats.rv_discrete) else stats.rv_continuous
-    # These two hooks are how scipy documents that a subclass brings formulas of its own.
-    slow_ppf, slow_cdf = (getattr(type(d.dist), hook) is getattr(base, hook) for hook in ("_ppf", "_cdf"))
-    slow_cdf |= d.dist.name in _SLOW_CDF
-    logpdf = d.logpmf if base is stats.rv_discrete else d.logpdf
-    return Formulas(text, logpdf, d.cdf, d.sf, d.ppf, d.isf, (low, high), slow_ppf or slow_cdf, slow_cdf)
+    is_histogram = name == "rv_histogram"
+    points, masses = np.split(np.array(arguments), [(len(arguments) + 1) // 2])
+    extra_points = 1 if is_histogram else 0
+    valid_points = len(points) == len(masses) + extra_points and (np.diff(points) > 0).all()
+    if not (valid_points and np.isfinite(arguments).all() and (masses >= 0).all() and abs(masses.sum() - 1) < 1e-5):
+        raise ValueError(f"a scipy.stats.{name} needs rising values, and probabilities that sum to 1")
+    if is_histogram:
+        return _histogram_evaluator(points, masses)
+
+    def logpmf(x: Floats) -> Floats:
+        return np.log(masses)[np.searchsorted(points, x)]
+
+    formulas = _formulas(stats.rv_discrete(values=(points, masses))(), "scipy.stats.rv_discrete")
+    return DiscreteEvaluator(formulas._replace(logpdf=logpmf), points)
 
 
-def _histogram(edges: Floats, masses: Floats) -> Evaluator:
-    used = np.flatnonzero(masses)
-    edges, masses = edges[used[0] : used[-1] + 2], masses[used[0] : used[-1] + 1]
-    below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
-    logs = np.log(np.concatenate([[0], masses / np.diff(edges), [0]]))
+def _histogram_evaluator(edges: Floats, masses: Floats) -> Evaluator:
+    """For a density that is constant between these edges. Each tail is summed from its own end, and so is exact."""
+    # Empty bins at the ends are no part of the support.
+    first, last = np.flatnonzero(masses)[[0, -1]]
+    edges = edges[first : last + 2]
+    masses = masses[first : last + 1]
+    below = np.append(0, masses.cumsum())
+    above = np.append(masses[::-1].cumsum()[::-1], 0)
+    log_densities = np.log(np.concatenate([[0], masses / np.diff(edges), [0]]))
     formulas = Formulas(
         "scipy.stats.rv_histogram",
-        logpdf=lambda x: logs[np.searchsorted(edges, x, "right")],
+        logpdf=lambda x: log_densities[np.searchsorted(edges, x, "right")],
         cdf=lambda x: np.interp(x, edges, below),
         sf=lambda x: np.interp(x, edges, above),
         ppf=lambda p: np.interp(p, below, edges),
@@ -167,26 +207,28 @@ def _histogram(edges: Floats, masses: Floats) -> Evaluator:
     return ContinuousEvaluator(formulas)
 
 
-def _angles(text: str, kappa: float, centre: float, scale: float) -> Evaluator:
+def _von_mises_evaluator(text: str, kappa: float, centre: float, scale: float) -> Evaluator:
     """scipy's von Mises distribution winds round the circle for ever. This is the one turn that it draws from."""
     from scipy import stats
 
-    end, winding = math.pi * scale, stats.vonmises(kappa, centre, scale)
+    end = math.pi * scale
+    periodic = stats.vonmises(kappa, centre, scale)
     if abs(centre) > end:
         raise ValueError(
             f"{text} is taken to give angles from {-end:.4g} to {end:.4g}, but its centre lies outside them. "
             "Wrap the readings and the centre into that range, or use scipy.stats.vonmises_line"
         )
-    start = winding.cdf(-end)
+    cdf_at_start = periodic.cdf(-end)
 
     def ppf(p: Floats) -> Floats:
-        return (winding.ppf((p + start) % 1) + end) % (2 * end) - end
+        angle = periodic.ppf((p + cdf_at_start) % 1)
+        return (angle + end) % (2 * end) - end
 
     formulas = Formulas(
         text,
-        logpdf=lambda x: np.where(np.abs(x) <= end, winding.logpdf(x), -np.inf),
-        cdf=lambda x: winding.cdf(x.clip(-end, end)) - start,
-        sf=lambda x: 1 + start - winding.cdf(x.clip(-end, end)),
+        logpdf=lambda x: np.where(np.abs(x) <= end, periodic.logpdf(x), -np.inf),
+        cdf=lambda x: periodic.cdf(x.clip(-end, end)) - cdf_at_start,
+        sf=lambda x: 1 + cdf_at_start - periodic.cdf(x.clip(-end, end)),
         ppf=ppf,
         isf=lambda q: ppf(1 - q),
         support=(-end, end),
@@ -198,21 +240,34 @@ def _angles(text: str, kappa: float, centre: float, scale: float) -> Evaluator:
 def mixed_evaluator(parts: list[Evaluator], weights: Floats, text: str) -> Evaluator:
     """A mixture of continuous distributions, whose tails are as accurate as theirs."""
 
-    def side(x: Floats, k: int) -> Floats:
-        return weights @ np.array([part.sides(x)[k] for part in parts])
+    def tail_probability(x: Floats, side: int) -> Floats:
+        return weights @ np.array([part.cdf_and_sf(x)[side] for part in parts])
 
-    def solve(level: Floats, k: int) -> Floats:
-        ends = np.array([part.inverse(fold(1 - level, level) if k else fold(level)) for part in parts])
-        halvings = HALVINGS if len(level) else 0
-        return bisect(lambda x: (side(x, k) < level) == bool(k), ends.min(axis=0), ends.max(axis=0), halvings)[1]
+    def tail_quantile(p: Floats, side: int) -> Floats:
+        """By bisection: a mixture's quantile lies between the least and the greatest of its components'."""
+
+        def is_past(x: Floats) -> Booleans:
+            return (tail_probability(x, side) < p) == (side == UPPER)
+
+        folded = fold(1 - p, p) if side == UPPER else fold(p)
+        quantiles = np.array([part.inverse(folded) for part in parts])
+        halvings = HALVINGS if len(p) else 0
+        return bisect(is_past, quantiles.min(axis=0), quantiles.max(axis=0), halvings)[1]
 
     def logpdf(x: Floats) -> Floats:
-        logs = np.array([part.logpdf(x.ravel()) for part in parts]) + np.log(weights)[:, None]
-        return np.logaddexp.reduce(logs, axis=0).reshape(x.shape)
+        log_terms = np.array([part.logpdf(x.ravel()) for part in parts]) + np.log(weights)[:, None]
+        return np.logaddexp.reduce(log_terms, axis=0).reshape(x.shape)
 
-    lows, highs = zip(*(part.formulas.support for part in parts), strict=True)
-    functions = (partial(function, k=k) for function in (side, solve) for k in (0, 1))
-    cdf, sf, ppf, isf = functions
-    return ContinuousEvaluator(
-        Formulas(text, logpdf, cdf, sf, ppf, isf, (min(lows), max(highs)), slow_ppf=True, exact=True)
+    supports = [part.formulas.support for part in parts]
+    formulas = Formulas(
+        text,
+        logpdf=logpdf,
+        cdf=partial(tail_probability, side=LOWER),
+        sf=partial(tail_probability, side=UPPER),
+        ppf=partial(tail_quantile, side=LOWER),
+        isf=partial(tail_quantile, side=UPPER),
+        support=(min(low for low, _ in supports), max(high for _, high in supports)),
+        slow_ppf=True,
+        exact=True,
     )
+    return ContinuousEvaluator(formulas)
