@@ -1,4 +1,4 @@
-"""What a distribution and a mixture share."""
+"""The methods that `Distribution` and `Mixture` share: densities, probabilities, samples and information criteria."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ from ._regression import DataRegression
 
 
 class Density(Shown):
+    """A joint distribution on the data's scale. Public methods check their arguments, and call a subclass's hooks."""
+
     names: Names
 
     @property
@@ -58,8 +60,8 @@ class Density(Shown):
         >>> model.logpdf([[0.0, 2], [np.nan, 2], [0.0, 2.5]]).round(2)
         array([-2.25, -1.5 ,  -inf])
         """
-        logs, as_given = self._scored(x)
-        return as_given(logs)
+        log_densities, shaped_like_x = self._checked_logpdf(x)
+        return shaped_like_x(log_densities)
 
     def pdf(self, x: Data) -> Any:
         """The exponential of `logpdf`.
@@ -81,8 +83,8 @@ class Density(Shown):
         >>> model.pdf([[0, 0]]).round(3)
         array([0.199])
         """
-        logs, as_given = self._scored(x)
-        return as_given(np.exp(logs))
+        log_densities, shaped_like_x = self._checked_logpdf(x)
+        return shaped_like_x(np.exp(log_densities))
 
     def cdf(self, x: Data, tol: float | None = None) -> Estimate:
         """The probability that no variable exceeds its value in the row.
@@ -107,9 +109,9 @@ class Density(Shown):
         array([0.3333, 0.5   ])
         """
         rows = read_rows(x, "x", self.dim, self.names).values
-        return self._cdf(np.where(np.isnan(rows), np.inf, rows), tol if tol is None else fraction(tol, "tol")).estimate(
-            tol
-        )
+        upper_ends = np.where(np.isnan(rows), np.inf, rows)
+        checked_tol = None if tol is None else fraction(tol, "tol")
+        return self._cdf(upper_ends, checked_tol).estimate(tol)
 
     def sample(self, n: int, rng: Seed = None, *, given: Any = None) -> Floats:
         """Draw random rows, freely or under a condition.
@@ -139,11 +141,12 @@ class Density(Shown):
         >>> bool(x[:, 1].min() == 6 and x[:, 0].mean() > 2)
         True
         """
-        n, generator = integer(n, "n", least=0), np.random.default_rng(rng)
+        n = integer(n, "n", least=0)
+        generator = np.random.default_rng(rng)
         low, high = read_given({} if given is None else given, n, self.dim, self.names)
         if np.isinf(low).all() and np.isinf(high).all():
             return self._sample(n, generator)
-        return conditional_sample(self._parts, low, high, n, self.names, generator)
+        return conditional_sample(self._components, low, high, n, self.names, generator)
 
     def conditional_cdf(self, x: Data, of: str | int) -> Floats:
         """The probability that one variable is at most its value in the row, given the values of all the others.
@@ -169,8 +172,9 @@ class Density(Shown):
         >>> model.conditional_cdf([[1.0, 0.8]], of=1).round(3)
         array([0.5])
         """
-        j, table = variable_number(of, "of", self.dim, self.names), read_rows(x, "x", self.dim, self.names).finite()
-        return DataRegression(self._parts, table, j).cdf(table.values[:, j])
+        j = variable_number(of, "of", self.dim, self.names)
+        table = read_rows(x, "x", self.dim, self.names).finite()
+        return DataRegression(self._components, table, j).cdf(table.values[:, j])
 
     def conditional_quantile(self, x: Data, of: str | int, q: ArrayLike = 0.5) -> Floats:
         """The quantiles of one variable given the values of all the others: the inverse of `conditional_cdf`.
@@ -198,7 +202,8 @@ class Density(Shown):
         """
         j = variable_number(of, "of", self.dim, self.names)
         table = read_predictors(x, "x", j, self.dim, self.names).finite()
-        return at_levels(DataRegression(self._parts, table, j).quantiles, q, len(table.values))
+        regression = DataRegression(self._components, table, j)
+        return at_levels(regression.quantiles, q, len(table.values))
 
     def loglik(self, x: Data, weights: ArrayLike | None = None) -> float:
         """The log-likelihood of all rows.
@@ -222,10 +227,11 @@ class Density(Shown):
         >>> round(model.loglik([[0, 0]], weights=[2]), 2)
         -3.23
         """
-        return self._likelihood(x, weights)[0]
+        loglik, _ = self._loglik_and_size(x, weights)
+        return loglik
 
     def aic(self, x: Data, weights: ArrayLike | None = None) -> float:
-        """The criterion of Akaike, ``-2 loglik + 2 n_parameters``.
+        """Akaike's information criterion, ``-2 loglik + 2 n_parameters``.
 
         Parameters
         ----------
@@ -249,7 +255,7 @@ class Density(Shown):
         return 2 * (self.n_parameters - self.loglik(x, weights))
 
     def bic(self, x: Data, weights: ArrayLike | None = None) -> float:
-        """The criterion of Schwarz, ``-2 loglik + log(rows) n_parameters``.
+        """The Bayesian information criterion of Schwarz, ``-2 loglik + log(rows) n_parameters``.
 
         Parameters
         ----------
@@ -270,34 +276,43 @@ class Density(Shown):
         >>> round(model.bic([[0, 0], [0, 0]]), 2)
         7.15
         """
-        loglik, rows = self._likelihood(x, weights)
+        loglik, rows = self._loglik_and_size(x, weights)
         return math.log(max(rows, 1)) * self.n_parameters - 2 * loglik
 
-    def _likelihood(self, x: Data, weights: Any) -> tuple[float, float]:
-        logs, _ = self._scored(x)
-        counts = read_weights(joined(weights), len(logs), x)
-        if counts is None:
-            return float(logs.sum()), len(logs)
-        return float(logs[counts > 0] @ counts[counts > 0]), float(counts.sum())
+    def _loglik_and_size(self, x: Data, weights: Any) -> tuple[float, float]:
+        """The weighted log-likelihood, and the sample size, which is the sum of the weights."""
+        log_densities, _ = self._checked_logpdf(x)
+        frequencies = read_weights(joined(weights), len(log_densities), x)
+        if frequencies is None:
+            return float(log_densities.sum()), len(log_densities)
+        counted = frequencies > 0  # an impossible row of no weight must not give 0 * inf
+        return float(log_densities[counted] @ frequencies[counted]), float(frequencies.sum())
 
-    def _scored(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
-        """The log-density of each row, and a function that gives such values the form of `x`."""
-        return self._logpdf(self._read(x)), np.asarray
+    def _checked_logpdf(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
+        """The log-density of each row of a user's `x`, and a function that splits such values as `x` is split."""
+        return self._logpdf(self._checked_rows(x)), np.asarray
 
-    def _read(self, x: Data) -> Floats:
+    def _checked_rows(self, x: Data) -> Floats:
+        """Shape (rows, dim), with the columns in the model's order. NaN is a missing value."""
         return read_rows(x, "x", self.dim, self.names).finite(missing=True).values
 
-    def _logpdf(self, x: Floats) -> Floats:
-        raise NotImplementedError
-
-    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
-        raise NotImplementedError
+    # The hooks of a subclass. `x` has been checked, and has the shape (rows, dim).
 
     @property
-    def _parts(self) -> list[Component]:
+    def _components(self) -> list[Component]:
+        """The model as a mixture, which for a single distribution has one component."""
+        raise NotImplementedError
+
+    def _logpdf(self, x: Floats) -> Floats:
+        """Shape (rows,), with missing values integrated out."""
         raise NotImplementedError
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:
+        """The distribution function with its error. `x` may hold infinities, but no NaN."""
+        raise NotImplementedError
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Floats:
+        """Shape (n, dim), under no condition."""
         raise NotImplementedError
 
 
@@ -307,4 +322,5 @@ def log_density_of(model: Density, x: Floats) -> Floats:
 
 
 def cdf_of(model: Density, x: Floats, tol: float | None) -> Integral:
+    """`cdf` for rows that have been checked."""
     return model._cdf(x, tol)

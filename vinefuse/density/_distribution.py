@@ -1,4 +1,4 @@
-"""Margins and a copula as one distribution."""
+"""Margins and a copula as one distribution, by Sklar's theorem."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from ..vine._controls import Controls
 from ..vine._edges import warn_of_bounds
 from ..vine._model import Vine, as_joint, fitted_vine
 from ._base import Density
-from ._likelihood import Component, log_likelihood, on_copula_scale, series_likelihood
+from ._likelihood import Component, log_likelihood, margin_log_densities, on_copula_scale, series_likelihood
 from ._readings import Readings, read_margin, read_readings
 
 
@@ -77,14 +77,23 @@ class Distribution(Density, kind="Distribution"):
             raise ValueError(
                 f"copula must be a Vine, a StandardCopula, a PairCopula, a StationaryVine or None, not {copula!r}"
             )
-        dim = copula.dim if copula else max(len(margins), 1) if isinstance(margins, Sized) else 1
-        own = copula.names if copula else None
+        if copula:
+            dim = copula.dim
+        elif isinstance(margins, Sized):
+            dim = max(len(margins), 1)
+        else:
+            dim = 1
+
+        # The names are those given, or else the copula's, or else the keys of the margins.
+        copula_names = copula.names if copula else None
         if names is None and isinstance(margins, Mapping) and all(isinstance(key, str) for key in margins):
-            names = own or (list(margins) if len(margins) == dim else None)
-        labels = read_names(names, dim) or own
-        if own and labels != own:
-            raise ValueError(f"names is {labels}, but the copula's variables are {own}")
-        self._set(copula=copula, margins=tuple(one_or_each(margins, "margins", dim, labels, read_margin)), names=labels)
+            names = copula_names or (list(margins) if len(margins) == dim else None)
+        checked_names = read_names(names, dim) or copula_names
+        if copula_names and checked_names != copula_names:
+            raise ValueError(f"names is {checked_names}, but the copula's variables are {copula_names}")
+
+        checked_margins = one_or_each(margins, "margins", dim, checked_names, read_margin)
+        self._set(copula=copula, margins=tuple(checked_margins), names=checked_names)
 
     @classmethod
     def fit(
@@ -137,18 +146,21 @@ class Distribution(Density, kind="Distribution"):
         Margin: continuous from 0, atoms at 0 (52.4%)
         """
         settings = Controls.of_keywords(controls)
-        wide = settings.truncation is not None
+        allow_wide = settings.truncation is not None  # a truncated vine may have more columns than rows
         if order is None:
-            model = fitted_distribution(read_readings(x, discrete, margins, bounds, weights, wide), settings)
+            sample = read_readings(x, discrete, margins, bounds, weights, allow_wide)
+            model = fitted_distribution(sample, settings)
             warn_of_bounds(model.copula.edges if isinstance(model.copula, Vine) else (), model.names)
             return model
+
+        # A series: the margins come from the rows of all recordings together, and the copula from their order.
         (values, names, _), lengths, several = read_time_series(x, "x")
         counts = read_weights(joined(weights), len(values), None if several else x)
-        learnt = read_readings(named_columns(values, names), discrete, margins, bounds, counts, wide).margins()
-        data = replace(on_copula_scale(learnt, values)[1], weights=counts, names=names)
-        series = fitted_stationary(data, lengths, order, settings)
-        warn_of_bounds(series.edges, lagged_names(series))
-        return Distribution(series, learnt)
+        learnt = read_readings(named_columns(values, names), discrete, margins, bounds, counts, allow_wide).margins()
+        _, data = on_copula_scale(learnt, values)
+        copula = fitted_stationary(replace(data, weights=counts, names=names), lengths, order, settings)
+        warn_of_bounds(copula.edges, lagged_names(copula))
+        return Distribution(copula, learnt)
 
     @property
     def dim(self) -> int:
@@ -158,7 +170,9 @@ class Distribution(Density, kind="Distribution"):
     @property
     def n_parameters(self) -> float:
         """The number of parameters of the copula and of the learnt margins."""
-        return sum(margin.n_parameters for margin in self.margins) + (self.copula.n_parameters if self.copula else 0)
+        of_margins = sum(margin.n_parameters for margin in self.margins)
+        of_copula = self.copula.n_parameters if self.copula else 0
+        return of_margins + of_copula
 
     def forecast(self, n: int, past: Data | None = None, rng: Seed = None, *, paths: int | None = None) -> Floats:
         """Draw paths of a series that continue a given past. The copula must be a `StationaryVine`.
@@ -191,18 +205,19 @@ class Distribution(Density, kind="Distribution"):
             raise ValueError(
                 "a forecast needs a StationaryVine as the copula, which Distribution.fit gives with order="
             )
-        before = None
+        history = None
         if past is not None:
             table, lengths, _ = read_time_series(past, "past", self.dim, self.names)
-            logs = np.transpose([margin.logpdf(z) for margin, z in zip(self.margins, table.values.T, strict=True)])
-            table.refuse((logs == -np.inf) & ~np.isnan(table.values), "is impossible")
-            before = on_copula_scale(self.margins, table.values)[1], lengths
-        u = folded_paths(self.copula, n, before, rng, paths)
+            impossible = margin_log_densities(self.margins, table.values) == -np.inf
+            table.refuse(impossible & ~np.isnan(table.values), "is impossible")
+            _, data = on_copula_scale(self.margins, table.values)
+            history = (data, lengths)
+        u = folded_paths(self.copula, n, history, rng, paths)
         return np.stack([margin.inverse(u[..., j]) for j, margin in enumerate(self.margins)], axis=-1)
 
     @property
-    def _instant(self) -> JointCopula | None:
-        """The copula, for work that takes each row alone."""
+    def _row_copula(self) -> JointCopula | None:
+        """The copula, for work that takes the rows to be independent. A series is refused."""
         if isinstance(self.copula, StationaryVine):
             raise ValueError(
                 "this needs rows that are independent, and the copula is a StationaryVine. Use forecast to continue a "
@@ -211,7 +226,7 @@ class Distribution(Density, kind="Distribution"):
         return self.copula
 
     @property
-    def _parts(self) -> list[Component]:
+    def _components(self) -> list[Component]:
         return [component_of(self)]
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
@@ -220,46 +235,60 @@ class Distribution(Density, kind="Distribution"):
         u = self.copula.sample(n, rng) if self.copula else uniforms(n, self.dim, rng)
         return np.column_stack([margin.quantile(column) for margin, column in zip(self.margins, u.T, strict=True)])
 
-    def _scored(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
+    def _checked_logpdf(self, x: Data) -> tuple[Floats, Callable[[Floats], Any]]:
         if not isinstance(self.copula, StationaryVine):
-            return super()._scored(x)
-        found = read_time_series(x, "x", self.dim, self.names)
-        return series_likelihood(self.margins, self.copula, found.table.values, found.lengths), found.as_given
+            return super()._checked_logpdf(x)
+        recordings = read_time_series(x, "x", self.dim, self.names)
+        log_densities = series_likelihood(self.margins, self.copula, recordings.table.values, recordings.lengths)
+        return log_densities, recordings.as_given
 
     def _logpdf(self, x: Floats) -> Floats:
-        return log_likelihood(self.margins, self._instant, x)
+        return log_likelihood(self.margins, self._row_copula, x)
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:
+        # On the copula scale, this is the probability of the box from 0 to F(x). Infinite values are set afterwards.
         finite = np.where(np.isinf(x), 0.0, x)
         high = np.column_stack([margin.interval(z)[1] for margin, z in zip(self.margins, finite.T, strict=True)])
         high = np.where(x == np.inf, ONE, high)
         possible = (x > -np.inf).all(axis=1) & (unfold(high) > TINY).all(axis=1)
-        if (copula := self._instant) is None:
+        copula = self._row_copula
+        if copula is None:
             return Integral(unfold(high).prod(axis=1) * possible, np.zeros((1, len(x))))
-        value, deviations = engine_of(copula).boxes(np.hstack([np.full_like(high, ZERO), high]), tol)
+        boxes = np.hstack([np.full_like(high, ZERO), high])
+        value, deviations = engine_of(copula).boxes(boxes, tol)
         return Integral(value * possible, deviations * possible)
 
     @classmethod
     def _from_record(cls, record: Record) -> Distribution:
-        copula, margins = from_record(record["copula"], JointCopula | StationaryVine | None), record["margins"]
-        return cls(copula, from_record(margins, tuple[Margin, ...]), from_record(record["names"], Names))
+        copula = from_record(record["copula"], JointCopula | StationaryVine | None)
+        margins = from_record(record["margins"], tuple[Margin, ...])
+        return cls(copula, margins, from_record(record["names"], Names))
 
     def _summary(self) -> Summary:
         title = f"Distribution of {self.dim} variables"
         if self.copula:
             title += f", joined by a {type(self.copula).__name__} of {self.copula.n_parameters:g} parameter(s)"
-        rows = [[str(name), m.describe()] for name, m in zip(self.names or range(self.dim), self.margins, strict=True)]
+        labels = self.names or range(self.dim)
+        rows = [[str(label), margin.describe()] for label, margin in zip(labels, self.margins, strict=True)]
         return Summary(title, ["variable", "margin"], rows)
 
 
 def component_of(model: Distribution, weight: float = 1.0) -> Component:
-    return Component(weight, model._instant, model.margins)
+    """A distribution as a component of a mixture. A series is refused."""
+    return Component(weight, model._row_copula, model.margins)
 
 
 def fitted_distribution(sample: Readings, controls: Controls) -> Distribution:
-    """`Distribution.fit` for rows and settings that have been checked."""
+    """`Distribution.fit` for rows and settings that have been checked.
+
+    It estimates in two steps, as the method of inference functions for margins does (Joe and Xu 1996): first each
+    margin alone, and then the copula with the margins held fixed.
+    """
     margins = sample.margins()
     if len(margins) == 1:
         return Distribution(None, margins, sample.names)
-    data = replace(on_copula_scale(margins, sample.values)[1], weights=sample.weights, names=sample.names)
-    return Distribution(fitted_vine(data.narrowed() if controls.condense else data, controls), margins)
+    _, data = on_copula_scale(margins, sample.values)
+    data = replace(data, weights=sample.weights, names=sample.names)
+    if controls.condense:
+        data = data.narrowed()
+    return Distribution(fitted_vine(data, controls), margins)

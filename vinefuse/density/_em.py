@@ -1,6 +1,8 @@
-"""Expectation and maximisation for a mixture of vines, and the choice of its size.
+"""The EM algorithm (Dempster, Laird and Rubin 1977) for a mixture of vines, and the choice of its size by BIC.
 
-A fit starts from the memberships under a mixture of normal distributions, and a component may stay normal.
+The *memberships* are the posterior probabilities, or responsibilities, of the components for each row, with the shape
+(components, rows). A fit starts from those under a Gaussian mixture, and a component may stay Gaussian. See
+docs/method/mixtures.md.
 """
 
 from __future__ import annotations
@@ -8,204 +10,298 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.copula import penalty
 from .._core.optional import progress_bar
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Booleans, Floats
 from .._numerics.threads import at_most, each
 from ..margins._support import Support
 from ..vine._controls import Controls
 from ._distribution import Distribution, component_of, fitted_distribution
 from ._likelihood import log_likelihood
 from ._readings import Readings
-from ._start import coordinates, normal_memberships, normalised
+from ._start import normal_memberships, posterior, standardised_forms
 
-_MANY = (8, 16, 32)  # for so many components, one round shows nearly all that they gain
-_FEW = 6  # up to so many components are taken for regimes, and searched with more care
-_TRIAL_ROUNDS = 4
-_FINAL_FITS = (150, 24)  # of a component, which set the rounds of a winner with few components and with many
-_FAINT = 0.02  # a smaller membership is left out of a component's fit
-_FAR = 1e-7  # after a smaller membership, a component's density of the row is not computed again
-_SETTLED = 1e-3  # in log-likelihood a row
+_LARGE_SIZES = (8, 16, 32)  # for so many components, one iteration shows nearly all that they gain
+_MOST_REGIMES = 6  # up to so many components are taken for regimes, and searched with more care
+_TRIAL_ITERATIONS = 4  # enough to compare sizes, each of whose iterations fits a vine for every component
+# The winner goes on for about so many fits of a component, which bounds the time. Many components gain little by them.
+_FINAL_FITS_OF_FEW = 150
+_FINAL_FITS_OF_MANY = 24
+_MOST_ITERATIONS = 30  # a bound on the time for two to four components
+_LEAST_FITTED = 0.02  # a row of a smaller membership is left out of a component's fit, which saves most of the work
+_LEAST_SCORED = 1e-7  # after a smaller membership, a component's density of the row is not computed again
+_CONVERGED = 1e-3  # a gain in log-likelihood a row that is not worth another iteration
 
 
-class State(NamedTuple):
+class MixtureFit(NamedTuple):
+    """A mixture after an iteration of EM, and how it fits the sample."""
+
     weights: Floats
+    """Shape (components,)."""
     components: tuple[Distribution, ...]
     memberships: Floats
     """Shape (components, rows)."""
-    logs: Floats
-    """The log-density of each row."""
+    log_densities: Floats
+    """Shape (rows,)."""
     loglik: float
 
     @property
+    def size(self) -> int:
+        return len(self.components)
+
+    @property
     def n_parameters(self) -> float:
-        return sum(part.n_parameters + 1 for part in self.components) - 1
+        """Those of the components, and their weights, which sum to 1."""
+        return sum(component.n_parameters + 1 for component in self.components) - 1
+
+
+class _ComponentFit(NamedTuple):
+    distribution: Distribution
+    log_densities: Floats
+    """Shape (rows,), for the whole sample. It is -inf at a row that was not scored."""
 
 
 def least_rows(dim: int) -> int:
-    """A component with fewer rows is dissolved."""
+    """A component with fewer rows is dissolved, before it can collapse onto them."""
     return max(10, 2 * dim)
 
 
-def select_components(sample: Readings, count: int | None, controls: Controls) -> State:
-    """Try several sizes for a few rounds each, unless `count` is given, and let the best go on."""
+def select_components(sample: Readings, count: int | None, controls: Controls) -> MixtureFit:
+    """Try several sizes for a few iterations each, unless `count` is given, and let the best go on."""
     with progress_bar(controls.progress, 3, "step") as advance:
         exact = replace(controls, progress=False)
-        search = _Search(sample, replace(exact, condense=True))
-        best = search.many() if count is None else search.trial(count)
+        condensed = replace(exact, condense=True)
+        search = _SizeSearch(sample, condensed)
+
+        best = search.among_many() if count is None else search.trial(count)
         advance(1)
         if best is None:
-            best = search.few()
+            best = search.among_few()
         advance(1)
-        if (size := len(best.components)) > 1:
-            rounds = min(max(_FINAL_FITS[size > _FEW] // size, 1), 30)
-            best = _iterate(sample, best.memberships, search.controls, rounds, best)
-        if len(best.components) == 1:
-            best = _round(sample, best.memberships, exact)
+
+        if best.size > 1:
+            fits = _FINAL_FITS_OF_MANY if best.size > _MOST_REGIMES else _FINAL_FITS_OF_FEW
+            iterations = min(max(fits // best.size, 1), _MOST_ITERATIONS)
+            best = _run_em(sample, best.memberships, condensed, iterations, best)
+        if best.size == 1:  # a single component is what `Distribution.fit` would give, or else Gaussian
+            best = _em_iteration(sample, best.memberships, exact)
         advance(1)
     return best
 
 
-class _Search:
+class _SizeSearch:
+    """Short runs of EM with different numbers of components."""
+
     def __init__(self, sample: Readings, controls: Controls) -> None:
-        self.sample, self.controls = sample, controls
-        self.room = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
-        self.forms = coordinates(sample.values, sample.frequencies)
-        self.first_rounds = cache(self._first_rounds)
+        self.sample = sample
+        self.controls = controls
+        # An average component should have twice the rows at which it would be dissolved.
+        self.largest_size = max(sample.total // (2 * least_rows(len(sample.columns))), 1)
+        self.forms = standardised_forms(sample.values, sample.frequencies)
+        self._starts: dict[int, tuple[MixtureFit, int]] = {}
 
-    def _first_rounds(self, size: int) -> tuple[State, int]:
-        """The better of one round from each form of the rows, and the number of that form."""
+    def _iteration(self, memberships: Floats) -> MixtureFit:
+        return _em_iteration(self.sample, memberships, self.controls)
+
+    def _start(self, size: int) -> tuple[MixtureFit, int]:
+        """The better of one iteration from each standardised form of the rows, and the number of that form."""
+        if size not in self._starts:
+            if size == 1:
+                starts = [np.ones((1, len(self.sample.values)))]
+            else:
+                gaussian_start = partial(normal_memberships, weights=self.sample.frequencies, count=size)
+                starts = list(each(gaussian_start, list(self.forms), self.controls.workers))
+            fits = [self._iteration(start) for start in starts]
+            form = max(range(len(fits)), key=lambda k: fits[k].loglik)
+            self._starts[size] = (fits[form], form)
+        return self._starts[size]
+
+    def trial(self, size: int) -> MixtureFit:
+        """A short run with this number of components."""
+        first, _ = self._start(size)
         if size == 1:
-            return _round(self.sample, np.ones((1, len(self.sample.values))), self.controls), 0
-        work = partial(normal_memberships, weights=self.sample.frequencies, count=size)
-        states = (
-            _round(self.sample, start, self.controls) for start in each(work, list(self.forms), self.controls.workers)
-        )
-        return max(zip(states, range(2), strict=True), key=lambda pair: pair[0].loglik)
+            return first
+        return _run_em(self.sample, first.memberships, self.controls, _TRIAL_ITERATIONS - 1, first)
 
-    def trial(self, size: int) -> State:
-        first = self.first_rounds(size)[0]
-        return _iterate(self.sample, first.memberships, self.controls, _TRIAL_ROUNDS - 1, first) if size > 1 else first
-
-    def many(self) -> State | None:
-        """The best of the `_MANY` sizes, unless few components do about as well."""
-        sample, sizes = self.sample, [size for size in _MANY if size <= self.room]
+    def among_many(self) -> MixtureFit | None:
+        """The best of the `_LARGE_SIZES` after one iteration each, or None if few components do about as well."""
+        sizes = [size for size in _LARGE_SIZES if size <= self.largest_size]
         if not sizes:
             return None
-        some, form = self.first_rounds(_MANY[0] // 2)
-        start_of = partial(normal_memberships, self.forms[form], sample.frequencies)
-        best = _round(sample, start_of(sizes[0]), self.controls)
-        if not _pays(best, some, sample):
+        half_size, form = self._start(_LARGE_SIZES[0] // 2)
+        gaussian_start = partial(normal_memberships, self.forms[form], self.sample.frequencies)
+        best = self._iteration(gaussian_start(sizes[0]))
+        if not _beats(best, half_size, self.sample):
             return None
-        for start in each(start_of, sizes[1:], self.controls.workers):
-            if not _pays(state := _round(sample, start, self.controls), best, sample):
+        # Double the size while that pays.
+        for start in each(gaussian_start, sizes[1:], self.controls.workers):
+            larger = self._iteration(start)
+            if not _beats(larger, best, self.sample):
                 break
-            best = state
-        return best if len(best.components) > _FEW else None
+            best = larger
+        return best if best.size > _MOST_REGIMES else None
 
-    def few(self) -> State:
-        sample, best, failures = self.sample, self.trial(1), 0
-        for size in range(2, int(min(_FEW, self.room)) + 1):
-            state = self.trial(size)
-            best, failures = (state, 0) if _pays(state, best, sample) else (best, failures + 1)
+    def among_few(self) -> MixtureFit:
+        """The best size up to `_MOST_REGIMES`, by a forward search and then a backward one."""
+        # Add components until two sizes in a row have failed.
+        best = self.trial(1)
+        failures = 0
+        for size in range(2, int(min(_MOST_REGIMES, self.largest_size)) + 1):
+            larger = self.trial(size)
+            if _beats(larger, best, self.sample):
+                best = larger
+                failures = 0
+            else:
+                failures += 1
             if failures == 2:
                 break
-        while len(best.components) > 1:
-            trials = (_iterate(sample, merged, self.controls, _TRIAL_ROUNDS) for merged in _mergers(best.memberships))
-            if (smaller := next((state for state in trials if not _pays(best, state, sample)), None)) is None:
+
+        # A start often splits one regime in two, so merge components while that costs nothing.
+        while best.size > 1:
+            smaller = self._merged(best)
+            if smaller is None:
                 break
             best = smaller
         return best
 
+    def _merged(self, fit: MixtureFit) -> MixtureFit | None:
+        """The first mixture with two components merged that `fit` does not beat, if there is one."""
+        for memberships in _mergers(fit.memberships):
+            smaller = _run_em(self.sample, memberships, self.controls, _TRIAL_ITERATIONS)
+            if not _beats(fit, smaller, self.sample):
+                return smaller
+        return None
 
-def _pays(larger: State, smaller: State, sample: Readings) -> bool:
-    """Whether one mixture beats another by BIC, and by more than the standard error of the difference."""
+
+def _beats(larger: MixtureFit, smaller: MixtureFit, sample: Readings) -> bool:
+    """Whether one mixture beats another by BIC, and by more than the standard error of the difference.
+
+    That error comes from the variance of the rows' log-likelihood ratios, as in Vuong's (1989) test.
+    """
     gain = larger.loglik - smaller.loglik
-    error = math.sqrt(sample.frequencies @ (larger.logs - smaller.logs - gain / sample.total) ** 2)
-    return gain - error > math.log(max(sample.total, 2)) / 2 * (larger.n_parameters - smaller.n_parameters)
+    deviations = larger.log_densities - smaller.log_densities - gain / sample.total
+    standard_error = math.sqrt(sample.frequencies @ deviations**2)
+    bic_penalty = math.log(max(sample.total, 2)) / 2 * (larger.n_parameters - smaller.n_parameters)
+    return gain - standard_error > bic_penalty
 
 
 def _mergers(memberships: Floats) -> Iterator[Floats]:
-    """The memberships with one of the most overlapping pairs joined. A start often splits one regime in two."""
-    shared = memberships @ memberships.T
-    first, second = np.triu_indices(len(shared), 1)
-    overlap = shared[first, second] / np.sqrt(shared[first, first] * shared[second, second] + 1e-300)
-    for pair in np.argsort(-overlap, kind="stable")[: 3 if len(shared) <= 5 else 1]:
+    """The memberships with two components merged, for each of the few pairs that overlap most."""
+    products = memberships @ memberships.T
+    first, second = np.triu_indices(len(products), 1)
+    cosines = products[first, second] / np.sqrt(products[first, first] * products[second, second] + 1e-300)
+    tries = 3 if len(products) <= 5 else 1  # each costs a short run of EM
+    for pair in np.argsort(-cosines, kind="stable")[:tries]:
         merged = memberships.copy()
         merged[first[pair]] += merged[second[pair]]
         yield np.delete(merged, second[pair], axis=0)
 
 
-def _iterate(
-    sample: Readings, memberships: Floats, controls: Controls, rounds: int, best: State | None = None
-) -> State:
-    """Each round selects anew, so the likelihood may fall. The best state is kept."""
+def _run_em(
+    sample: Readings, memberships: Floats, controls: Controls, iterations: int, best: MixtureFit | None = None
+) -> MixtureFit:
+    """The best of `best` and up to so many iterations. Each selects its vines anew, so the likelihood may fall."""
     stalls = 0
-    for _ in range(rounds):
-        state = _round(sample, memberships, controls)
-        memberships = state.memberships
-        stalls = stalls + 1 if best and state.loglik < best.loglik + _SETTLED * sample.total else 0
-        if best is None or state.loglik > best.loglik:
-            best = state
-        if stalls == 2 or len(state.components) == 1:
+    for _ in range(iterations):
+        fit = _em_iteration(sample, memberships, controls)
+        memberships = fit.memberships
+        stalled = best is not None and fit.loglik < best.loglik + _CONVERGED * sample.total
+        stalls = stalls + 1 if stalled else 0
+        if best is None or fit.loglik > best.loglik:
+            best = fit
+        if stalls == 2 or fit.size == 1:
             break
     assert best is not None
     return best
 
 
-def _round(sample: Readings, memberships: Floats, controls: Controls) -> State:
-    frequencies, seen = sample.frequencies, ~np.isnan(sample.values)
-    sizes = memberships @ frequencies
-    viable = (sizes >= least_rows(seen.shape[1])) & (((memberships > _FAINT) @ seen).all(axis=1))
-    if viable.sum() < 2:
-        memberships = np.ones((1, len(frequencies)))
-    elif not viable.all():
-        memberships = memberships[viable] / memberships[viable].sum(axis=0)  # `normalised` leaves none at 0
+def _em_iteration(sample: Readings, memberships: Floats, controls: Controls) -> MixtureFit:
+    """An M-step from these memberships, and then an E-step."""
+    frequencies = sample.frequencies
+    memberships = _without_small_components(sample, memberships)
 
-    def refit(share: Floats) -> tuple[Distribution, Floats]:
-        own, near = share > _FAINT, share > _FAR
-        weights = sample.weights if len(memberships) == 1 else (share * frequencies)[own]
-        rows = sample._replace(values=sample.values[own], weights=weights)
-
-        def scored(component: Distribution) -> tuple[Distribution, Floats]:
-            logs, part = np.full(len(share), -np.inf), component_of(component)
-            with at_most(controls.workers):
-                logs[near] = log_likelihood(part.margins, part.copula, sample.values[near], rough=True)
-            return component, logs
-
-        def merit(candidate: tuple[Distribution, Floats]) -> float:
-            return candidate[1][own] @ rows.frequencies - penalty("bic", rows.total) * candidate[0].n_parameters
-
-        flexible = scored(fitted_distribution(rows, controls))
-        normal = _normal_rival(rows, flexible[1][own], flexible[0].n_parameters, controls)
-        return flexible if normal is None else max(flexible, scored(normal), key=merit)
-
-    components, logs = zip(*each(refit, list(memberships), controls.workers), strict=True)
+    # M-step: fit each component to the rows weighted by their memberships.
+    fit_component = partial(_fit_component, sample, alone=len(memberships) == 1, controls=controls)
+    fits = list(each(fit_component, list(memberships), controls.workers))
     weights = memberships @ frequencies / frequencies.sum()
-    memberships, totals = normalised(np.array(logs) + np.log(weights)[:, None])
-    return State(weights, components, memberships, totals, float(totals @ frequencies))
+
+    # E-step: Bayes' rule gives the new memberships.
+    log_joint = np.array([fit.log_densities for fit in fits]) + np.log(weights)[:, None]
+    memberships, log_densities = posterior(log_joint)
+    components = tuple(fit.distribution for fit in fits)
+    return MixtureFit(weights, components, memberships, log_densities, float(log_densities @ frequencies))
 
 
-def _normal_rival(sample: Readings, logs: Floats, n_parameters: float, controls: Controls) -> Distribution | None:
-    """The normal distribution of these rows, unless a fit with these log-densities and parameters is plainly better.
+def _without_small_components(sample: Readings, memberships: Floats) -> Floats:
+    """Dissolve each component that has too few rows, or no value in some column. The others share its rows."""
+    observed = ~np.isnan(sample.values)
+    has_enough_rows = memberships @ sample.frequencies >= least_rows(observed.shape[1])
+    sees_every_column = ((memberships > _LEAST_FITTED) @ observed).all(axis=1)
+    viable = has_enough_rows & sees_every_column
+    if viable.sum() < 2:
+        return np.ones((1, len(observed)))
+    if viable.all():
+        return memberships
+    return memberships[viable] / memberships[viable].sum(axis=0)  # `posterior` leaves none at 0
+
+
+def _fit_component(sample: Readings, membership: Floats, alone: bool, controls: Controls) -> _ComponentFit:
+    """Fit one component, whose `membership` has the shape (rows,): learnt margins and a vine, or else a Gaussian."""
+    fitted = membership > _LEAST_FITTED
+    scored = membership > _LEAST_SCORED
+    weights = sample.weights if alone else (membership * sample.frequencies)[fitted]
+    own_sample = sample._replace(values=sample.values[fitted], weights=weights)
+
+    flexible = _with_densities(fitted_distribution(own_sample, controls), sample, scored, controls)
+    rival = _gaussian_rival(own_sample, flexible.log_densities[fitted], flexible.distribution.n_parameters, controls)
+    if rival is None:
+        return flexible
+
+    def penalised_loglik(fit: _ComponentFit) -> float:
+        loglik = fit.log_densities[fitted] @ own_sample.frequencies
+        return loglik - penalty("bic", own_sample.total) * fit.distribution.n_parameters
+
+    return max(flexible, _with_densities(rival, sample, scored, controls), key=penalised_loglik)
+
+
+def _with_densities(distribution: Distribution, sample: Readings, rows: Booleans, controls: Controls) -> _ComponentFit:
+    """A component with its log-densities at some of the sample's rows."""
+    component = component_of(distribution)
+    log_densities = np.full(len(rows), -np.inf)
+    with at_most(controls.workers):
+        log_densities[rows] = log_likelihood(component.margins, component.copula, sample.values[rows], rough=True)
+    return _ComponentFit(distribution, log_densities)
+
+
+def _gaussian_rival(
+    sample: Readings, log_densities: Floats, n_parameters: float, controls: Controls
+) -> Distribution | None:
+    """A Gaussian fit to these rows, unless the fit that has these log-densities and parameters is plainly better.
 
     Margins and pairs that are selected one by one follow the noise, and so miss a normal distribution that holds.
     By chance alone they gain less than 2 in log-likelihood for each parameter.
     """
-    learnt, complete = all(isinstance(c, Support) for c in sample.columns), ~np.isnan(sample.values).any(axis=1)
-    x, weights, dim = sample.values[complete], sample.frequencies[complete], len(sample.columns)
-    if not (learnt and sample.continuous.all() and "gaussian" in controls.families and len(x) > 2 * dim):
+    complete = ~np.isnan(sample.values).any(axis=1)
+    x = sample.values[complete]
+    weights = sample.frequencies[complete]
+    all_learnt = all(isinstance(column, Support) for column in sample.columns)
+    enough_rows = len(x) > 2 * len(sample.columns)
+    if not (all_learnt and enough_rows and sample.continuous.all() and "gaussian" in controls.families):
         return None
+
+    # The mean log-likelihood of the best Gaussian is minus its entropy, so it is known before any fit.
     with np.errstate(all="ignore"):
-        volume = np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(np.cov(x.T, aweights=weights, ddof=0)))[1]
-    if not 0 < weights @ (-volume / 2 - logs[complete]) + 2 * n_parameters < np.inf:
+        covariance = np.atleast_2d(np.cov(x.T, aweights=weights, ddof=0))
+        entropy = np.linalg.slogdet(2 * np.pi * np.e * covariance)[1] / 2
+    gaussian_gain = weights @ (-entropy - log_densities[complete])
+    if not 0 < gaussian_gain + 2 * n_parameters < np.inf:
         return None
+
+    normal_margins = sample.margins(normal=True)
     families = tuple(name for name in controls.families if name in ("independence", "gaussian"))
-    return fitted_distribution(
-        sample._replace(columns=sample.margins(normal=True)), replace(controls, families=families)
-    )
+    return fitted_distribution(sample._replace(columns=normal_margins), replace(controls, families=families))

@@ -27,7 +27,8 @@ from ._em import least_rows, select_components
 from ._likelihood import Component, outranked
 from ._readings import read_readings
 
-_SHOWN_VARIABLES = 8
+_SHOWN_VARIABLES = 8  # the printed table must stay narrow enough to read
+_THREADED_ROWS = 500  # for fewer rows, starting threads costs more than it saves
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -91,7 +92,7 @@ class Mixture(Density, kind="Mixture"):
         weights: ArrayLike | None = None,
         **controls: Any,
     ) -> Mixture:
-        """Fit by expectation and maximisation, from the memberships of a mixture of normal distributions.
+        """Fit by the EM algorithm, starting from the membership probabilities under a Gaussian mixture.
 
         Parameters
         ----------
@@ -129,11 +130,12 @@ class Mixture(Density, kind="Mixture"):
         array([0.75, 0.25])
         """
         settings = Controls.of_keywords(controls)
-        sample = read_readings(x, discrete, margins, bounds, weights, settings.truncation is not None)
+        allow_wide = settings.truncation is not None  # a truncated vine may have more columns than rows
+        sample = read_readings(x, discrete, margins, bounds, weights, allow_wide)
         count = None if components is None else integer(components, "components", 1, len(sample.values))
-        state = select_components(sample, count, settings)
-        order = np.argsort(-state.weights, kind="stable")
-        mixture = Mixture([state.components[k] for k in order], state.weights[order])
+        fit = select_components(sample, count, settings)
+        heaviest_first = np.argsort(-fit.weights, kind="stable")
+        mixture = Mixture([fit.components[k] for k in heaviest_first], fit.weights[heaviest_first])
         if count and len(mixture.components) < count:
             warn(
                 f"the mixture has {len(mixture.components)} of the {count} components asked for: the others were left "
@@ -152,7 +154,7 @@ class Mixture(Density, kind="Mixture"):
         return sum(part.n_parameters + 1 for part in self.components) - 1
 
     def membership(self, x: Data) -> Floats:
-        """The probability that each row came from each component.
+        """The posterior probability that each row came from each component.
 
         Parameters
         ----------
@@ -172,33 +174,39 @@ class Mixture(Density, kind="Mixture"):
         array([[0.5 , 0.5 ],
                [0.12, 0.88]])
         """
-        logs = self._joint(self._read(x))
-        if (impossible := logs.max(axis=0) == -np.inf).any():
+        log_joint = self._log_joint(self._checked_rows(x))
+        impossible = log_joint.max(axis=0) == -np.inf
+        if impossible.any():
             raise ValueError(f"x: row {impossible.argmax()} is impossible under every component")
-        return special.softmax(logs.T, axis=1)
+        return special.softmax(log_joint.T, axis=1)
 
     @property
-    def _parts(self) -> list[Component]:
-        return list(map(component_of, self.components, self.weights))
+    def _components(self) -> list[Component]:
+        return [component_of(part, weight) for part, weight in zip(self.components, self.weights, strict=True)]
 
     def _sample(self, n: int, rng: np.random.Generator) -> Floats:
         chosen = rng.choice(len(self.weights), n, p=self.weights)
         x = np.empty((n, self.dim))
-        for k, part in enumerate(self.components):
-            x[chosen == k] = part.sample(int((chosen == k).sum()), rng)
+        for k, component in enumerate(self.components):
+            rows = chosen == k
+            x[rows] = component.sample(int(rows.sum()), rng)
         return x
 
-    def _joint(self, x: Floats) -> Floats:
-        """The log of each component's weight times its density, with shape (components, rows)."""
-        logs = np.array(each(lambda part: log_density_of(part, x), self.components, None if len(x) > 500 else 1))
-        return np.where(outranked(self._parts, x).any(axis=2), -np.inf, logs + np.log(self.weights)[:, None])
+    def _log_joint(self, x: Floats) -> Floats:
+        """Shape (components, rows): the log of each component's weight times its density."""
+        workers = None if len(x) > _THREADED_ROWS else 1
+        log_densities = np.array(each(lambda component: log_density_of(component, x), self.components, workers))
+        log_joint = log_densities + np.log(self.weights)[:, None]
+        ruled_out = outranked(self._components, x).any(axis=2)
+        return np.where(ruled_out, -np.inf, log_joint)
 
     def _logpdf(self, x: Floats) -> Floats:
-        return np.logaddexp.reduce(self._joint(x), axis=0)
+        return np.logaddexp.reduce(self._log_joint(x), axis=0)
 
     def _cdf(self, x: Floats, tol: float | None) -> Integral:
-        parts = [cdf_of(part, x, tol) for part in self.components]
-        value, error = (self.weights @ np.array([getattr(part, name) for part in parts]) for name in ("value", "error"))
+        integrals = [cdf_of(component, x, tol) for component in self.components]
+        value = self.weights @ np.array([integral.value for integral in integrals])
+        error = self.weights @ np.array([integral.error for integral in integrals])
         return Integral(np.minimum(value, 1), error[None])
 
     def _record(self) -> Record:
@@ -206,18 +214,14 @@ class Mixture(Density, kind="Mixture"):
 
     @classmethod
     def _from_record(cls, record: Record) -> Mixture:
-        return cls(from_record(record["components"], tuple[Distribution, ...]), from_record(record["weights"], Floats))
+        components = from_record(record["components"], tuple[Distribution, ...])
+        return cls(components, from_record(record["weights"], Floats))
 
     def _summary(self) -> Summary:
         names = (self.names or range(self.dim))[:_SHOWN_VARIABLES]
-        rows = [
-            [
-                str(k),
-                f"{weight:.3g}",
-                f"{part.n_parameters:g}",
-                *(f"{m.ppf(0.5):.4g}" for m in part.margins[: len(names)]),
-            ]
-            for k, (weight, part) in enumerate(zip(self.weights, self.components, strict=True))
-        ]
         header = ["component", "weight", "parameters", *(f"median of {name}" for name in names)]
+        rows = []
+        for k, (weight, component) in enumerate(zip(self.weights, self.components, strict=True)):
+            medians = [f"{margin.ppf(0.5):.4g}" for margin in component.margins[: len(names)]]
+            rows.append([str(k), f"{weight:.3g}", f"{component.n_parameters:g}", *medians])
         return Summary(f"Mixture of {len(rows)} components in {self.dim} variables", header, rows)

@@ -1,4 +1,4 @@
-"""Memberships to start a mixture of vines from: those under a mixture of normal distributions, which is cheap."""
+"""The start of EM for a mixture of vines: the membership probabilities under a Gaussian mixture, which is cheap."""
 
 from __future__ import annotations
 
@@ -13,57 +13,78 @@ _TRIALS = 4  # EM finds a local optimum only, so several seedings compete
 _TRIAL_STEPS = 8  # by then a poor seeding has fallen behind
 _MOST_STEPS = 60  # the vines go on from wherever the normal mixture has got to
 _PRIOR_ROWS = 1.0  # enough to keep a covariance from collapsing; more would blur small, sharp regimes
-_SETTLED = 1e-3  # in log-likelihood a row
-_FARTHEST = 1e4  # in deviations; the sums of squares keep the digits of a component's variance
+_CONVERGED = 1e-3  # a gain in log-likelihood a row that is not worth another step
+_FARTHEST = 1e4  # in standard deviations; the sums of squares keep the digits of a component's variance
+_CENTRAL_RANGE = 3.3  # of a standard normal distribution, from its 5% quantile to its 95% quantile
 
 
-def coordinates(x: Floats, weights: Floats) -> Floats:
-    """Two forms of the rows, in which a missing value is 0.
+def standardised_forms(x: Floats, weights: Floats) -> Floats:
+    """Shape (2, rows, dim): two standardised forms of the rows, in which a missing value is 0.
 
     The first blends normal scores, which tame skewness and outliers, with the values, which keep the gaps. The second
     is linear, and so keeps distant clusters and normal ones as they are.
     """
-    z = np.zeros((2, *x.shape))
+    forms = np.zeros((2, *x.shape))
     for j, column in enumerate(x.T):
-        (values, counts), seen = tally(column, weights), ~np.isnan(column)
-        levels = (counts.cumsum() - counts / 2) / counts.sum()
-        low, middle, high = np.interp([0.05, 0.5, 0.95], levels, values)
-        linear = 3.3 * (values - middle) / ((high - low) or 1)
-        blend = (special.ndtri(levels.clip(1e-9, 1 - 1e-9)) + linear.clip(-3, 3)) / 2
-        z[:, seen, j] = np.array([blend, linear.clip(-_FARTHEST, _FARTHEST)])[:, np.searchsorted(values, column[seen])]
-    return z
+        values, counts = tally(column, weights)
+        mid_ranks = (counts.cumsum() - counts / 2) / counts.sum()
+        normal_scores = special.ndtri(mid_ranks.clip(1e-9, 1 - 1e-9))
+        low, median, high = np.interp([0.05, 0.5, 0.95], mid_ranks, values)
+        robust_z = _CENTRAL_RANGE * (values - median) / ((high - low) or 1)
+        blended = (normal_scores + robust_z.clip(-3, 3)) / 2
+        linear = robust_z.clip(-_FARTHEST, _FARTHEST)
+
+        observed = ~np.isnan(column)
+        position = np.searchsorted(values, column[observed])
+        forms[0, observed, j] = blended[position]
+        forms[1, observed, j] = linear[position]
+    return forms
 
 
 def normal_memberships(z: Floats, weights: Floats, count: int) -> Floats:
-    """Shape (count, rows). The best of several short runs of EM is continued."""
-    em, rng = NormalEM(z, weights, np.zeros(z.shape), _PRIOR_ROWS), np.random.default_rng(0)
-    seeds = np.concatenate([_seeds(z, weights, count, rng) for _ in range(_TRIALS)])
+    """Shape (count, rows): the memberships under a Gaussian mixture that is fitted to `z`, of shape (rows, dim)."""
+    rng = np.random.default_rng(0)  # a fixed seed makes a fit deterministic
+    em = NormalEM(z, weights, np.zeros(z.shape), _PRIOR_ROWS)
+
+    # Short runs from several seedings, side by side.
+    seeds = np.concatenate([_seed_rows(z, weights, count, rng) for _ in range(_TRIALS)])
     mixtures = em.around(seeds, [count] * _TRIALS, narrow=True)
     for _ in range(_TRIAL_STEPS):
         mixtures, logliks = em.step(mixtures, rng)
-    best, before = mixtures.chosen([int(logliks.argmax())]), logliks.max()
+
+    # The best one runs to convergence.
+    best = mixtures.chosen([int(logliks.argmax())])
+    previous_loglik = logliks.max()
     for _ in range(_MOST_STEPS):
-        best, (loglik,) = em.step(best, rng)
-        if loglik - before < _SETTLED:
+        best, logliks = em.step(best, rng)
+        if logliks[0] - previous_loglik < _CONVERGED:
             break
-        before = loglik
-    return normalised(np.ascontiguousarray(best.log_joint(z)))[0]
+        previous_loglik = logliks[0]
+    memberships, _ = posterior(np.ascontiguousarray(best.log_joint(z)))
+    return memberships
 
 
-def _seeds(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> list[int]:
-    """Rows that lie far apart, drawn as in k-means++."""
-    rows, nearest, chance = [], np.full(len(z), np.inf), weights
+def _seed_rows(z: Floats, weights: Floats, count: int, rng: np.random.Generator) -> list[int]:
+    """The numbers of `count` rows that lie far apart, by k-means++ (Arthur and Vassilvitskii 2007)."""
+    seeds = []
+    squared_distances = np.full(len(z), np.inf)  # from the nearest seed so far
+    chances = weights
     for _ in range(count):
-        passed = chance.cumsum()
-        rows.append(int(np.searchsorted(passed, rng.random() * passed[-1])))
-        nearest = np.minimum(nearest, ((z - z[rows[-1]]) ** 2).sum(axis=1))
-        chance = weights * nearest
-    return rows
+        cumulative = chances.cumsum()
+        seed = int(np.searchsorted(cumulative, rng.random() * cumulative[-1]))
+        seeds.append(seed)
+        squared_distances = np.minimum(squared_distances, ((z - z[seed]) ** 2).sum(axis=1))
+        chances = weights * squared_distances
+    return seeds
 
 
-def normalised(logs: Floats) -> tuple[Floats, Floats]:
-    """From joint log-probabilities of shape (components, rows): the memberships, and each row's log-density."""
-    top = logs.max(axis=0)
-    shares = np.exp(np.maximum(logs - top, -300))
-    totals = shares.sum(axis=0)
-    return shares / totals, top + np.log(totals)
+def posterior(log_joint: Floats) -> tuple[Floats, Floats]:
+    """Bayes' rule, for the log of weight times density, of shape (components, rows).
+
+    Returns the memberships, of the same shape, and the log-density of each row under the mixture.
+    """
+    largest = log_joint.max(axis=0)
+    # No membership is 0, so that a row still has a component when its own is dissolved.
+    terms = np.exp(np.maximum(log_joint - largest, -300))
+    totals = terms.sum(axis=0)
+    return terms / totals, largest + np.log(totals)
