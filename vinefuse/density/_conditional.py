@@ -83,7 +83,7 @@ def conditional_sample(
     # Shape (components, rows, dim): where a variable's condition rules a component out.
     given_points = np.where(low == high, low_rows, np.nan)
     ruled_out = np.isneginf([each.margin_logs for each in conditioned]) | outranked(components, given_points)
-    possible = ~ruled_out.any(axis=2)
+    possible = ruled_out.sum(axis=2) == 0
 
     # If a row is left with no component, the error names the variable that rules out the most.
     exclusions = ruled_out.sum(axis=0)

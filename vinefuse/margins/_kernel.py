@@ -100,14 +100,14 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
 
     readings: Floats
     """Order statistics of the sample. An atom is a reading that is repeated."""
-    probabilities: Floats = saved_as("levels")
-    """The empirical distribution function at `readings`."""
     knots: Floats
     """Distinct order statistics of both hypotheses' pooled readings."""
     scores: Floats
     """The pooled normal scores at `knots`."""
     log_density: Floats
     """The log-density of the normal score, on `_GRID`."""
+    probabilities: Floats = saved_as("levels")
+    """The empirical distribution function at `readings`."""
     error: float | None = later()
     """The most by which the rounding of arithmetic had moved a reading. None if there was none."""
     tuning: KernelMarginTuning = _DEFAULT_TUNING
@@ -140,7 +140,8 @@ class KernelMargin(DensityMargin, kind="KernelMargin"):
         log_density = _log_kernel_density(_interpolated(sample, knots, scores), _interpolated(rival, knots, scores))
 
         kept = _thinned(sample, _KEPT_QUANTILES)
-        return cls(sample[kept], (kept + 1) / (len(sample) + 1), knots, scores, log_density, error)
+        probabilities = (kept + 1) / (len(sample) + 1)
+        return cls(sample[kept], knots, scores, log_density, probabilities, error)
 
     @cached_property
     def _rank_intervals(self) -> tuple[Floats, Floats, Floats]:
