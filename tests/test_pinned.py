@@ -26,4 +26,4 @@ def test_a_saved_file_repeats_its_recorded_results(path):
 
 
 def test_the_present_version_has_its_results():
-    assert {SAVED / f"v{VERSION}", SAVED / f"v{VERSION}" / "larger"} <= set(FOLDERS)
+    assert (SAVED / f"v{VERSION}" / FILE).is_file()
