@@ -231,7 +231,7 @@ class Density(Shown):
         return loglik
 
     def aic(self, x: Data, weights: ArrayLike | None = None) -> float:
-        """Akaike's information criterion, ``-2 loglik + 2 n_parameters``.
+        """Compute Akaike's information criterion, ``-2 loglik + 2 n_parameters``.
 
         Parameters
         ----------

@@ -197,7 +197,7 @@ class CombinedMonitor(Watching, Shown, kind="CombinedMonitor"):
 
     @property
     def extrapolated(self) -> bool:
-        """Whether the quiet rows of any detector are worth too little to check its run length."""
+        """Whether the effective sample size of any detector is too small to check its run length."""
         return any(x.extrapolated for x in self._monitors)
 
     def start(self) -> LiveCombinedMonitor:
