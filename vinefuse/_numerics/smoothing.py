@@ -1,4 +1,4 @@
-"""Exponential means of many columns, through several recordings at once."""
+"""Exponentially weighted moving averages (EWMAs) of many columns, through several recordings at once."""
 
 from __future__ import annotations
 
@@ -12,26 +12,29 @@ from .compiler.cache import compiled
 
 
 class Cap(NamedTuple):
-    """Lets a mean stay beyond its limit only while the latest rows do, as a second and quicker mean shows them."""
+    """Keeps an EWMA from lingering after large values. It stays beyond its limit only while a quicker EWMA does."""
 
     limits: Floats
     """One for each column."""
     gain: float
-    """Of the quicker mean."""
+    """The weight of the latest row in the quicker EWMA."""
     slack: float
-    """The factor by which a mean may exceed the quicker one."""
+    """The factor by which an EWMA beyond its limit may exceed the quicker one."""
 
 
 @compiled
 def _smooth(
-    x: Floats, spans: Floats, places: Integers, state: Floats, limits: Floats, gain: float, slack: float
+    x: Floats, spans: Floats, time_index: Integers, state: Floats, limits: Floats, gain: float, slack: float
 ) -> Floats:
-    result, gains = np.empty(x.shape), np.empty(len(spans))
-    means, quick = state[: len(spans)], state[len(spans) :]
+    """The EWMAs of `x`. `state` holds them and then the quicker ones, and is advanced in place."""
+    result = np.empty(x.shape)
+    gains = np.empty(len(spans))
+    means = state[: len(spans)]
+    quick = state[len(spans) :]
     for j in range(len(spans)):
         gains[j] = 2 / (max(spans[j], 1.0) + 1)
     for i in range(len(x)):
-        kept = 1.0 if places[i] else 0.0
+        kept = 1.0 if time_index[i] else 0.0  # the first row of a recording has no past
         for j in range(x.shape[1]):
             value = 0.0 if math.isnan(x[i, j]) else x[i, j]
             quick[j] = kept * quick[j] + gain * (value - kept * quick[j])
@@ -41,14 +44,15 @@ def _smooth(
     return result
 
 
-def exponential_means(
-    x: Floats, spans: Floats, places: Integers, state: Floats | None = None, cap: Cap | None = None
+def ewmas(
+    x: Floats, spans: Floats, time_index: Integers, state: Floats | None = None, cap: Cap | None = None
 ) -> tuple[Floats, Floats]:
-    """Each column's mean up to each row, and the state after the last row, with two entries for each column.
+    """Each column's EWMA up to each row, and the state after the last row, with two entries for each column.
 
-    A mean has the variance of a plain mean of its span, and a span of 1 is the row. `places` counts the rows within
-    their recordings. A mean starts from 0, and NaN counts as 0.
+    An EWMA has the variance of a plain mean of as many rows as its span, and with a span of 1 it is the row itself.
+    `time_index` counts the rows within their recordings. An EWMA starts from 0, and NaN counts as 0.
     """
     state = np.zeros(2 * x.shape[1]) if state is None else np.array(state)
     limits, gain, slack = cap or Cap(np.empty(0), 0.0, 0.0)
-    return _smooth(writable(x), writable(spans), np.array(places), state, writable(limits), gain, slack), state
+    means = _smooth(writable(x), writable(spans), np.array(time_index), state, writable(limits), gain, slack)
+    return means, state

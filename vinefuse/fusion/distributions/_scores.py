@@ -67,8 +67,7 @@ class ScoreDistribution:
 
     def sum_variance(self, window: int) -> float:
         """The variance of a window's sum, given that it is finite."""
-        _, variance = self.atoms()._replace(finite=1.0).moments()
-        return variance * window
+        return self.atoms().finite_variance() * window
 
     def run_length(self, threshold: float) -> float:
         """The average run length of a CUSUM with this threshold. Under H1 it is the mean delay."""

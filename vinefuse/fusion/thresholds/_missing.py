@@ -175,7 +175,7 @@ class WindowThresholds:
         return optimism * min(ratio, 1)
 
     def _standard_deviation(self, pattern: _Pattern, size: int) -> float:
-        variances = (rows * self._atoms(mask, size)._replace(finite=1.0).moments()[1] for mask, rows in pattern)
+        variances = (rows * self._atoms(mask, size).finite_variance() for mask, rows in pattern)
         return math.sqrt(sum(variances))
 
     def _atoms_without(self, mask: bytes, size: int) -> Atoms:

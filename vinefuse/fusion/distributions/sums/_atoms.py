@@ -51,6 +51,11 @@ class Atoms(NamedTuple):
         mean = float((self.masses * self.values).sum())
         return mean, float((self.masses * (self.values - mean) ** 2).sum())
 
+    def finite_variance(self) -> float:
+        """The variance of a score, given that it is finite."""
+        _, variance = self._replace(finite=1.0).moments()
+        return variance
+
 
 Window: TypeAlias = Sequence[tuple[Atoms, int]]
 """The kinds of instant in a window, each with its number. Lost reports make more than one kind."""

@@ -29,7 +29,7 @@ from ...._core.values import Value
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
 from ...._numerics.folded import TINY
 from ...._numerics.knots import MAX_KNOTS, interpolated
-from ...._numerics.smoothing import exponential_means
+from ...._numerics.smoothing import ewmas
 from ...._numerics.threads import checkpoint
 from .._scorer import State
 from .._sensor_model import Model, SensorModel
@@ -61,7 +61,7 @@ class Ewma:
         """The EWMAs of `values`, with their shape (rows, columns), and the state after the last row."""
         columns = values.shape[1]
         is_known = ~np.isnan(values)
-        both, state = exponential_means(np.concatenate([values, is_known], axis=1), self._spans, time_index, state)
+        both, state = ewmas(np.concatenate([values, is_known], axis=1), self._spans, time_index, state)
         sums = both[:, :columns]
         weights = both[:, columns:]
         return sums / np.where(weights > self._least_weights, weights, np.nan), state

@@ -19,7 +19,7 @@ from ...._core.recordings import positions
 from ...._core.tuning import Tuning, tuned
 from ...._core.values import Value
 from ...._numerics.arrays import Booleans, Floats, Integers, frozen
-from ...._numerics.smoothing import Cap, exponential_means
+from ...._numerics.smoothing import Cap, ewmas
 from ...._numerics.threads import checkpoint
 from .._scorer import Scorer, State
 from ._residual_models import LEAST_VARIANCE, RIDGE, Levels, LinearView, Residuals, View, VineView, known_mean
@@ -192,7 +192,7 @@ class Evidence(Value, kind="Evidence"):
     def fit(cls, terms: Terms, places: Integers, kept: Booleans) -> Evidence:
         """From the `kept` rows. The others pass through the means, but do not count."""
         centres = np.nan_to_num(known_mean(terms.values[kept], 0))
-        means = exponential_means(terms.values - centres, terms.spans, places)[0][kept]
+        means = ewmas(terms.values - centres, terms.spans, places)[0][kept]
         least_variances = terms.tuning.least_spread**2 / terms.spans
         spreads = np.sqrt(np.maximum(np.einsum("rt,rt->t", means, means) / len(means), least_variances))
         members = terms.members(means / spreads)
@@ -206,9 +206,7 @@ class Evidence(Value, kind="Evidence"):
 
     def __call__(self, terms: Terms, places: Integers, before: State) -> tuple[Floats, Floats]:
         """The scores, and the state of the means. A mean starts from its centre, and a lost report counts so."""
-        means, state = exponential_means(
-            terms.values - self.centres, terms.spans, places, before, terms.tuning.cap(self.spreads)
-        )
+        means, state = ewmas(terms.values - self.centres, terms.spans, places, before, terms.tuning.cap(self.spreads))
         return self._combined(terms.members(means / self.spreads), terms), state
 
     def by_sensor(self, terms: Terms, residuals: Residuals, places: Integers, before: State) -> tuple[Floats, Floats]:
@@ -220,7 +218,7 @@ class Evidence(Value, kind="Evidence"):
         sizes, shifts, spreads = terms.counts
         own = slice(sizes - len(terms.spans), None)
         centred, limits = terms.values[:, own] - self.centres[own], terms.tuning.cap(self.spreads[own])
-        means, state = exponential_means(centred, terms.spans[own], places, before, limits)
+        means, state = ewmas(centred, terms.spans[own], places, before, limits)
         squares = _squares((means / self.spreads[own]).reshape(len(means), shifts + spreads, -1))
         squares *= sum(map(len, PLANS["auto"][1:])) / (shifts + spreads)  # a short memory has fewer terms
         own_residuals = [residuals[name] for name in ("level", "change") if name in residuals]

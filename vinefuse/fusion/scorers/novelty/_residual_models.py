@@ -22,7 +22,7 @@ from ...._numerics.compiler.cache import compiled
 from ...._numerics.folded import ONE, ZERO, fold, from_normal_score, to_normal_score
 from ...._numerics.knots import interpolated, knot_table
 from ...._numerics.ranks import known_ranks
-from ...._numerics.smoothing import exponential_means
+from ...._numerics.smoothing import ewmas
 from ....stationary._model import StationaryVine, fitted_stationary, folded_paths, lattice_of
 from ....vine._controls import Controls
 from .._folds import Layout, evenly
@@ -94,9 +94,7 @@ class Levels(Value, kind="Levels"):
         if not self.state_size:
             return z, np.empty(0)
         own = z[:, self.drifting]
-        both, state = exponential_means(
-            np.hstack([own, ~np.isnan(own)]), np.full(2 * own.shape[1], self.span), places, state
-        )
+        both, state = ewmas(np.hstack([own, ~np.isnan(own)]), np.full(2 * own.shape[1], self.span), places, state)
         sums, weights = np.split(both, 2, axis=1)
         z[:, self.drifting] -= tuning.followed * sums / np.maximum(weights, 1e-300)
         return z, state
