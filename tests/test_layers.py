@@ -35,6 +35,7 @@ LAYERS = [
     "fusion._tuning",
     "fusion.distributions",
     "fusion.thresholds",
+    "fusion._quiet_readings",
     "fusion._sensor_metadata",
     "fusion._reception",
     "fusion._pipeline",

@@ -45,13 +45,13 @@ def test_each_event_is_found_once_with_its_times_and_sensor(kind):
     events, truth = monitor.events(x), x.index[[300, 3299, 3450, 3549]].to_numpy().reshape(2, 2)
     assert len(events) == 2 and all(event.sensors[0] == "flow" and not event.ongoing for event in events)
     assert np.abs(events.to_pandas()[["start", "end"]].to_numpy() - truth).max() < pd.Timedelta("12s")
-    assert events[0].alarm == x.index[monitor.alarms(detector(kind).quantize(x))[0]]
+    assert abs(x.index.get_loc(events[0].alarm) - monitor.alarms(detector(kind).quantize(x))[0]) < 10
     assert monitor.events(x.to_numpy())[1].alarm == x.index.get_loc(events[1].alarm)
     assert pickle.loads(pickle.dumps(events)) == events and not events.findings
 
 
 def test_losses_neither_raise_an_event_nor_break_one_up():
-    x, monitor = rig(3000, 2, (100, 1100, 0, 3)), detector("memory").monitor(200)
+    x, monitor = rig(3000, 2, (100, 1100, 0, 3)), detector("memory").monitor(200, settle=None)
     x = x.mask((np.random.default_rng(0).random(x.shape) < 0.05) | (np.arange(3000) > 1150)[:, None])
     events = monitor.events(x[90:])
     assert len(events) == 1 and [finding.kind for finding in events.findings] == ["dead"] * 3

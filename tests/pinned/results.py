@@ -145,6 +145,10 @@ def of_live_monitor(saved):
     yield from of_monitor(saved.monitor)
     for title, x in recordings(detector.sensors).items():
         live = copy.copy(saved)
+        if saved._progress:  # it takes readings
+            live.watch(timed(x, detector.names))
+            yield from event_results(f"{title}, live", live.events, detector.names)
+            continue
         yield f"{title}: live", [[live.update(row), live.level] for row in sent(detector, x)[100:220]]
 
 

@@ -40,6 +40,8 @@ def samples():
         bits = vf.Detector.fit(h0, h1, model="independent")
         live = vf.combine(bits, other=novelty).monitor(50).start()
         live.watch(timed(np.vstack([READINGS[30:], h0[:50] * [0.3, np.nan], READINGS]), "2024-01-01"))
+        lasting = vf.NoveltyDetector.fit(timed(h0, "2023"), memory=4, **GAUSSIAN).monitor(100, settle=20).start()
+        lasting.watch(timed(h0[:140] + np.array([9, 0]) * (np.arange(140)[:, None] >= 40), "2024-01-01"))
         channels = [vf.Channel.rayleigh(3, known_gains=False), vf.Channel.flipping(0.1)], [[0.9, 0.1], [0.2, 0.8]]
         return {
             "stationary-vine": (series, lambda model: model.logpdf(GRID)),
@@ -51,4 +53,5 @@ def samples():
             "novelty-vine": (vf.NoveltyDetector.fit(h0, model="vine", memory=4, **GAUSSIAN), scores),
             "combination": (vf.combine(novelty), lambda model: scores(*model.detectors.values())),
             "live-combined-monitor": (live, go_on),
+            "live-monitor-settled": (lasting, go_on),
         }

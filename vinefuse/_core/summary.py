@@ -47,3 +47,10 @@ class Printed:
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+def heading(method: str, notes: Sequence[str]) -> str:
+    """What a title says of where its figures come from. It never calls an extrapolated one validated."""
+    if method == "validated" and any("extrapolated" in note for note in notes):
+        return "from held-out scores, partly extrapolated"
+    return method

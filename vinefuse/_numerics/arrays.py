@@ -39,3 +39,12 @@ def by_mask(marks: Booleans) -> Iterator[tuple[Booleans, Integers]]:
 def writable(x: Floats) -> Floats:
     """Doubles in C order that may be written to, so that a compiled function needs no second version."""
     return x if x.flags.carray and x.dtype == float else np.array(x, float, order="C")
+
+
+def known_mean(x: Floats, axis: int) -> Floats:
+    """The mean of the entries that are not NaN, or NaN without any."""
+    mean = x.sum(axis=axis) / (x.shape[axis] or np.nan)
+    if not np.isnan(mean).any():
+        return mean
+    counts = (~np.isnan(x)).sum(axis=axis)
+    return np.nansum(x, axis=axis) / np.where(counts > 0, counts, np.nan)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._core.containers import Names
 from .._core.recordings import read_timed_recordings
 from .._core.records import later
 from .._core.summary import Summary
-from .._core.times import Duration, rows_spoken, spoken
+from .._core.times import Duration, in_rows, rows_spoken, spoken
 from .._core.values import Shown, lazy
 from .._numerics.arrays import Integers, frozen
 from ._network import SensorNetwork
@@ -21,7 +21,8 @@ from ._statistic import Statistic, pipeline_of
 from .decisions._live import Live
 from .decisions._monitor import Monitor, read_run_length, statistic_of
 from .events._monitors import LiveWatching, Watching, watch_of
-from .events._watch import Progress, Watch
+from .events._progress import Progress
+from .events._watch import Watch
 
 MAX_DETECTORS = 100  # each takes its share of the budget, and its own time for each row
 
@@ -134,7 +135,7 @@ class Combination(Shown, kind="Combination"):
         run_length : float or timedelta
             The least mean number of rows, or the least mean time, between false alarms of any detector.
         **options
-            The other arguments of `Detector.monitor` but `threshold`, such as `calibration`.
+            The other arguments of `Detector.monitor` but `threshold`, such as `settle` and `calibration`.
 
         Returns
         -------
@@ -150,6 +151,8 @@ class Combination(Shown, kind="Combination"):
         """
         names, columns, metadata = _layout(self._titles, self._detectors)
         each = len(columns) * read_run_length(run_length, metadata.clock)
+        if "settle" in options:  # a duration needs a clock, which only some of the detectors may have
+            options["settle"] = in_rows(options["settle"], "settle", metadata.clock)
         fresh = options.pop("calibration", None)
         if fresh is not None:
             timed = read_timed_recordings(fresh, "calibration", len(metadata.limits), names)
@@ -219,8 +222,9 @@ class CombinedMonitor(Watching, Shown, kind="CombinedMonitor"):
     @lazy
     def _watch(self) -> Watch:
         names, columns, metadata = _layout(self._titles, [statistic_of(x) for x in self._monitors])
-        members = [watch_of(x).members[0]._replace(columns=own) for x, own in zip(self._monitors, columns, strict=True)]
-        return Watch(members, names, metadata, members[0].scores.pipeline.tuning.events, self._titles)
+        members = [replace(watch_of(x).members[0], columns=own) for x, own in zip(self._monitors, columns, strict=True)]
+        settle = max((x.settle for x in self._monitors if x.settle), default=None)
+        return Watch(members, names, metadata, members[0].pipeline.tuning, settle, self._titles)
 
     def _summary(self) -> Summary:
         clock = self._watch.metadata.clock

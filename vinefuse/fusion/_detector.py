@@ -199,7 +199,8 @@ class Detector(SensorNetwork, kind="Detector"):
         network = learn(
             LabelledSeries.of(rows, ordered), model, margins, settings, controls, memory=memory, executor=executor
         )
-        return cls(*network, SensorMetadata.fit(rows.table.values, ordered, rows.clock))
+        lengths = rows.lengths if ordered else None
+        return cls(*network, SensorMetadata.fit(rows.table.values, lengths, rows.clock, rows.events))
 
     @classmethod
     def from_labels(cls, recordings: Readings, labels: Any, model: str = "vine", **options: Any) -> Detector:

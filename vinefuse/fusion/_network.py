@@ -211,7 +211,7 @@ class SensorNetwork(Streaming):
                 "This detector comes from known models or from a file of version 0.2, and so does not know how its "
                 "sensors behaved in training. Only dead ones are found"
             )
-        watch = Watch([], self.names, self._metadata or SensorMetadata.unknown(self.sensors), self._tuning.events)
+        watch = Watch([], self.names, self._metadata or SensorMetadata.unknown(self.sensors), self._tuning)
         return survey(watch, readings).events.findings
 
     def test(

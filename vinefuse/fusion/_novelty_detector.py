@@ -153,8 +153,8 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         values = None if quantizers is None else tuple(map(decision_values, quantizers, table.values.T))
         decisions = quantized(table.values, quantizers).astype(float, copy=False)
         scorer, held_out, left_out = learn_quiet(Quiet(decisions, layout, values, table.names, *settings), executor)
-        rig = SensorMetadata.fit(table.values, ordered, clock)
-        detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), left_out, rig)
+        metadata = SensorMetadata.fit(table.values, layout.lengths, clock)
+        detector = cls(table.names, quantizers, scorer, DeferredHeldOut(held_out), left_out, metadata)
         warned(detector._drift_notes)
         return detector
 
@@ -196,7 +196,7 @@ class NoveltyDetector(SensorNetwork, kind="NoveltyDetector"):
         return [
             f"These sensors drift within the training rows: {', '.join(map(repr, self.drifting))}. They "
             f"{remedy if self.memory else 'would count for less with a memory'}. If they drift on, there may be more "
-            "false alarms than asked for."
+            "false alarms than asked for: train on a longer period, or leave them out."
         ]
 
     def _summary(self) -> Summary:

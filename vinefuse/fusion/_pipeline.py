@@ -17,6 +17,7 @@ from .._core.tables import Data, Table, read_table
 from .._core.times import Clock
 from .._core.values import lazy
 from .._numerics.arrays import Floats, Integers, Seed
+from ._quiet_readings import QuietReadings
 from ._reception import Reception
 from ._sensor_metadata import SensorMetadata
 from ._tuning import DesignTuning
@@ -63,6 +64,11 @@ class Pipeline:
     def clock(self) -> Clock | None:
         """The sampling interval of the training rows, if they had times."""
         return None if self.metadata is None else self.metadata.clock
+
+    @property
+    def quiet_readings(self) -> QuietReadings | None:
+        """None unless the model was fitted, by a release that keeps this summary."""
+        return None if self.metadata is None else self.metadata.quiet
 
     @lazy
     def scorer(self) -> Scorer:
@@ -139,6 +145,7 @@ class Pipeline:
             series,
             held_out.references[hypothesis],
             source="simulated" if held_out.simulated else "validated",
+            errors=None if hypothesis else held_out.errors,
             startup=() if hypothesis else held_out.startup or (),
         )
 

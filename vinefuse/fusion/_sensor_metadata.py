@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.records import later
 from .._core.times import Clock
 from .._core.values import Value
-from .._numerics.arrays import Floats, Integers, frozen
+from .._numerics.arrays import Booleans, Floats, Integers, frozen
+from ._quiet_readings import QuietReadings
 
 SHORTEST_SPELL = 30
 """Rows. A sensor that is silent or still for fewer is not reported."""
@@ -46,20 +48,27 @@ class SensorMetadata(Value, kind="Rig"):
     """None if the training rows had no times."""
     limits: Floats
     """A row of `Limits` for each sensor."""
+    quiet: QuietReadings | None = later()
 
     def __post_init__(self) -> None:
         if self.limits.shape[1:] != (len(Limits._fields),) or np.isnan(self.limits).any():
             raise ValueError("each sensor needs its limits of health")
+        if self.quiet and len(self.quiet.centres) != len(self.limits):
+            raise ValueError("the summary of the quiet readings does not match the sensors")
         if (self.limits[:, [2, 4, 5]] < SHORTEST_SPELL).any():  # compiled code leaves room for no more findings
             raise ValueError(f"a spell of bad health takes at least {SHORTEST_SPELL} rows")
 
     @classmethod
-    def fit(cls, readings: Floats, ordered: bool, clock: Clock | None) -> SensorMetadata:
-        """From training readings of shape (rows, sensors), in which each sensor has a value.
+    def fit(
+        cls, readings: Floats, lengths: Integers | None, clock: Clock | None, events: Booleans | None = None
+    ) -> SensorMetadata:
+        """From training readings of shape (rows, sensors), in which each sensor has a quiet value.
 
-        Recordings count as joined, which can only lengthen a spell.
+        `lengths` are those of the recordings, or None if the order means nothing, and `events` marks the rows that are
+        not quiet. Recordings count as joined, which can only lengthen a spell.
         """
-        return cls(clock, frozen([_limits(column, ordered) for column in readings.T]))
+        limits = frozen([_limits(column, lengths is not None) for column in readings.T])
+        return cls(clock, limits, QuietReadings.fit(readings, lengths, events))
 
     @classmethod
     def unknown(cls, sensors: int) -> SensorMetadata:

@@ -22,6 +22,7 @@ class Streaming(Statistic):
         self,
         run_length: float | Duration | None = None,
         *,
+        settle: int | Duration | str | None = "auto",
         threshold: float | None = None,
         calibration: Readings | None = None,
         confidence: float | None = None,
@@ -29,19 +30,23 @@ class Streaming(Statistic):
         draws: int | None = None,
         rng: Seed = 0,
     ) -> Monitor:
-        """Make a CUSUM that watches a stream for a change from H0 to H1.
+        """Make a monitor that watches a stream for events.
 
-        A learnt detector sets its threshold from held-out scores, with their serial dependence. For a known table it
-        is computed without simulation.
+        A learnt detector sets its limits from held-out scores, with their serial dependence. For a known table they
+        are computed without simulation.
 
         Parameters
         ----------
         run_length : float or timedelta, optional
-            The least average run length (ARL), which is the mean number of rows between false alarms, up to 1e15. A
-            detector that has an `interval` also takes the time between them. From held-out scores the rate of alarms is
-            an estimate, and two standard errors above it may reach 1.5 times the one asked for.
+            The average run length (ARL), which is the mean number of rows between false events, up to 1e15. A detector
+            that has an `interval` also takes the time between them. From held-out scores it is an estimate.
+        settle : int, timedelta, "auto" or None, default "auto"
+            How long after its alarm a lasting event settles: it stays ongoing, and the monitor watches for further
+            events. "auto" is 200 rows for a learnt detector, and never for known likelihood ratios. With None nothing
+            settles, and the baseline does not follow drift either.
         threshold : float, optional
-            A threshold of your own, in place of `run_length`. The monitor then reports the run length that it gives.
+            A CUSUM threshold of your own, in place of `run_length`. The monitor reports the run length that it gives,
+            and its events keep that too.
         calibration : array_like or frame of shape (n, sensors), or iterable of those, optional
             H0 readings that were not used in fitting, or decisions for a `FusionRule`. They set the threshold or, if
             that is given, measure its run length.
@@ -64,7 +69,7 @@ class Streaming(Statistic):
         Warns
         -----
         UserWarning
-            If the run length or the delay is extrapolated.
+            If the run length or the delay is extrapolated, or if the monitor could catch no plausible fault.
 
         Examples
         --------
@@ -77,7 +82,7 @@ class Streaming(Statistic):
         fresh = self._calibration(calibration, confidence, ordered)
         rows = None if run_length is None else read_run_length(run_length, self._pipeline.clock)
         statistic = self._with_scores(draws, rng, rows or 1)
-        return make_monitor(statistic, rows, threshold, fresh, draws, rng)
+        return make_monitor(statistic, rows, threshold, fresh, draws, rng, settle)
 
     def sequential(self, pf: float, pd: float, *, draws: int | None = None, rng: Seed = 0) -> SequentialTest:
         """Make Wald's sequential test, which stops as soon as the evidence suffices.

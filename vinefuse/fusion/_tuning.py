@@ -146,6 +146,53 @@ class EventTuning(Tuning, kind="EventTuning"):
 
 
 @dataclass(frozen=True, eq=False)
+class ChartTuning(Tuning, kind="ChartTuning"):
+    """For the control chart of a learnt monitor, and for events that settle. Signals are in standard deviations."""
+
+    spans: tuple[int, int, int, int] = tuned((1, 4, 16, 64), 1, 10_000)
+    """Of the EWMAs, in rows. The first is a Shewhart chart, and a factor of 4 leaves no size of fault uncovered."""
+    baseline_span: int = tuned(128, 2, 10**6)
+    """Rows. A baseline must be slower than the slowest EWMA, and still keep up with a rig's daily cycle."""
+    baseline_clip: float = tuned(3.0, 0.1, 100)
+    """A row pulls the baseline by no more, so that the first rows of a fault hardly move it."""
+    score_handicap: float = tuned(1.3, 0.1, 10)
+    """A factor on the scales of the score. It drifts, so that training rows understate its tails."""
+    least_rise: float = tuned(1.5, 0, 100)
+    """The least scale of the baseline's rise, of which a short recording shows too little."""
+    reference_share: float = tuned(0.42, 0.01, 1)
+    """A row under this share of an event's mean speaks for its end.
+    It is under half, since an alarm overstates the mean."""
+    least_reference: float = tuned(0.25, 0.01, 10)
+    most_reference: float = tuned(1.3, 0.01, 10)
+    """Bounds on that value. Nine quiet rows in ten lie under the upper."""
+    recovery_rows: float = tuned(11.0, 1, 1000)
+    """The quiet rows that end a strong event. With fewer an event breaks up, and with more two merge."""
+    peak_span: float = tuned(8.0, 1, 1000)
+    """Rows, over which the distance from the forecast is smoothed to find an event's peak."""
+    settle: int = tuned(200, 1, 10**6)
+    """The rows after which an event settles by default. Most passing faults are over by then."""
+    growing_rows: int = tuned(48, 1, 10**6)
+    """For so many rows after its alarm, a leap of the score is the same fault building up, and no further one."""
+    settled_rows: int = tuned(128, 1, 10_000)
+    """The latest rows of an event, from which its sensors and their bands are taken when it settles."""
+    naming_rounds: int = tuned(3, 1, 100)
+    """Of setting aside the sensors that stand out. A strong one hides weaker ones from the round before."""
+    few_sensors: int = tuned(3, 1, 1000)
+    """An event of more sensors counts as one of the whole rig."""
+    faint: float = tuned(3.0, 0, 1000)
+    """An event whose signals lie less far above their baselines is hardly more than drift, and only moves those."""
+    band_reach: float = tuned(2.0, 0, 100)
+    """A band includes so many standard deviations around the quiet level, so that a return raises no alarm."""
+    band_steps: float = tuned(3.0, 0, 100)
+    band_share: float = tuned(0.75, 0, 10)
+    """A band's margin: so many of the sensor's usual steps, and this share of the event's range. More is a jump."""
+    settled_recovery: float = tuned(3.0, 1, 100)
+    """Times the recovery of an event that holds the alarm. A settled one blinds nothing, and so can wait longer."""
+    return_odds: float = tuned(10.0, 0, 1000)
+    """The log-likelihood ratio that ends a faint settled event. Chance gives it once in some 20,000 tries."""
+
+
+@dataclass(frozen=True, eq=False)
 class DesignTuning(Tuning, kind="DesignTuning"):
     """All groups of values that a rule or a detector keeps."""
 
@@ -155,9 +202,10 @@ class DesignTuning(Tuning, kind="DesignTuning"):
     missing: MissingTuning
     tracking: TrackingTuning
     events: EventTuning
+    chart: ChartTuning
 
 
 DESIGN_TUNING = DesignTuning(
-    SERIAL_TUNING, RateTuning(), StreamTuning(), MissingTuning(), TrackingTuning(), EventTuning()
+    SERIAL_TUNING, RateTuning(), StreamTuning(), MissingTuning(), TrackingTuning(), EventTuning(), ChartTuning()
 )
 """What a new rule or detector gets."""

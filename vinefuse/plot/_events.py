@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 _EVENT, _HEALTH, _LABELLED = "C3", "C1", "C2"
 _NAME_WIDTH = 22  # characters in a line of a sensor's name
-_MOST_GAPS = 0.5  # of a time axis; recordings that lie further apart are drawn end to end
+_MOST_GAPS = 0.5  # of a time axis; with more of it in gaps, the rows are drawn end to end
+_MOST_BREAKS = 100  # between recordings, which are marked by lines; more would grey the picture
+_STRIP = 0.07  # of a panel's height
 
 
 def events(
@@ -40,7 +42,7 @@ def events(
     monitor : Monitor or CombinedMonitor
         The result of a ``monitor`` call.
     readings : array_like or frame of shape (n, sensors), or iterable of those
-        As for `Monitor.events`. Recordings that overlap in time, or lie far apart, are drawn end to end by row.
+        As for `Monitor.events`. Recordings that overlap in time, or have long gaps, are drawn end to end by row.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on. By default, a new one.
     labels : array_like of shape (n,), optional
@@ -78,10 +80,12 @@ def events(
     for k, levels in enumerate(found.levels.T):
         line = axis.plot(bottom, levels, color=f"C{(0, 4, 9, 5, 6, 8, 7)[k % 7]}")
         label_verbatim(line, wrapped(str(watch.titles[k]), 2 * _NAME_WIDTH) if watch.titles else "level")
-    for k, entry in enumerate(found.entries):
+    for entry in found.entries:
         for ax in (*panels, bottom):
-            span = axis.shade(ax, entry.start[0], entry.end[0], color=_EVENT, alpha=0.12)
-        span.set_label("" if k else "event")
+            axis.shade(ax, entry.start[0], (entry.settled or entry.end)[0], color=_EVENT, alpha=0.12, label="event")
+        if entry.settled:  # a bar, since it may last to the end and have other events within it
+            rows = [entry.settled[0], max(entry.end[0], entry.settled[0])]
+            bottom.plot(axis.x[rows], [1.12, 1.12], ":", color=_EVENT, linewidth=1.5, label="settled, not over")
     alarms = axis.x[[entry.alarm[0] for entry in found.entries]]
     bottom.plot(alarms, np.full(len(alarms), 1.12), "v", color=_EVENT, markersize=5, label="alarm")
     if true is not None:
@@ -106,10 +110,12 @@ def _draw_sensor(ax: Axes, axis: _Axis, found: Survey, sensor: int) -> None:
     for entry in (entry for entry in found.entries if sensor in entry.sensors):
         named[entry.start[0] : entry.end[0] + 1] = True
     axis.plot(ax, values, color="0.35")
+    ax.margins(y=1.5 * _STRIP)
     if named.any():
         axis.plot(ax, np.where(_widened(named), values, np.nan), color=_EVENT, label="named sensor")
     for spell in (spell for spell in found.spells if spell.sensor == sensor):
-        axis.shade(ax, spell.start[0], spell.end[0], color=_HEALTH, alpha=0.35, label="not healthy")
+        # A strip along the foot of the panel, which hides no reading however many findings there are.
+        axis.shade(ax, spell.start[0], spell.end[0], ymax=_STRIP, color=_HEALTH, label="not healthy")
     ax.tick_params(labelsize="x-small")
 
 
@@ -129,7 +135,7 @@ class _Axis:
             steps, clock = np.diff(ticks := np.concatenate([own.ticks for own in known])), found.timed.clock()
             gaps = np.abs(steps) > clock.gap if clock else steps < 0
             self._breaks = np.union1d(self._breaks, np.flatnonzero(gaps) + 1)
-            if not (steps[gaps] < 0).any() and (len(known) == 1 or steps[gaps].sum() <= _MOST_GAPS * steps.sum()):
+            if not (steps[gaps] < 0).any() and steps[gaps].sum() <= _MOST_GAPS * steps.sum():
                 self._first = stamp(int(ticks[0]), known[0].zone)
                 self.x = ticks.astype("datetime64[ns]") if hasattr(self._first, "tz") else ticks / 1e9
         self._breaks = self._breaks[self._breaks < len(self.x)]
@@ -138,7 +144,13 @@ class _Axis:
         """A line that is broken between recordings."""
         x, y = np.insert(self.x, self._breaks, self.x[self._breaks]), np.insert(values, self._breaks, np.nan)
         style.setdefault("linewidth", 0.7)
-        return ax.plot(x, y, **style)[0]
+        line = ax.plot(x, y, **style)[0]
+        # A reading between two missing ones would make no line, so it gets a dot.
+        known = np.pad(~np.isnan(y), 1)
+        lone = known[1:-1] & ~known[:-2] & ~known[2:]
+        if lone.any():
+            line.set(marker=".", markersize=2, markevery=lone)
+        return line
 
     def shade(self, ax: Axes, first: int, last: int, **style: Any) -> Any:
         return ax.axvspan(self.x[first], self.x[last], linewidth=0.5, **style)
@@ -147,6 +159,9 @@ class _Axis:
         ax.margins(x=0)
         if self.x[0] < self.x[-1]:
             ax.set_xlim(self.x[0], self.x[-1])
+        if self._first is None and len(self._breaks) <= _MOST_BREAKS:
+            for panel in ax.figure.axes:
+                panel.vlines(self._breaks, 0, 1, "0.8", linewidth=0.5, transform=panel.get_xaxis_transform(), zorder=0)
         if self._first is None or not hasattr(self._first, "tz"):
             ax.set_xlabel("Row" if self._first is None else "Time (s)")
             return

@@ -19,14 +19,14 @@ import numpy as np
 
 from .._core.documents import MISFITS, parsed
 from .._core.records import Savable, from_record, to_record
-from . import _version1, _version2, _version4
+from . import _version1, _version2, _version4, _version5
 from ._streams import read_up_to, write_all
 
-FORMAT, VERSION = "vinefuse", 5
+FORMAT, VERSION = "vinefuse", 6
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
-_UPGRADES = {1: _version1.upgraded, 2: _version2.upgraded, 4: _version4.upgraded}
+_UPGRADES = {1: _version1.upgraded, 2: _version2.upgraded, 4: _version4.upgraded, 5: _version5.upgraded}
 """From an earlier version to the next. A record of version 3 is one of version 4 as it stands."""
 _GLIMPSE = 2**20  # a larger file is read whole only if one of its ends shows that it is ours
 _MARK = re.compile(rb'"format"\s*:\s*"vinefuse"')
@@ -63,7 +63,7 @@ def save(obj: Any, path: File) -> None:
     >>> file = io.StringIO()
     >>> vf.save(vf.PairCopula("clayton", [2.0]), file)
     >>> file.getvalue()[:36]
-    '{"format": "vinefuse", "version": 5,'
+    '{"format": "vinefuse", "version": 6,'
     """
     if not isinstance(obj, Savable):
         raise TypeError(f"save takes one of vinefuse's models, tests or live states, not {type(obj).__name__}")

@@ -1,10 +1,10 @@
-"""Page's CUSUM, which watches a stream for a change from H0 to H1."""
+"""The monitor, which watches a stream for a change from H0 to H1."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
 from numbers import Real
@@ -14,7 +14,8 @@ import numpy as np
 
 from ..._core.messages import warned
 from ..._core.records import later, saved_as
-from ..._core.summary import Summary
+from ..._core.settings import integer
+from ..._core.summary import Summary, heading
 from ..._core.tables import Data, read_rows
 from ..._core.times import Clock, duration, in_rows, rows_spoken
 from ..._core.values import Shown, lazy
@@ -25,9 +26,12 @@ from .._statistic import NoEventError, Statistic, pipeline_of
 from ..distributions._markov_chain import MAX_RUN_LENGTH
 from ..distributions._recorded_stream import cusum, cusum_step
 from ..distributions._scores import RecordedScores
-from ..events._levels import Bounds
+from ..events._chart import Budget, ControlChart
+from ..events._design import chart_for, watched_monitor
 from ..events._monitors import LiveWatching, Watching, watch_of
-from ..events._watch import Progress, Watch, WatchedMonitor
+from ..events._progress import Progress
+from ..events._sensitivity import blindness, smallest_shifts
+from ..events._watch import Watch
 from ..scorers._held_out import ReferenceSample, series_and_reference
 from ..scorers._scorer import State
 from ..thresholds._calibration import Calibration
@@ -43,17 +47,21 @@ from ..thresholds._missing import CusumWeights
 from ._live import Live, RowCache
 
 _CHUNK = 2**16  # rows, so that the memory taken does not grow with the recording
+_LONGEST_SETTLING = 10**15  # rows, as for a run length
 _ONE_WAY = "a live monitor takes either decisions, by update, or readings, by watch. Start another for the other way"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Monitor(Watching, Shown, kind="Monitor"):
-    """A CUSUM on the scores of rows, made by the `monitor` of a detector or a rule.
+    """Watches a stream for events, at a chosen mean time between false ones. The `monitor` of a detector makes it.
 
-    Its level, the CUSUM statistic, is the running sum of `score`, held at 0 from below. A level above `threshold` is
-    an alarm, after which the sum starts from 0 again. `events` takes readings, and gives one entry for each event. A
-    learnt or calibrated monitor scales down the scores of rows with lost reports, as far as it takes to keep its
-    average run length (ARL).
+    `events` takes readings, and gives one entry for each event. A learnt detector raises those by a control chart,
+    which catches a gross fault at once and a faint one after it has lasted. Known likelihood ratios of independent rows
+    raise them by Page's CUSUM, which is optimal there.
+
+    `alarms` and `levels` take decisions, and give that plain CUSUM for any detector. Its level is the running sum of
+    `score`, held at 0 from below. A level above `threshold` is an alarm, after which the sum starts from 0 again. Both
+    ways keep the average run length (ARL), also while reports are lost.
 
     References
     ----------
@@ -71,8 +79,13 @@ class Monitor(Watching, Shown, kind="Monitor"):
     _design: CusumDesign
     _method: str
     _calibration: ReferenceSample | None = later()
+    _chart: ControlChart | None = later()
+    """None where the CUSUM raises the events too: for known ratios, and in files of version 0.3 or earlier."""
+    _settle: int | None = later()
 
     def __post_init__(self) -> None:
+        if self._settle is not None:
+            integer(self._settle, "settle", 1, _LONGEST_SETTLING)
         design = self._design
         lengths = design.run_length, *design.interval, design.delay, design.target_run_length
         plausible = all(rows is None or rows >= 1 - 1e-9 for rows in lengths)
@@ -83,22 +96,30 @@ class Monitor(Watching, Shown, kind="Monitor"):
 
     @property
     def threshold(self) -> float:
-        """The level above which an alarm is raised."""
+        """The CUSUM statistic above which `alarms` and `update` raise an alarm."""
         return self._design.threshold
 
     @property
     def run_length(self) -> float:
-        """The average run length: the mean number of rows between false alarms.
+        """The average run length: the mean number of rows between false events.
 
-        With few patterns it can be well above what was asked. From counted alarms it is what was asked, or a lower
-        confidence bound if that is higher; `run_length_interval` has the uncertainty. It is never more than 1e15.
+        A control chart aims at what was asked, and single `alarms` are no more frequent. With known ratios and few
+        patterns it can be well above what was asked. It is never more than 1e15.
         """
+        if self._chart and self._design.target_run_length:
+            return self._design.target_run_length
         return self._design.run_length
 
     @property
+    def settle(self) -> int | None:
+        """The rows after its alarm at which a lasting event settles, or None if it never does."""
+        return self._settle
+
+    @property
     def run_length_interval(self) -> tuple[float, float]:
-        """A 95% confidence interval for `run_length`. It has no upper end if the quiet rows have raised no alarm."""
-        return self._design.interval
+        """A 95% confidence interval for the run length of `alarms`. Without any in quiet rows it has no upper end."""
+        low, high = self._design.interval
+        return min(low, self.run_length), high
 
     @property
     def delay(self) -> float:
@@ -211,13 +232,18 @@ class Monitor(Watching, Shown, kind="Monitor"):
             yield start, levels
 
     @lazy
+    def _null(self) -> RecordedScores | None:
+        """The recorded quiet scores, on whose reference sample a design can be repeated without some sensors."""
+        pipeline = pipeline_of(self._statistic)
+        if self.method != "calibrated":
+            return pipeline.recorded_scores(0)
+        return RecordedScores(pipeline.scorer, 0, pipeline.tuning, None, self._calibration, source="calibrated")
+
+    @lazy
     def _scores(self) -> WeightedScores:
         """Scores with missing reports are weighted if there is a reference sample to repeat the design on."""
         pipeline = pipeline_of(self._statistic)
-        if self.method != "calibrated":
-            null = pipeline.recorded_scores(0)
-        else:
-            null = RecordedScores(pipeline.scorer, 0, pipeline.tuning, None, self._calibration, source="calibrated")
+        null = self._null
         if null is None or null.reference is None or self._design.target_run_length is None:
             return WeightedScores(pipeline, None)
         return WeightedScores(
@@ -227,24 +253,32 @@ class Monitor(Watching, Shown, kind="Monitor"):
     @lazy
     def _watch(self) -> Watch:
         pipeline = pipeline_of(self._statistic)
-        null = pipeline.recorded_scores(0, settled=True)
-        bounds = Bounds.of(self.threshold, null.series if null else None, pipeline.tuning.events)
-        member = WatchedMonitor(self._scores, np.arange(pipeline.sensors), bounds, self._design.delay is not None)
+        member = watched_monitor(self._scores, self._null, self._design, self._chart)
         metadata = pipeline.metadata or SensorMetadata.unknown(pipeline.sensors)
-        return Watch([member], pipeline.names, metadata, pipeline.tuning.events)
+        return Watch([member], pipeline.names, metadata, pipeline.tuning, self._settle)
+
+    @lazy
+    def _sensitivity(self) -> str | None:
+        """The smallest shifts that it catches, in a sentence. None if it has no quiet readings to try them on."""
+        return smallest_shifts(self._watch.members[0])
 
     def _summary(self) -> Summary:
         low, high = self.run_length_interval
         clock = pipeline_of(self._statistic).clock
+        cusum = "CUSUM " if self._chart else ""  # these figures are not those of the chart's events
         columns = {
-            "threshold": f"{self.threshold:.6g}",
+            f"{cusum}threshold": f"{self.threshold:.6g}",
             "run length": rows_spoken(self.run_length, clock),
-            "95% interval": f"{low:.4g} to {high:.4g}" if low < high else "",
-            "delay": "" if self._design.delay is None else rows_spoken(self.delay, clock),
-            "events caught": "" if self.caught is None else f"{self.caught:.0%}",
+            "95% interval": f"{low:.4g} to {high:.4g}" if low < high and not self._chart else "",
+            "settles after": rows_spoken(self._settle, clock) if self._settle else "",
+            f"{cusum}delay": "" if self._design.delay is None else rows_spoken(self.delay, clock),
+            "CUSUM catches" if cusum else "events caught": "" if self.caught is None else f"{self.caught:.0%}",
         }
         shown = {title: cell for title, cell in columns.items() if cell}
-        return Summary(f"Monitor ({self.method})", list(shown), [list(shown.values())], notes=self.notes)
+        notes = [*filter(None, [self._sensitivity]), *self.notes]
+        return Summary(
+            f"Monitor ({heading(self.method, self.notes)})", list(shown), [list(shown.values())], notes=notes
+        )
 
 
 @dataclass(repr=False, eq=False)
@@ -284,10 +318,12 @@ class LiveMonitor(LiveWatching, Live, kind="LiveMonitor"):
 
     @property
     def level(self) -> float:
-        """The level after the last row. During an event of `watch` it falls from the threshold as that ends."""
+        """The level after the last row, on the scale of `threshold`. During an event it falls as that ends."""
         if self._progress is None:
             return self._level
-        return self._progress.sums.level(watch_of(self._monitor).members[0].bounds)
+        if self._progress.level is None:
+            return self._progress.sums.first_level(watch_of(self._monitor).members[0].rule)
+        return self._progress.level * self._monitor.threshold
 
     @property
     def rows(self) -> int:
@@ -367,12 +403,14 @@ def make_monitor(
     calibration: Calibration | None,
     draws: int | None,
     rng: Seed,
+    settle: Any = "auto",
 ) -> Monitor:
     """Design the monitor for the arguments of `monitor`."""
     if (run_length is None) == (threshold is None):
         raise ValueError("a monitor takes either a run_length or a threshold of your own")
     # 1. The distributions of the scores. Calibration rows take the place of the detector's own under H0.
     pipeline = pipeline_of(statistic)
+    settling = _read_settle(settle, pipeline.clock)
     fresh = _calibration_scores(pipeline, calibration) if calibration else None
     hypotheses = pipeline.stream_scores(draws, rng)
     if fresh:
@@ -388,8 +426,26 @@ def make_monitor(
         found = alarm_threshold(hypotheses.null, run_length)
     # 3. Its interval and its delay.
     design = design_cusum(hypotheses, found, run_length)
-    warned(design.notes)
-    return Monitor(statistic, design, hypotheses.null.source, fresh.reference if fresh else None)
+    # 4. The chart that raises events, unless the scores are known ratios of independent rows.
+    null = hypotheses.null
+    chart = None
+    if isinstance(null, RecordedScores):
+        confidence = calibration.confidence if calibration and threshold is None else None
+        chart = chart_for(null, Budget(run_length, confidence), follows_drift=settling is not None)
+    if settling == "auto":
+        settling = pipeline.tuning.chart.settle if chart else None
+    monitor = Monitor(statistic, design, null.source, fresh.reference if fresh else None, chart, settling)
+    notes = warned([*design.notes, *blindness(watch_of(monitor).members[0])])
+    return replace(monitor, _design=design._replace(notes=notes))
+
+
+def _read_settle(value: Any, clock: Clock | None) -> Any:
+    """A user's `settle` as "auto", None or a number of rows."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    if isinstance(value, str):
+        raise ValueError(f"settle must be 'auto', a number of rows, a duration or None, not {value!r}")
+    return integer(in_rows(value, "settle", clock), "settle", 1, _LONGEST_SETTLING)
 
 
 def _calibration_scores(pipeline: Pipeline, calibration: Calibration) -> RecordedScores:
@@ -401,7 +457,10 @@ def _calibration_scores(pipeline: Pipeline, calibration: Calibration) -> Recorde
     scores = np.minimum(pipeline.scores(table, lengths), 2 * MAX_THRESHOLD)
     discrete = pipeline.scorer.levels is not None
     series, reference = series_and_reference(table.values, scores, calibration.layout, discrete)
-    return RecordedScores(pipeline.scorer, 0, pipeline.tuning, series, reference, source="calibrated")
+    recordings = np.split(pipeline.scorer.checked(table), lengths.cumsum()[:-1])
+    parts = [pipeline.scorer.prediction_errors(rows, None) for rows in recordings if len(rows)]
+    errors = None if parts[0] is None else np.concatenate([part for part in parts if part is not None])
+    return RecordedScores(pipeline.scorer, 0, pipeline.tuning, series, reference, source="calibrated", errors=errors)
 
 
 def _number(value: Any, demand: str, above: float, most: float) -> float:

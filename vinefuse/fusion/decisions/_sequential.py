@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.messages import warned
 from ..._core.recordings import Readings, positions, read_recordings
 from ..._core.settings import fraction
-from ..._core.summary import Summary
+from ..._core.summary import Summary, heading
 from ..._core.values import Shown, lazy
 from ..._numerics.arrays import Integers, Seed
 from .._statistic import Statistic, pipeline_of
@@ -156,7 +156,7 @@ class SequentialTest(Shown, kind="SequentialTest"):
     def _summary(self) -> Summary:
         header = ["lower", "upper", "pf", "pd", "mean rows under H0", "under H1"]
         row = [f"{x:.4g}" for x in (self.lower, self.upper, self.pf, self.pd, *self.mean_rows)]
-        return Summary(f"SequentialTest ({self.method})", header, [row], notes=self.notes)
+        return Summary(f"SequentialTest ({heading(self.method, self.notes)})", header, [row], notes=self.notes)
 
 
 def make_sequential(statistic: Statistic, pf: float, pd: float, draws: int | None, rng: Seed) -> SequentialTest:

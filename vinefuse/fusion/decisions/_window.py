@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.summary import Summary
+from ..._core.summary import Summary, heading
 from ..._core.tables import Data
 from ..._core.values import Shown
 from ..._numerics.arrays import Booleans, Floats, Seed
@@ -165,7 +165,9 @@ class FusionTest(Shown, kind="FusionTest"):
             for name, rate, error in (("pf", pf, pf_error), ("pd", pd, pd_error))
             if rate is not None
         }
-        title = f"FusionTest ({self.method}{', randomised' if self._point.boundary.share else ''})"
+        title = (
+            f"FusionTest ({heading(self.method, self._notes)}{', randomised' if self._point.boundary.share else ''})"
+        )
         row = [str(self.window), f"{self.limit:g}", f"{self.threshold:.6g}", *rates.values()]
         return Summary(title, ["window", "limit", "threshold", *rates], [row], notes=self._notes)
 

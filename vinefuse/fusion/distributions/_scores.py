@@ -33,8 +33,14 @@ from ._recorded_stream import RecordedStream
 from ._window_sums import ExactSum, ObservedSum, SimulatedSum, WindowSum, with_exponential_tail
 from .sums._atoms import Atoms
 
-UNCHECKED = "The training rows are too few for folds, so this rate is the model's own and has not been checked."
-FEW_COMPLETE = "Few H{} rows are complete, so the rate holds only while reports are lost as they were there."
+UNCHECKED = (
+    "The training rows are too few for folds, so this rate is the model's own and has not been checked. Train on more "
+    "rows, or give calibration."
+)
+FEW_COMPLETE = (
+    "Few H{} rows are complete, so the rate holds only while reports are lost as they were there. Train again if that "
+    "changes, or leave out the sensors that seldom report."
+)
 
 _AIMED_ALARMS = 100  # in a simulation; they give a rate a standard error of 10%
 _CHEAP_DRAWS = (100_000, 1_000_000)  # the least and the most by default; the most take some seconds
@@ -292,11 +298,13 @@ class RecordedScores(ScoreDistribution):
         *,
         source: str,
         startup: Sequence[ScoreSeries] = (),
+        errors: Floats | None = None,
     ) -> None:
-        """Without a `series`, the scores are those of the `reference` sample. `startup` is as in `HeldOut`."""
+        """Without a `series`, the scores are those of the `reference` sample. The last two are as in `HeldOut`."""
         super().__init__(scorer, hypothesis, tuning)
         self.reference = reference
         self.source = source
+        self.errors = errors
         self.warnings = () if reference else (FEW_COMPLETE.format(hypothesis),)
         self._series = series
         self._startup = startup

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,13 +13,16 @@ from ..._core.containers import stamp, unwrap_time
 from ..._core.recordings import Readings, TimedRecordings, read_timed_recordings
 from ..._numerics.arrays import Floats
 from ._health import KINDS, Spell
+from ._progress import Entry, Progress
 from ._results import Event, Events, Finding, Findings, Watched
-from ._watch import Entry, Progress, Watch
+from ._watch import Watch
 
 _KEPT = 1000  # of a live monitor's events and findings, so that its state does not grow without end
 
 
 class Watching:
+    """What a monitor of one detector shares with one of several."""
+
     @property
     def _watch(self) -> Watch:
         raise NotImplementedError
@@ -26,8 +30,8 @@ class Watching:
     def events(self, readings: Readings) -> Events:
         """Find the events in recordings, each with its start, its alarm, its end and its sensors.
 
-        An event that lasts raises one alarm. It is over once the rows since its end speak clearly against it, which
-        takes from 10 to some tens of quiet rows.
+        An event that lasts raises one alarm, and then settles, so that later faults raise their own. It is over once
+        the rows since its end speak clearly against it. That takes longer for a faint event than for a strong one.
 
         Parameters
         ----------
@@ -79,9 +83,9 @@ def survey(watch: Watch, readings: Readings) -> Survey:
         progress, own = watch.advance(watch.begun(), table.values[first : first + rows], times, what)
         found.append(_Found.of(watch, progress, int(first)))
         levels.append(own)
-    entries = [_moved(x, part.first, "start", "alarm", "end") for part in found for x in part.entries]
+    entries = [_moved(x, part.first, "start", "alarm", "end", "settled") for part in found for x in part.entries]
     spells = [_moved(x, part.first, "start", "end") for part in found for x in part.spells]
-    alarms = np.array([entry.alarm[0] for entry in entries], int)
+    alarms = np.array([(entry.alarm[0], (entry.settled or entry.end)[0]) for entry in entries], int).reshape(-1, 2)
     indexes = timed.indexes.all_or_none(lengths)
     watched = Watched(lengths, timed.times, indexes, watch.metadata.clock or timed.clock(), alarms)
     events = replace(_listed(watch, found, several), _watched=watched)
@@ -102,12 +106,18 @@ class _Found(NamedTuple):
         return cls(progress.zone, watch.entries(progress), [*progress.spells, *progress.health.lasting], first)
 
 
-def _moved(found: Any, rows: int, *marks: str) -> Any:
-    return found._replace(**{name: (getattr(found, name)[0] + rows, getattr(found, name)[1]) for name in marks})
+def _moved(found: Any, rows: int, *names: str) -> Any:
+    """An entry or a spell whose marks of these names lie so many rows later."""
+    marks = {name: getattr(found, name) for name in names}
+    return found._replace(**{name: (mark[0] + rows, mark[1]) for name, mark in marks.items() if mark})
 
 
 def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Events:
-    names, titles, events, findings = watch.names or range(watch.sensors), watch.titles or (0,), [], []
+    """The events and findings of recordings as users get them, with names and times in place of numbers."""
+    names = watch.names or range(watch.sensors)
+    titles = watch.titles or (0,)
+    events = []
+    findings = []
 
     def rows(zone: str | None, *marks: tuple[int, int]) -> list[Any]:
         return [row if zone is None else stamp(tick, zone) for row, tick in marks]
@@ -115,19 +125,25 @@ def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Eve
     for k, (zone, entries, spells, _) in enumerate(found):
         for x in entries:
             start, alarm, end = rows(zone, x.start, x.alarm, x.end)
-            sensors, detectors = tuple(names[j] for j in x.sensors), tuple(titles[j] for j in x.detectors)
-            events.append(Event(start, alarm, end, sensors, x.ongoing, k, detectors))
+            settled = rows(zone, x.settled)[0] if x.settled else None
+            sensors = tuple(names[j] for j in x.sensors)
+            detectors = tuple(titles[j] for j in x.detectors)
+            changes = {name: size for name, size in zip(sensors, x.changes, strict=True) if not math.isnan(size)}
+            events.append(Event(start, alarm, end, sensors, x.ongoing, k, detectors, settled=settled, changes=changes))
         for spell in sorted(spells, key=lambda spell: (spell.start, spell)):
             start, end = rows(zone, spell.start, spell.end)
             findings.append(Finding(names[spell.sensor], KINDS[spell.kind], start, end, spell.ongoing, k))
     leading = ("recording",) * several
-    columns = *leading, "start", "alarm", "end", *("detector", "detectors") * bool(watch.titles), "sensors", "ongoing"
+    kinds = ("detector", "detectors") * bool(watch.titles)
+    columns = *leading, "start", "alarm", "end", *kinds, "sensors", "ongoing", "settled", "changes"
     return Events(
         tuple(events), columns, Findings(tuple(findings), (*leading, "sensor", "kind", "start", "end", "ongoing"))
     )
 
 
 class LiveWatching:
+    """What the live forms of those monitors share."""
+
     _monitor: Watching
     _progress: Progress | None
 
@@ -168,10 +184,9 @@ class LiveWatching:
         if time is not None and len(rows) != 1:
             raise ValueError(f"time is for a single row, and readings has {len(rows)}. Give a frame with a time index")
         now, _ = watch.advance(before, rows, timed.times[0] if time is None else unwrap_time(time), "readings")
-        entries = list(now.events[len(before.events) :])
+        entries = [*now.events[len(before.events) :], *watch.ongoing(now, since=before.rows)]
+        entries.sort(key=lambda entry: entry.alarm[0])
         known = {spell[:3] for spell in before.health.lasting}
-        if now.raised and now.raised.alarm[0] >= before.rows:
-            entries.append(watch.entry(now.raised, now.sums, True))
         spells = [*now.spells[len(before.spells) :], *(x for x in now.health.lasting if x[:3] not in known)]
         news = _listed(watch, [_Found(now.zone, entries, spells)])
         self._progress = replace(now, events=now.events[-_KEPT:], spells=now.spells[-_KEPT:])

@@ -131,6 +131,13 @@ class HeldOut(Value, kind="HeldOut"):
     """Whether the rows are a simulated path of a known model, and no training rows."""
     settled: ScoreSeries | None = later()
     """The H0 scores without the rows that remember an event. An alarm that lingers there is no new false alarm."""
+    errors: Floats | None = later()
+    """The held-out prediction error of each H0 row, for a scorer that has any."""
+
+    def __post_init__(self) -> None:
+        errors = self.errors
+        if errors is not None and (errors.shape != self.series[0].scores.shape or not np.isfinite(errors).all()):
+            raise ValueError("each held-out score needs one finite prediction error")
 
 
 class HeldOutJob(Protocol):

@@ -165,6 +165,10 @@ class Scorer(Value):
         scores = require_possible(self.score_each(decisions, lengths), decisions)
         return added_up(scores.reshape(-1, window) if lengths is None else windows_of(scores, lengths, window))
 
+    def prediction_errors(self, rows: Floats, state: State) -> Floats | None:
+        """How far each of the next checked rows lies from its forecast, on a logarithmic scale. None without one."""
+        return None
+
     def evidence_by_sensor(self, rows: Floats, lengths: Integers) -> Floats:
         """For the checked rows of recordings, about how much each sensor adds to each score."""
         return by_masking(lambda x: self.score_each(x, lengths), rows)

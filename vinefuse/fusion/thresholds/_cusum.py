@@ -225,7 +225,7 @@ def _warnings(
     text += f", and {null.rows} were scored"
     if countable is not None or null.series.copies:
         text += f", with an effective sample size of about {null.effective_size:.0f}"
-    return [f"{text}."]
+    return [f"{text}. Record more quiet rows, ask for a shorter run length, or count the false events in use."]
 
 
 class _Delay(NamedTuple):
@@ -262,7 +262,8 @@ def _delay(hypotheses: Hypotheses, threshold: float) -> _Delay:
             f"{_DELAYS}"
         )
     share = None if alternative.series.lengths is None else float(caught.mean())
-    return _Delay(delay, share, [f"The delay is extrapolated: {reason}."] if reason else [])
+    warnings = [f"The delay is extrapolated: {reason}. Give more events, or longer ones."] if reason else []
+    return _Delay(delay, share, warnings)
 
 
 def _not_missed(events: RecordedStream, delays: Floats) -> Booleans:

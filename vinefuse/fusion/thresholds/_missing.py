@@ -39,7 +39,8 @@ from ._sprt import SprtDesign, design_sprt
 
 EXTRAPOLATED_LOSSES = (
     "With these reports lost, the quiet recordings are too short to check the rate of false alarms, so it is "
-    "extrapolated. The remaining sensors may show slow changes that cancel while all report"
+    "extrapolated. The remaining sensors may show slow changes that cancel while all report. Restore the lost "
+    "sensors, or train without them"
 )
 
 _Pattern: TypeAlias = tuple[tuple[bytes, int], ...]

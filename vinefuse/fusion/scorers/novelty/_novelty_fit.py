@@ -17,13 +17,13 @@ from ...._core.containers import Names
 from ...._core.optional import progress_bar
 from ...._core.recordings import positions
 from ...._core.settings import integer
-from ...._numerics.arrays import Booleans, Floats, Integers
+from ...._numerics.arrays import Booleans, Floats, Integers, frozen, known_mean
 from ...._numerics.threads import at_most
 from ....vine._controls import Controls
 from .._folds import Fold, Layout, cross_fit, evenly, in_stretches, split
 from .._held_out import HeldOut, series_and_reference
 from ._novelty_scorer import ROWS_AT_ONCE, Evidence, NoveltyModel, NoveltyTuning, Terms, terms_of
-from ._residual_models import Levels, LinearView, NeighbourView, View, VineView, known_mean
+from ._residual_models import Levels, LinearView, NeighbourView, View, VineView
 
 MAX_SENSORS = 250  # with their lags, their covariance has over a million entries
 
@@ -156,19 +156,25 @@ def learn_quiet(quiet: Quiet, executor: Executor | None) -> tuple[NoveltyModel, 
     def scorer(views: tuple[View, ...], train: Booleans) -> NoveltyModel:
         counted = (train & fitter.usable)[sample]
         evidence = Evidence.fit(terms, _places(layout.take(sample)), counted if counted.any() else ~counted)
-        return NoveltyModel(quiet.model, quiet.memory, fitter.scale, views, evidence, quiet.tuning)
+        rows = np.flatnonzero(train if train.any() else everything)
+        forecaster = LinearView.fit(fitter.z, _places(layout), rows, quiet.lags)
+        return NoveltyModel(quiet.model, quiet.memory, fitter.scale, views, evidence, quiet.tuning, forecaster)
 
     def score(fold: Fold) -> tuple[None, Floats]:
         """By views and spreads that have not seen the fold. The means run in from the rows before it."""
         rows, own = layout.near(fold.held, quiet.memory), scorer(views[fold.number], fold.train)
-        return None, own.of_levels(fitter.z[rows], _places(layout.take(rows)))[0][fold.held[rows]]
+        z, time_index = fitter.z[rows], _places(layout.take(rows))
+        scores_and_errors = np.column_stack([own.of_levels(z, time_index)[0], own.errors_of_levels(z, time_index)])
+        return None, scores_and_errors[fold.held[rows]]
 
     with progress_bar(quiet.controls.progress, 2 * len(folds) + 1, "fold") as advance, at_most(workers):
         fitter, within = quiet.without(quiet.events()), [fold._replace(held=fold.held[sample]) for fold in folds]
         ((fitted, values),) = cross_fit([fitter], within, lambda fold: sampled[fold.number], workers, executor, advance)
         views, terms = dict(zip(sampled, (own for own, _ in fitted), strict=True)), fitted[0][1]._replace(values=values)
-        ((_, scores),) = cross_fit([score], folds, lambda fold: fold, 1, advance=advance)
+        ((_, scores_and_errors),) = cross_fit([score], folds, lambda fold: fold, 1, advance=advance)
         model = scorer(fitter.views(everything), everything)
         advance(1)
-    _, excerpt = series_and_reference(quiet.decisions, scores, layout, quiet.values is not None)
-    return model, HeldOut((layout.series(scores), None), (excerpt, None), required=True), int((~fitter.usable).sum())
+    scores, errors = scores_and_errors.T
+    _, reference = series_and_reference(quiet.decisions, scores, layout, quiet.values is not None)
+    held_out = HeldOut((layout.series(scores), None), (reference, None), required=True, errors=frozen(errors))
+    return model, held_out, int((~fitter.usable).sum())

@@ -16,13 +16,14 @@ import numpy as np
 from scipy import special
 
 from ...._core.recordings import positions
+from ...._core.records import later
 from ...._core.tuning import Tuning, tuned
 from ...._core.values import Value
-from ...._numerics.arrays import Booleans, Floats, Integers, frozen
+from ...._numerics.arrays import Booleans, Floats, Integers, frozen, known_mean
 from ...._numerics.smoothing import Cap, ewmas
 from ...._numerics.threads import checkpoint
 from .._scorer import Scorer, State
-from ._residual_models import LEAST_VARIANCE, RIDGE, Levels, LinearView, Residuals, View, VineView, known_mean
+from ._residual_models import LEAST_VARIANCE, RIDGE, Levels, LinearView, Residuals, View, VineView
 
 
 class Plan(NamedTuple):
@@ -261,13 +262,16 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
     views: tuple[View, ...]
     evidence: Evidence
     tuning: NoveltyTuning
+    forecaster: LinearView | None = later()
+    """The vector autoregression whose prediction errors a monitor follows. It has learnt from all training rows, so
+    that a sensor with spikes counts for less."""
 
     standardised = True
 
     def __post_init__(self) -> None:
         if (
             self.name not in PLANS
-            or {view.shape[0] for view in self.views} != {self.sensors}
+            or {view.shape[0] for view in self._all_views} != {self.sensors}
             or self.lags > self.memory
         ):
             raise ValueError("the models of the quiet state do not match their sensors or their memory")
@@ -291,19 +295,42 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
         return not self.memory
 
     @property
+    def _all_views(self) -> tuple[View, ...]:
+        return (*self.views, self.forecaster) if self.forecaster else self.views
+
+    @property
     def lags(self) -> int:
-        return max(view.shape[1] for view in self.views)
+        return max(view.shape[1] for view in self._all_views)
 
     def advance(self, rows: Floats, state: State) -> tuple[Floats, State]:
         if not len(rows):
             return np.empty(0), state
-        earlier, drift, means = self._unpacked(state)
-        places = np.arange(len(rows)) + (0 if state is None else max(len(earlier), 1))
-        z, drift = self.scale(rows, places, drift)
-        z = np.vstack([earlier, z])
-        scores, means = self.of_levels(z, np.append(np.arange(len(earlier)), places), len(earlier), means)
+        z, time_index, drift, means = self._continued(rows, state)
+        scores, means = self.of_levels(z, time_index, len(z) - len(rows), means)
         kept = z[max(len(z) - self.lags, 0) :]
         return scores, np.concatenate([drift, means, kept.ravel()]) if self.memory else None
+
+    def prediction_errors(self, rows: Floats, state: State) -> Floats | None:
+        if self.forecaster is None:
+            return None
+        z, time_index, _, _ = self._continued(rows, state)
+        return self.errors_of_levels(z, time_index, len(z) - len(rows))
+
+    def errors_of_levels(self, z: Floats, time_index: Integers, first: int = 0) -> Floats:
+        """The logarithm of 1 plus the mean squared prediction error, for the rows from `first` on."""
+        assert self.forecaster is not None
+        squares = np.empty(len(z))
+        for start in range(first, len(z), ROWS_AT_ONCE):
+            rows = slice(start, min(start + ROWS_AT_ONCE, len(z)))
+            squares[rows] = self.forecaster.squared_errors(z, time_index, rows)
+        return np.log1p(squares[first:] / self.sensors)
+
+    def _continued(self, rows: Floats, state: State) -> tuple[Floats, Integers, Floats, State]:
+        """The levels of the earlier rows and these, their time index, the drift after them, and the earlier EWMAs."""
+        earlier, drift, means = self._unpacked(state)
+        time_index = np.arange(len(rows)) + (0 if state is None else max(len(earlier), 1))
+        z, drift = self.scale(rows, time_index, drift)
+        return np.vstack([earlier, z]), np.append(np.arange(len(earlier)), time_index), drift, means
 
     def _unpacked(self, state: State) -> tuple[Floats, State, State]:
         if state is None:
@@ -335,7 +362,7 @@ class NoveltyModel(Scorer, kind="NoveltyModel"):
         tuning = self.tuning
         z = view.path(tuning.path_rows)
         places = np.arange(tuning.path_rows)
-        lags = min(self.memory, max(self.lags, 1))
+        lags = min(self.memory, max(view.shape[1], 1))
         linear = LinearView.fit(z, places, places, lags, least_variance=tuning.least_variance, ridge=tuning.ridge)
         terms = Terms.of(linear(z, places, slice(0, len(z))), "auto", self.memory, self.tuning)
         return linear, Evidence.fit(terms, places, places >= 0)

@@ -6,6 +6,7 @@ recordings, and gives the residuals of some `rows`. It uses no later row. NaN is
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -17,12 +18,11 @@ from ...._core.named import Names
 from ...._core.observations import Observations
 from ...._core.tuning import Tuning, tuned
 from ...._core.values import Value
-from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, frozen
+from ...._numerics.arrays import Booleans, Floats, Integers, by_mask, frozen, known_mean
 from ...._numerics.compiler.cache import compiled
 from ...._numerics.folded import ONE, ZERO, fold, from_normal_score, to_normal_score
 from ...._numerics.knots import interpolated, knot_table
 from ...._numerics.ranks import known_ranks
-from ...._numerics.smoothing import ewmas
 from ....stationary._model import StationaryVine, fitted_stationary, folded_paths, lattice_of
 from ....vine._controls import Controls
 from .._folds import Layout, evenly
@@ -44,6 +44,8 @@ class LevelsTuning(Tuning, kind="LevelsTuning"):
     """The share of its value within which a sensor has not moved."""
     followed: float = tuned(0.75, 0, 1)
     """The share of a drift that is taken off. The rest stays evidence, so that a lasting fault does not fade away."""
+    pulse: float = tuned(4.0, 1, math.inf)
+    """A level so many standard deviations from both its slow mean and its centre is a fault, and moves no mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Levels(Value, kind="Levels"):
 
     @cached_property
     def state_size(self) -> int:
-        """Each slow mean is the ratio of two exponential ones."""
+        """Each slow mean is the ratio of two EWMAs. Saved live states have room for four numbers."""
         return 4 * int(self.drifting.sum()) if self.span else 0
 
     def __call__(self, rows: Floats, places: Integers, state: State = None) -> tuple[Floats, Floats]:
@@ -93,11 +95,36 @@ class Levels(Value, kind="Levels"):
             z[:, still] = tuning.left * np.sign(offsets[:, still]) * moved
         if not self.state_size:
             return z, np.empty(0)
-        own = z[:, self.drifting]
-        both, state = ewmas(np.hstack([own, ~np.isnan(own)]), np.full(2 * own.shape[1], self.span), places, state)
-        sums, weights = np.split(both, 2, axis=1)
-        z[:, self.drifting] -= tuning.followed * sums / np.maximum(weights, 1e-300)
+        state = np.zeros(self.state_size) if state is None else np.array(state)
+        own = np.ascontiguousarray(z[:, self.drifting])
+        z[:, self.drifting] -= tuning.followed * _slow_means(own, np.array(places), self.span, tuning.pulse, state)
         return z, state
+
+
+@compiled
+def _slow_means(z: Floats, time_index: Integers, span: float, pulse: float, state: Floats) -> Floats:
+    """Each column's weighted mean up to each row, with exponential weights, without missing readings and pulses.
+
+    `state` holds the weighted sums and then the sums of the weights, and is advanced in place.
+    """
+    count = z.shape[1]
+    gain = 2 / (max(span, 1.0) + 1)
+    means = np.empty(z.shape)
+    for i in range(len(z)):
+        for j in range(count):
+            total = state[j] if time_index[i] else 0.0
+            weight = state[count + j] if time_index[i] else 0.0
+            is_pulse = weight > 0 and abs(z[i, j]) > pulse and abs(z[i, j] - total / weight) > pulse
+            if math.isnan(z[i, j]):
+                total -= gain * total
+                weight -= gain * weight
+            elif not is_pulse:
+                total += gain * (z[i, j] - total)
+                weight += gain * (1.0 - weight)
+            state[j] = total
+            state[count + j] = weight
+            means[i, j] = total / max(weight, 1e-300)
+    return means
 
 
 def _drifts(series: ScoreSeries) -> bool:
@@ -146,14 +173,6 @@ def zero_filled(x: Floats) -> tuple[Booleans, Floats]:
     """The losses, and the entries with 0 in their place."""
     lost = np.isnan(x)
     return lost, np.where(lost, 0.0, x) if lost.any() else x
-
-
-def known_mean(x: Floats, axis: int) -> Floats:
-    """Of the entries that are not NaN, and NaN without any."""
-    if not np.isnan(mean := x.sum(axis=axis) / (x.shape[axis] or np.nan)).any():
-        return mean
-    counts = (~np.isnan(x)).sum(axis=axis)
-    return np.nansum(x, axis=axis) / np.where(counts > 0, counts, np.nan)
 
 
 LEAST_VARIANCE = 1e-4  # of a level given the others, so that a near copy still has a finite residual
@@ -236,6 +255,46 @@ class LinearView(View, kind="LinearView"):
             "others": others,
             "all": everything,
         }
+
+    @cached_property
+    def _precisions(self) -> tuple[Floats, Floats]:
+        """Of a row with its past, and of that past alone."""
+        dim = self.shape[0]
+        return np.linalg.inv(self.covariance), np.linalg.inv(self.covariance[dim:, dim:])
+
+    @cached_property
+    def _whitened_errors(self) -> Floats:
+        """The matrix that turns a complete row with its past into independent prediction errors of unit variance."""
+        dim = self.shape[0]
+        precision = self._precisions[0]
+        return np.linalg.solve(np.linalg.cholesky(precision[:dim, :dim]), precision[:dim]).T
+
+    def squared_errors(self, z: Floats, places: Integers, rows: slice) -> Floats:
+        """Each row's sum of squared one-step prediction errors, whitened. A missing reading adds its mean, 1.
+
+        That is the squared Mahalanobis distance of the row with its past, less that of its past alone.
+        """
+        dim, lags = self.shape
+        windows = (lagged(z, places, lags, rows) - self.means).reshape(-1, self.means.size)
+        missing, filled = zero_filled(windows)
+        errors = filled @ self._whitened_errors
+        squares = np.einsum("rs,rs->r", errors, errors)
+        # Leaving variables out takes a part from each distance, by the Schur complement of its precision.
+        incomplete = np.flatnonzero(missing.any(axis=1))
+        for mask, group in by_mask(missing[incomplete]) if len(incomplete) else ():
+            own = incomplete[group]
+            whole, past = self._precisions
+            squares[own] += mask[:dim].sum() - _part_of_missing(filled[own], mask, whole)
+            squares[own] += _part_of_missing(filled[own, dim:], mask[dim:], past)
+        if lags:  # nothing can be predicted without a past
+            squares[missing[:, dim:].all(axis=1)] = dim
+        return np.maximum(squares, 0)
+
+
+def _part_of_missing(filled: Floats, missing: Booleans, precision: Floats) -> Floats:
+    """By how much the squared distance of rows with 0 for their `missing` entries exceeds that of the known entries."""
+    pulls = filled @ precision[:, missing]
+    return np.einsum("rm,mr->r", pulls, np.linalg.solve(precision[np.ix_(missing, missing)], pulls.T))
 
 
 class _GivenTheRest:
