@@ -5,7 +5,7 @@ OUT ?= $(if $(and $(DATA),$(if $(QUICK),,full)),docs/benchmarks,results)
 OPTIONS := --out $(OUT) $(if $(DATA),--data $(DATA)) $(if $(QUICK),--quick)
 
 bench_scripts := speed waiting pairs integrals scale stationary
-detection_scripts := detection memory novelty events channels thresholds rates ablation
+detection_scripts := detection memory novelty catches events channels thresholds rates ablation
 accuracy_scripts := accuracy densities inference
 paper_scripts := paper
 

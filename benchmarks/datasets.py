@@ -97,7 +97,7 @@ QUIET = ("skab", "tennessee", "batadal", "asd", "occupancy", "daphnet_gait", "ge
 
 
 def units(folder: Path, name: str) -> list[Unit]:
-    """A set for learning from quiet data alone. One of the suite trains on its quiet stretches of 20 rows or more."""
+    """A set for learning from quiet data alone. All but SKAB train on their quiet stretches of 20 rows or more."""
     in_suite = name in SUITE
     frame = pd.read_csv(folder / (f"suite/{name}.csv" if in_suite else f"quiet/{name}.csv.gz")).assign(
         **({"unit": 0} if in_suite else {})
@@ -108,12 +108,13 @@ def units(folder: Path, name: str) -> list[Unit]:
         return [part for _, part in rows.groupby([rows.index - np.arange(len(rows)), rows.run], sort=False)]
 
     def unit(rows: pd.DataFrame) -> Unit:
+        present = sensors[rows[sensors].notna().any()]
         quiet, test = (
-            stretches(rows[(rows.test == 0) & ((rows.label == 0) | (not in_suite))]),
+            stretches(rows[(rows.test == 0) & ((rows.label == 0) | (name == "skab"))]),
             stretches(rows[rows.test == 1]),
         )
         readings = (
-            [part[sensors].to_numpy(float) for part in parts] for parts in ([x for x in quiet if len(x) >= 20], test)
+            [part[present].to_numpy(float) for part in parts] for parts in ([x for x in quiet if len(x) >= 20], test)
         )
         return Unit(*readings, [part.label.to_numpy() != 0 for part in test])
 

@@ -61,7 +61,7 @@ def startup(arguments: Namespace) -> None:
         f"Only `{libraries}`": libraries,
     }
     table(["Program", "Empty cache (s)", "Afterwards (s)"], (row(*case) for case in cases.items()))
-    print("![Two events on a simulated pump](pump.png)\n")
+    print("![Events on a simulated pump](pump.png)\n")
 
 
 def deciding(arguments: Namespace) -> None:

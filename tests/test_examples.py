@@ -106,7 +106,7 @@ def test_a_file_in_the_form_of_skab(run, tmp_path):
     log.index = pd.date_range("2020-03-09 10:00", periods=900, freq="s", name="datetime")
     log.assign(anomaly=1.0 * anomaly, changepoint=0.0).to_csv(tmp_path / "0.csv", sep=";")
     text = run("monitoring", tmp_path / "0.csv", "--label", "anomaly", "--drop", "changepoint")
-    assert "Detector of 2 sensors" in text and "2020-03-09 10:13:2" in text
+    assert "Detector of 2 sensors" in text and "2020-03-09 10:13:" in text and "2020-03-09 10:14:59" in text
 
 
 def test_the_pump_s_files_are_those_of_its_simulation():

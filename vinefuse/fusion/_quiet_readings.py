@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._core.recordings import positions
 from .._core.values import Value, lazy
@@ -17,6 +18,7 @@ LEAD = 32
 _PAIRS = 2000  # of a level and a later reading, which give correlations to about 0.02
 _MOST_CORRELATED = 250  # sensors; the correlations of more would take over a saved file, so those count as independent
 _SHRINKAGE = 0.01  # of the correlations towards 0, so that near copies leave their matrix invertible
+_UNUSUAL = 1e-3  # the tail probability beyond which sensors do not look quiet, which is low since a peak is selected
 _FARTHEST = 1e8  # standard deviations; squares of larger z-scores could overflow
 _TRIALS = 12  # stretches on which the sensitivity is tried; its median is then known to about a fifth
 _TRIAL_ROWS = 164  # 64 for the usual memory to fill, and 100 for a shift to be caught
@@ -114,14 +116,29 @@ class QuietReadings(Value, kind="QuietReadings"):
         return np.linalg.norm(z if self.covariance is None else z @ self._whitening, axis=1)
 
     def unexplained(self, departures: Floats, sensors: Integers) -> Floats:
-        """The departures of some sensors, less their regression on those of all others that are known."""
-        others = ~np.isnan(departures) & (self.deviations > 0)
-        others[sensors] = False
-        if self.covariance is None or not others.any():
+        """The departures of some sensors, each less its regression on those of the sensors that are not at fault.
+
+        Those at fault are picked from the given ones, by the largest residual, until the rest look quiet.
+        """
+        if self.covariance is None:
             return departures[sensors]
+        z = self._z_scores(departures)
+        sound = ~np.isnan(z) & (self.deviations > 0)
+        suspect = np.isin(np.arange(len(z)), sensors)
+        while (sound & suspect).any():
+            precision = np.linalg.inv(self._regularised[np.ix_(sound, sound)])
+            pulls = precision @ z[sound]
+            if pulls @ z[sound] < special.chdtri(sound.sum(), _UNUSUAL):
+                break
+            residuals = np.abs(pulls) / np.sqrt(precision.diagonal())
+            sound[np.flatnonzero(sound)[np.where(suspect[sound], residuals, -1).argmax()]] = False
+        expected = [self._regression(z, j, sound & (np.arange(len(z)) != j)) for j in sensors]
+        return departures[sensors] - self.deviations[sensors] * expected
+
+    def _regression(self, z: Floats, sensor: int, given: Booleans) -> float:
+        """The z-score to expect of a sensor, from those of the `given` ones."""
         covariance = self._regularised
-        weights = np.linalg.solve(covariance[np.ix_(others, others)], self._z_scores(departures)[others])
-        return departures[sensors] - self.deviations[sensors] * (covariance[np.ix_(sensors, others)] @ weights)
+        return float(covariance[sensor, given] @ np.linalg.solve(covariance[np.ix_(given, given)], z[given]))
 
 
 def root_mean_step(readings: Floats) -> float:

@@ -185,6 +185,24 @@ def _is_overtaken(signals: Floats, rules: Floats, scales: Floats, values: Floats
     return False
 
 
+@inlined
+def _is_fading(values: Floats) -> bool:
+    """Whether every detector in alarm has begun to gather evidence that the event is over."""
+    for k in range(len(values)):  # noqa: SIM110, since numba compiles no generators
+        if values[k, _ALARMED] and values[k, _SUM] == 0:
+            return False
+    return True
+
+
+@inlined
+def _rest(sums: Floats, chart: Floats) -> None:
+    """End one detector's alarm. Its statistics start from 0 again, and its baselines stay."""
+    sums[_SUM] = sums[_SHARP_SUM] = sums[_ALARMED] = 0.0
+    for k in range(SIGNALS):
+        for s in range(_EWMAS, chart.shape[1]):
+            chart[k, s] = 0.0
+
+
 @compiled
 def follow(
     signals: Floats,
@@ -204,13 +222,18 @@ def follow(
 
     `signals` has the shape (rows, detectors, signals), and `rows` has their marks. `silent` marks the rows that lack
     the present event's leading sensor. That event settles at the first row from the number `due` on that supports it.
-    From the number `grown` on, it also settles before a row that overtakes it.
+    Before a row that overtakes it, it ends if it was fading, and otherwise settles from the number `grown` on.
     `rules`, `gains` and `scales` are those of the detectors. `values`, `marks` and `charts` are their state. `levels`
     gets their statistics as shares of the threshold, which after an alarm fall from 1 to 0 as the event ends.
     """
     for i in range(len(signals)):
-        if rows[i, 0] >= grown and _is_overtaken(signals[i], rules, scales, values, charts):
-            return i, SETTLES
+        if _is_overtaken(signals[i], rules, scales, values, charts):
+            if _is_fading(values):
+                for k in range(len(values)):
+                    _rest(values[k], charts[k])
+                return i, ENDED
+            if rows[i, 0] >= grown:
+                return i, SETTLES
         before = False
         after = False
         supported = False
@@ -246,11 +269,9 @@ def follow(
                         evidence += reference * (rows[i, 0] - marks[k, _END, 0])
                 if rule[_IS_CHART]:
                     recovery *= max(rule[_PLAIN] / reference, reference / rule[_PLAIN])
+                    recovery = min(recovery, max(rule[_RECOVERY], sums[_EVIDENCE]))  # a mere blip is soon outweighed
                 if sums[_SUM] > recovery:
-                    sums[_SUM] = sums[_SHARP_SUM] = sums[_ALARMED] = 0.0
-                    for j in range(SIGNALS):
-                        for s in range(_EWMAS, chart.shape[1]):
-                            chart[j, s] = 0.0
+                    _rest(sums, chart)
             else:
                 # 2b. Hold the statistic against the threshold. Page's sums date the start.
                 if counts:
