@@ -80,6 +80,12 @@ def test_a_second_fault_during_a_lasting_one_raises_its_own_event(first, sensor,
     assert (brief.alarm, brief.end) == pytest.approx((1200, 1260), abs=20)
 
 
+def test_a_lasting_fault_of_many_sensors_leaves_the_others_keen():
+    x = rig(1000, 1, (100, None, slice(5), 10), (700, 760, 9, 4), sensors=12)
+    lasting, brief = fitted(rig(3000, 0, sensors=12)).monitor(50_000).events(x)
+    assert lasting.ongoing and brief.sensors[0] == 9
+
+
 def test_a_gross_fault_overtakes_a_faint_one_that_holds_the_alarm():
     events = monitor().events(rig(1000, 1, (300, None, 0, 2.5), (420, 450, 2, 100)))
     assert [event.sensors[0] for event in events] == [0, 2] and events[1].alarm == 420
@@ -101,6 +107,14 @@ def test_other_lasting_faults_raise_one_event_that_ends_with_them(fault):
     }[fault]
     (event,) = monitor().events(x)
     assert event.settled and event.end == pytest.approx(1500, abs=80)
+
+
+def test_sensors_that_never_moved_raise_nothing_until_they_do():
+    x = np.ones((600, 3))
+    x[50:80, 1] = np.nan
+    x[200:230, 0] = 2
+    (event,) = vf.NoveltyDetector.fit(np.ones((2000, 3))).monitor(5000).events(x)
+    assert (event.alarm, event.changes) == (200, {0: 1})
 
 
 def test_without_settling_a_lasting_fault_holds_the_alarm():
@@ -252,5 +266,6 @@ def test_prediction_errors_are_those_of_the_conditional_normal_distribution():
             return 2 * (normal.logpdf(0 * window[known]) - normal.logpdf(window[known]))  # noqa: B023
 
         known = ~np.isnan(window)
-        expected = distance(known) - distance(known & (np.arange(9) >= 3)) + np.isnan(z[row]).sum()
+        expected = distance(known) - distance(known & (np.arange(9) >= 3))
+        expected += np.isnan(z[row]).sum() * min(expected / 2, 1)
         assert view.squared_errors(z, time_index, slice(row, row + 1)) == pytest.approx(expected)

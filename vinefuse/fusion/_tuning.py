@@ -171,14 +171,15 @@ class ChartTuning(Tuning, kind="ChartTuning"):
     """Rows, over which the distance from the forecast is smoothed to find an event's peak."""
     settle: int = tuned(200, 1, 10**6)
     """The rows after which an event settles by default. Most passing faults are over by then."""
-    growing_rows: int = tuned(48, 1, 10**6)
+    growing_rows: int = tuned(64, 1, 10**6)
     """For so many rows after its alarm, a leap of the score is the same fault building up, and no further one."""
     settled_rows: int = tuned(128, 1, 10_000)
     """The latest rows of an event, from which its sensors and their bands are taken when it settles."""
     naming_rounds: int = tuned(3, 1, 100)
     """Of setting aside the sensors that stand out. A strong one hides weaker ones from the round before."""
-    few_sensors: int = tuned(3, 1, 1000)
-    """An event of more sensors counts as one of the whole rig."""
+    few_sensors: int = tuned(2, 1, 1000)
+    steady_range: float = tuned(8.0, 0, 1000)
+    """An event of more sensors is spreading if one ranges over more standard deviations, which noise alone does not."""
     faint: float = tuned(3.0, 0, 1000)
     """An event whose signals lie less far above their baselines is hardly more than drift, and only moves those."""
     band_reach: float = tuned(2.0, 0, 100)

@@ -117,6 +117,7 @@ def _draw_sensor(ax: Axes, axis: _Axis, found: Survey, sensor: int) -> None:
         # A strip along the foot of the panel, which hides no reading however many findings there are.
         axis.shade(ax, spell.start[0], spell.end[0], ymax=_STRIP, color=_HEALTH, label="not healthy")
     ax.tick_params(labelsize="x-small")
+    ax.yaxis.set_major_formatter("{x:g}")  # a common factor above the panel would lie under the legend
 
 
 def _widened(marks: Booleans) -> Booleans:

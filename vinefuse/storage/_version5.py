@@ -22,10 +22,11 @@ _CHART: Record = {
     "recovery_rows": 11.0,
     "peak_span": 8.0,
     "settle": 200,
-    "growing_rows": 48,
+    "growing_rows": 64,
     "settled_rows": 128,
     "naming_rounds": 3,
-    "few_sensors": 3,
+    "few_sensors": 2,
+    "steady_range": 8.0,
     "faint": 3.0,
     "band_reach": 2.0,
     "band_steps": 3.0,
@@ -56,7 +57,7 @@ def _of_progress(record: Record) -> Record:
     """Its monitors are CUSUMs, whose charts stay at rest. No event has settled, or has kept its peak."""
     detectors = len(record["states"])
     return {
-        "events": [[*event, None, ["nan"] * len(event[3])] for event in record["events"]],
+        "events": [[*event, None, [None] * len(event[3])] for event in record["events"]],
         "raised": record["raised"] and [*record["raised"], 0, None],
         "charts": {"type": "float64", "shape": [detectors, 2, 6], "values": [0.0] * (12 * detectors)},
         "settled": [],

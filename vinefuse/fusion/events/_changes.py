@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -59,14 +60,15 @@ class Peak(NamedTuple):
             return peak
         return peak._replace(readings=filled[highest].copy(), height=float(heights[highest, 0]))
 
-    def changes(self, sensors: Sequence[int], expectation: Expectation) -> tuple[float, ...]:
+    def changes(self, sensors: Sequence[int], expectation: Expectation) -> tuple[float | None, ...]:
         """For each of these sensors, its departure from what the forecast and the other sensors lead one to expect."""
         departures = self.readings - self.forecast
         quiet, columns = expectation
-        if quiet is None:
-            return tuple(departures[list(sensors)].tolist())
-        own = np.array([columns.tolist().index(sensor) for sensor in sensors])
-        return tuple(quiet.unexplained(departures[columns], own).tolist())
+        changes = departures[list(sensors)]
+        if quiet:
+            own = np.array([columns.tolist().index(sensor) for sensor in sensors])
+            changes = quiet.unexplained(departures[columns], own)
+        return tuple(None if math.isnan(change) else change for change in changes.tolist())
 
 
 def _carried_forward(rows: Floats) -> Floats:

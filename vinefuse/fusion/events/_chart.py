@@ -45,7 +45,7 @@ _TAIL_PEAKS = 8  # give the mean of an exponential tail to a third, and 400 rows
 _FLOOR = 0.9  # the quantile of the level above which an excursion has a peak
 _RUN = 20  # rows; excursions that lie closer are one event
 _SEARCH_STEP = 0.85  # by which the limit is lowered until there are too many events
-_LEAST_LIMIT = 1e-3  # a level of 0 must never alarm
+_LEAST_LIMIT = 0.1  # for quiet rows that never vary, where any rounding would pass a limit of 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -128,7 +127,7 @@ def _listed(watch: Watch, found: Sequence[_Found], several: bool = False) -> Eve
             settled = rows(zone, x.settled)[0] if x.settled else None
             sensors = tuple(names[j] for j in x.sensors)
             detectors = tuple(titles[j] for j in x.detectors)
-            changes = {name: size for name, size in zip(sensors, x.changes, strict=True) if not math.isnan(size)}
+            changes = {name: size for name, size in zip(sensors, x.changes, strict=True) if size is not None}
             events.append(Event(start, alarm, end, sensors, x.ongoing, k, detectors, settled=settled, changes=changes))
         for spell in sorted(spells, key=lambda spell: (spell.start, spell)):
             start, end = rows(zone, spell.start, spell.end)

@@ -32,8 +32,8 @@ class Entry(NamedTuple):
     detectors: tuple[int, ...]
     ongoing: bool
     settled: Mark | None
-    changes: tuple[float, ...]
-    """One for each of the `sensors`, or NaN where it is not known."""
+    changes: tuple[float | None, ...]
+    """One for each of the `sensors`, or None where it is not known."""
 
 
 class Raised(NamedTuple):

@@ -159,14 +159,9 @@ def settle(progress: Progress, members: Sequence[WatchedMonitor], entry: Entry, 
     excess = past.rescored(member, aside)[0] - baselines[number]
     signal = int(excess[1] > 2 * max(excess[0], 0))  # errors need not carry a lasting shift, so the score is preferred
 
-    # 2. Set its sensors aside, and then those that still stand out, until the rest look quiet.
-    for _ in range(tuning.naming_rounds if excess.max() > tuning.faint else 0):
-        aside[list(member.named(past.without(aside), past.first_row, past.run_in))] = True
-        rest = past.rescored(member, aside)[0] - baselines[number]
-        if rest.max() < member.rule.onset or np.isnan(past.without(aside)[past.run_in :, member.columns]).all():
-            break
-    if aside.sum() > tuning.few_sensors:  # it has spread through the rig, and will reach the other sensors too
-        aside[member.columns] = True
+    # 2. Set its sensors aside, unless it is faint.
+    if excess.max() > tuning.faint:
+        aside = _sensors_of_event(past, member, baselines[number], tuning)
 
     # 3. The fainter the event, the longer it must be absent. The sum's limit is a log-likelihood ratio over its size.
     size = max(float(excess[signal]), tuning.least_reference)
@@ -184,6 +179,25 @@ def settle(progress: Progress, members: Sequence[WatchedMonitor], entry: Entry, 
         baselines=baselines,
     )
     return _within_limit(replace(past.restarted(members, aside), settled=(*progress.settled, event)))
+
+
+def _sensors_of_event(past: _Retrospect, member: WatchedMonitor, baselines: Floats, tuning: ChartTuning) -> Booleans:
+    """Marks the sensors that stand out, and then those that still do without them, until the rest look quiet."""
+    aside = np.zeros(past.progress.recent.shape[1], bool)
+    for _ in range(tuning.naming_rounds):
+        aside[list(member.named(past.without(aside), past.first_row, past.run_in))] = True
+        rest = past.rescored(member, aside)[0] - baselines
+        if rest.max() < member.rule.onset:
+            break
+    # An event of several sensors that has not come to rest is spreading through the rig, and will reach the others.
+    quiet = member.expectation.quiet
+    own = aside[member.columns]
+    if quiet and own.sum() > tuning.few_sensors:
+        rows = past.progress.recent[past.run_in :, member.columns[own]]
+        ranges = np.fmax.reduce(rows) - np.fmin.reduce(rows)
+        if (ranges > tuning.steady_range * quiet.deviations[own]).any():
+            aside[member.columns] = True
+    return aside
 
 
 def absorb(

@@ -143,7 +143,7 @@ class Watch:
         best = self.members[detectors[0]]
         end = mark(sums.end)
         sensors = self._named(best, raised, end[0])
-        changes = raised.peak.changes(sensors, best.expectation) if raised.peak else (np.nan,) * len(sensors)
+        changes = raised.peak.changes(sensors, best.expectation) if raised.peak else (None,) * len(sensors)
         return Entry(raised.start, raised.alarm, end, sensors, detectors, ongoing, None, changes)
 
     def _named(self, member: WatchedMonitor, raised: Raised, last_row: int) -> tuple[int, ...]:

@@ -270,9 +270,10 @@ class LinearView(View, kind="LinearView"):
         return np.linalg.solve(np.linalg.cholesky(precision[:dim, :dim]), precision[:dim]).T
 
     def squared_errors(self, z: Floats, places: Integers, rows: slice) -> Floats:
-        """Each row's sum of squared one-step prediction errors, whitened. A missing reading adds its mean, 1.
+        """Each row's sum of squared one-step prediction errors, whitened.
 
-        That is the squared Mahalanobis distance of the row with its past, less that of its past alone.
+        That is the squared Mahalanobis distance of the row with its past, less that of its past alone. A missing
+        reading counts as the mean of the others, but as no more than 1, so that it can never look like an error.
         """
         dim, lags = self.shape
         windows = (lagged(z, places, lags, rows) - self.means).reshape(-1, self.means.size)
@@ -284,11 +285,14 @@ class LinearView(View, kind="LinearView"):
         for mask, group in by_mask(missing[incomplete]) if len(incomplete) else ():
             own = incomplete[group]
             whole, past = self._precisions
-            squares[own] += mask[:dim].sum() - _part_of_missing(filled[own], mask, whole)
+            squares[own] -= _part_of_missing(filled[own], mask, whole)
             squares[own] += _part_of_missing(filled[own, dim:], mask[dim:], past)
+        squares = np.maximum(squares, 0)
+        absent = missing[:, :dim].sum(axis=1)
+        squares += absent * np.minimum(squares / np.maximum(dim - absent, 1), 1)
         if lags:  # nothing can be predicted without a past
-            squares[missing[:, dim:].all(axis=1)] = dim
-        return np.maximum(squares, 0)
+            squares[missing[:, dim:].all(axis=1)] = 0
+        return squares
 
 
 def _part_of_missing(filled: Floats, missing: Booleans, precision: Floats) -> Floats:
