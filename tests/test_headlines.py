@@ -23,6 +23,17 @@ def numbers(cells):
     return np.array([[float(x) for x in re.findall(r"\d+(?:\.\d+)?(?:e-\d+)?", cell)] for cell in cells])
 
 
+def events():
+    shares = {(row[0], row[1]): row[2] for row in tables("catches", "summary")[0]}
+    yield f"mean share is {shares['1000', 'vinefuse']}, against {shares['1000', 'Chart of prediction errors']}"
+    yield f"at one in 5,000 rows it catches {shares['5000', 'vinefuse']}"
+    rows = tables("catches", "each")[0]
+    ours = numbers([row[2] for row in rows])
+    caught = ours[:, 0] / [int(row[1]) for row in rows]
+    yield f"catches from {caught.min():.0%} to {caught.max():.0%}"
+    yield f"up to {ours[:, 1].max()} times the allowed"
+
+
 def quiet_data():
     areas = np.array([numbers(row[1:])[:, 0] for row in tables("novelty", "rivals")[0]])
     leads, mean = areas[:-1, 0] - areas[:-1, 1:].max(axis=1), areas[-1]
@@ -72,6 +83,6 @@ def engine():
     yield f"match mpmath to {numbers([x for row in tables('accuracy', 'corners')[0] for x in row[1:]]).max():.0e}"
 
 
-@pytest.mark.parametrize("headline", [quiet_data, time_course, single_instants, false_alarms, engine])
+@pytest.mark.parametrize("headline", [events, quiet_data, time_course, single_instants, false_alarms, engine])
 def test_the_readme_says_what_was_measured(headline):
     assert [phrase for phrase in headline() if phrase not in README] == []

@@ -168,6 +168,13 @@ def test_the_run_length_counts_events(autocorrelation, trained):
     assert 0.7 < len(detector.monitor(500).events(fresh)) / 120 < 1.3
 
 
+@pytest.mark.parametrize("run_length", [150, 300, 600])
+def test_a_frequent_pattern_of_bits_does_not_leave_the_budget_unspent(run_length):
+    quiet, fresh = (rig(60_000, seed) for seed in (0, 1))
+    detector = vf.Detector.fit(quiet, quiet[:5000] + 1, model="independent", local_pf=0.1)
+    assert 0.7 < len(detector.monitor(run_length).events(fresh)) * run_length / 60_000 < 1.3
+
+
 def test_the_printed_shifts_are_caught_and_much_smaller_ones_are_not():
     found = re.findall(r"([\d.]+)\s+within\s+(\d+)", str(monitor()))
     assert [int(rows) for _, rows in found] == [1, 10, 100]

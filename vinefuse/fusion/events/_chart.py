@@ -45,6 +45,8 @@ _TAIL_PEAKS = 8  # give the mean of an exponential tail to a third, and 400 rows
 _FLOOR = 0.9  # the quantile of the level above which an excursion has a peak
 _RUN = 20  # rows; excursions that lie closer are one event
 _SEARCH_STEP = 0.85  # by which the limit is lowered until there are too many events
+_SPENT = 0.8  # of the budget; a limit that spends less has been stopped by a frequent value of the score
+_RETRIES = 5  # of the search then, which together double the Shewhart limit
 _LEAST_LIMIT = 0.1  # for quiet rows that never vary, where any rounding would pass a limit of 0
 
 
@@ -184,13 +186,25 @@ def design_chart(
     chart = replace(chart, scales=frozen(scales))
 
     # 3. Set the limit that spends the budget.
-    levels = (statistics / scales).max(axis=(1, 2))
     allowed = budget.allowed(len(z))
-    limit = _counted_limit(chart, z, levels.max(), allowed) if allowed >= _COUNTED else _peak_limit(levels, allowed)
+    if allowed < _COUNTED:
+        return _with_limit(chart, _peak_limit(chart.levels(z), allowed))
+    for _ in range(_RETRIES):
+        chart = _with_limit(chart, _counted_limit(chart, z, allowed))
+        if len(chart.alarms(z)) >= _SPENT * allowed:
+            break
+        # A discrete score can leap from too few events to too many. Move its Shewhart limit out of the way.
+        scales = np.array(chart.scales)
+        scales[0, 0] /= _SEARCH_STEP
+        chart = replace(chart, scales=frozen(scales))
+    return chart
+
+
+def _with_limit(chart: ControlChart, limit: float) -> ControlChart:
     return replace(chart, limit=max(limit, _LEAST_LIMIT) * (1 + 1e-9))  # clear of a level that discrete scores reach
 
 
-def _counted_limit(chart: ControlChart, z: Floats, highest: float, allowed: float) -> float:
+def _counted_limit(chart: ControlChart, z: Floats, allowed: float) -> float:
     """The lowest limit at which the chart raises no more than so many events.
 
     It is sought from above, since a very low limit raises few events too: they never end.
@@ -199,8 +213,9 @@ def _counted_limit(chart: ControlChart, z: Floats, highest: float, allowed: floa
     def suffices(limit: float) -> bool:
         return len(replace(chart, limit=limit).alarms(z, allowed)) <= allowed
 
-    limit = max(highest, _LEAST_LIMIT)
-    lowest = max(float(np.median(chart.levels(z))), _LEAST_LIMIT)
+    levels = chart.levels(z)
+    limit = max(float(levels.max()), _LEAST_LIMIT)
+    lowest = max(float(np.median(levels)), _LEAST_LIMIT)
     while limit > lowest and suffices(_SEARCH_STEP * limit):
         limit *= _SEARCH_STEP
     _, limit = bisect(suffices, _SEARCH_STEP * limit, limit, halvings=7)
