@@ -203,6 +203,63 @@ def _rest(sums: Floats, chart: Floats) -> None:
             chart[k, s] = 0.0
 
 
+@inlined
+def _look_for_end(
+    score: float, excess: float, beyond: bool, telling: bool, elapsed: int, rule: Floats, sums: Floats, chart: Floats
+) -> tuple[float, float]:
+    """Add a row to the evidence that an event is over. Returns any new evidence for the event, and the level.
+
+    `beyond` says that the row passes the Shewhart limit, and `telling` that it has the readings to speak for an end.
+    `elapsed` counts the rows since the last evidence for the event.
+    """
+    mean = sums[_EVIDENCE] / sums[_ROWS]
+    reference = min(max(rule[_SHARE] * mean, rule[_LEAST]), rule[_MOST])
+    evidence = 0.0
+    if beyond:  # the rows in between count as the event's mean, since they may have been silent
+        evidence = excess + mean * (elapsed - 1)
+        sums[_SUM] = 0.0
+    elif telling:
+        evidence = score - reference - sums[_SUM]
+        sums[_SUM] = max(-evidence, 0.0)
+        if rule[_IS_CHART] and evidence > 0:  # the mean of a chart's event includes its reference value
+            evidence += reference * elapsed
+
+    recovery = rule[_RECOVERY]
+    if rule[_IS_CHART]:
+        recovery *= max(rule[_PLAIN] / reference, reference / rule[_PLAIN])
+        recovery = min(recovery, max(rule[_RECOVERY], sums[_EVIDENCE]))  # a mere blip is soon outweighed
+    if sums[_SUM] > recovery:
+        _rest(sums, chart)
+        return evidence, 0.0
+    return evidence, 1 - sums[_SUM] / recovery
+
+
+@inlined
+def _look_for_alarm(
+    row: int, rule: Floats, scales: Floats, sums: Floats, marks: Integers, chart: Floats
+) -> tuple[float, float]:
+    """Hold a detector's statistic against its threshold. Returns the evidence for a new event, and the level."""
+    spans = scales.shape[1] - 1
+    creep = _rise(chart) / scales[0, spans]
+    statistic = max(_highest_ewma(chart, scales, spans), creep) if rule[_IS_CHART] else sums[_SUM]
+    if statistic <= rule[_THRESHOLD]:
+        return 0.0, statistic / rule[_THRESHOLD]
+
+    if rule[_IS_CHART] or sums[_SHARP_SUM] > rule[_SUDDEN] * sums[_SUM]:
+        marks[_START, 0] = marks[_SHARP_START, 0]
+        marks[_START, 1] = marks[_SHARP_START, 1]
+    marks[_END, 0] = marks[_START, 0] - 1
+    evidence = sums[_SHARP_SUM] + rule[_ONSET] * (row - marks[_END, 0]) if rule[_IS_CHART] else sums[_SUM]
+    if rule[_IS_CHART] and creep > rule[_THRESHOLD]:
+        # A slow change, which the baseline gives back. It has lasted for about the baseline's span.
+        sums[_ROWS] = 2 / rule[_GAIN]
+        sums[_EVIDENCE] = _rise(chart) * sums[_ROWS]
+        chart[0, BASELINE] = chart[0, _LOWEST]
+    sums[_SUM] = 0.0
+    sums[_ALARMED] = 1.0
+    return evidence, 1.0
+
+
 @compiled
 def follow(
     signals: Floats,
@@ -252,50 +309,18 @@ def follow(
             if counts and rule[_IS_CHART]:
                 _chart_step(signals[i, k], chart, gains[k], rule, in_alarm)
 
-            evidence = 0.0
-            level = 0.0
-            recovery = rule[_RECOVERY]
+            # 2. Look for the end of the detector's alarm, or else for a new one.
             if in_alarm:
-                # 2a. Add up the evidence that the event is over. A row beyond a chart's limit voids it.
-                reference = min(max(rule[_SHARE] * sums[_EVIDENCE] / sums[_ROWS], rule[_LEAST]), rule[_MOST])
-                if rule[_IS_CHART] and counts and _highest_ewma(chart, scales[k], 1) > rule[_THRESHOLD]:
-                    # The rows since the last evidence count as the event's mean, since they may have been silent.
-                    evidence = excess + sums[_EVIDENCE] / sums[_ROWS] * (rows[i, 0] - marks[k, _END, 0] - 1)
-                    sums[_SUM] = 0.0
-                elif counts and not (rule[_IS_CHART] and silent[i]):
-                    evidence = score - reference - sums[_SUM]
-                    sums[_SUM] = max(-evidence, 0.0)
-                    if rule[_IS_CHART] and evidence > 0:  # the mean of a chart's event includes its reference value
-                        evidence += reference * (rows[i, 0] - marks[k, _END, 0])
-                if rule[_IS_CHART]:
-                    recovery *= max(rule[_PLAIN] / reference, reference / rule[_PLAIN])
-                    recovery = min(recovery, max(rule[_RECOVERY], sums[_EVIDENCE]))  # a mere blip is soon outweighed
-                if sums[_SUM] > recovery:
-                    _rest(sums, chart)
+                beyond = rule[_IS_CHART] > 0 and counts and _highest_ewma(chart, scales[k], 1) > rule[_THRESHOLD]
+                telling = counts and not (rule[_IS_CHART] and silent[i])
+                elapsed = rows[i, 0] - marks[k, _END, 0]
+                evidence, level = _look_for_end(score, excess, beyond, telling, elapsed, rule, sums, chart)
             else:
-                # 2b. Hold the statistic against the threshold. Page's sums date the start.
-                if counts:
+                if counts:  # Page's sums, which date the start
                     _page_step(sums, marks[k], _SUM, score, rows[i])
                     _page_step(sums, marks[k], _SHARP_SUM, excess - rule[_ONSET], rows[i])
-                level = sums[_SUM]
-                if rule[_IS_CHART]:
-                    creep = _rise(chart) / scales[k, 0, len(gains[k])]
-                    level = max(_highest_ewma(chart, scales[k], len(gains[k])), creep)
-                if level > rule[_THRESHOLD]:
-                    if rule[_IS_CHART] or sums[_SHARP_SUM] > rule[_SUDDEN] * sums[_SUM]:
-                        marks[k, _START, 0] = marks[k, _SHARP_START, 0]
-                        marks[k, _START, 1] = marks[k, _SHARP_START, 1]
-                    marks[k, _END, 0] = marks[k, _START, 0] - 1
-                    evidence = sums[_SUM]
-                    if rule[_IS_CHART]:
-                        evidence = sums[_SHARP_SUM] + rule[_ONSET] * (rows[i, 0] - marks[k, _END, 0])
-                    if rule[_IS_CHART] and _rise(chart) > rule[_THRESHOLD] * scales[k, 0, len(gains[k])]:
-                        # A slow change, which the baseline gives back. It has lasted for about the baseline's span.
-                        sums[_ROWS] = 2 / rule[_GAIN]
-                        sums[_EVIDENCE] = _rise(chart) * sums[_ROWS]
-                        chart[0, BASELINE] = chart[0, _LOWEST]
-                    sums[_SUM] = 0.0
-                    sums[_ALARMED] = 1.0
+                evidence, level = _look_for_alarm(rows[i, 0], rule, scales[k], sums, marks[k], chart)
+            levels[i, k] = level
 
             # 3. New evidence carries the event on to this row.
             if evidence > 0:
@@ -304,7 +329,6 @@ def follow(
                 sums[_ROWS] += rows[i, 0] - marks[k, _END, 0]
                 marks[k, _END, 0] = rows[i, 0]
                 marks[k, _END, 1] = rows[i, 1]
-            levels[i, k] = 1 - sums[_SUM] / recovery if sums[_ALARMED] else level / rule[_THRESHOLD]
             after = after or sums[_ALARMED] > 0
         if before != after:
             return i + 1, RAISED if after else ENDED

@@ -98,7 +98,11 @@ class Watch:
             and event.entry.sensors[0] in range(self.sensors)
             for event in progress.settled
         )
-        consistent = progress.sums.alarmed == (progress.raised is not None)
+        raised = progress.raised
+        consistent = progress.sums.alarmed == (raised is not None)
+        if raised:
+            consistent &= raised.detector in range(len(self.members))
+            consistent &= raised.peak is None or raised.peak.smoothing.shape == (2,)
         if form(progress) != form(self.begun()) or not (consistent and settled_fit):
             raise ValueError("the live state does not match its monitor")
 
