@@ -25,7 +25,7 @@ from ._progress import Entry, Progress, Raised, mark
 from ._settling import MAX_SETTLED, Followed, absorb, follow_settled, settle, without_ended
 from ._signals import WatchedMonitor
 
-_CHUNK = 2**12  # rows; memory does not grow with the recording, and little is scored in vain before an event settles
+_CHUNK = 2**10  # rows; memory does not grow with the recording, and little is scored in vain before an event settles
 _KEPT_TICKS = 400  # they show the interval even if ten rows share each stamp
 
 
